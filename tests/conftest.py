@@ -1,0 +1,57 @@
+import functools
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("JAXVOL_DATA", ROOT.parent / "shared" / "data"))
+
+# Compiling takes most of the suite's time, and many tests need the same kernels.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real market data, which is not part of the project."""
+    if not DATA.is_dir():
+        skip_or_fail = pytest.fail if os.environ.get("JAXVOL_REQUIRE_DATA") else pytest.skip
+        skip_or_fail(f"no real market data in {DATA}; point JAXVOL_DATA at it")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def real(data_dir):
+    """real("dow29_adjclose") gives that table. It is shared between tests: copy before changing."""
+
+    @functools.cache
+    def read(name):
+        (path,) = data_dir.glob(f"{name}.csv*")
+        table = pd.read_csv(path, float_precision="round_trip")
+        if "date" in table:
+            table = table.set_index(pd.to_datetime(table.pop("date")))
+        return table
+
+    return read
+
+
+@pytest.fixture
+def x64():
+    """Double precision, for tests that call the core directly."""
+    with jax.enable_x64(True):
+        yield
