@@ -1,0 +1,60 @@
+"""Judging forecasts: plain functions on tables of dates x assets, from any source."""
+
+from .combination import Combination, combine
+from .comparison import clark_west, compare, diebold_mariano
+from .confidence_set import model_confidence_set
+from .diagnostics import (
+    arch_lm,
+    autocorrelation,
+    information_criteria,
+    jarque_bera,
+    likelihood_ratio,
+    ljung_box,
+    residual_diagnostics,
+    sign_bias,
+    stylized_facts,
+)
+from .losses import LOSSES
+from .outcomes import log_square, log_square_forecast, variance_proxy
+from .risk import TailRisk, filtered_historical_risk, parametric_risk
+from .risk_tests import (
+    christoffersen,
+    dynamic_quantile,
+    expected_shortfall_test,
+    kupiec,
+    risk_backtest,
+)
+from .scoring import daily_losses, scores, summarize
+
+__all__ = [
+    "LOSSES",
+    "Combination",
+    "TailRisk",
+    "arch_lm",
+    "autocorrelation",
+    "christoffersen",
+    "clark_west",
+    "combine",
+    "compare",
+    "daily_losses",
+    "diebold_mariano",
+    "dynamic_quantile",
+    "expected_shortfall_test",
+    "filtered_historical_risk",
+    "information_criteria",
+    "jarque_bera",
+    "kupiec",
+    "likelihood_ratio",
+    "ljung_box",
+    "log_square",
+    "log_square_forecast",
+    "model_confidence_set",
+    "parametric_risk",
+    "residual_diagnostics",
+    "risk_backtest",
+    "scores",
+    "sign_bias",
+    "stylized_facts",
+    "summarize",
+    "variance_proxy",
+]

@@ -1,0 +1,217 @@
+"""Checking and aligning the dates x assets tables that every evaluation function takes."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.errors import InputError, name_some, warn
+
+Table = pd.DataFrame | pd.Series | np.ndarray
+Models = Mapping[Any, Table]
+
+# Two losses closer than this, relative to their size, differ by rounding alone.
+ROUNDING = 1e-12
+
+
+def as_table(data: Table, what: str) -> pd.DataFrame:
+    """`data` as float64 in time order, with unique labels and no infinite value."""
+    if isinstance(data, Mapping | str) or np.ndim(data) not in (1, 2):
+        raise InputError(
+            f"{what} must be a DataFrame (dates x assets), a Series or an array, "
+            f"got {type(data).__name__}"
+        )
+    table = pd.DataFrame(data if isinstance(data, pd.DataFrame | pd.Series) else np.asarray(data))
+    if table.empty:
+        raise InputError(f"{what} is empty")
+    for kind, labels in (("dates", table.index), ("assets", table.columns)):
+        if not labels.is_unique:
+            repeats = labels[labels.duplicated()].unique()
+            raise InputError(f"{what} repeats these {kind}: {name_some(map(_label, repeats))}")
+    if not table.index.is_monotonic_increasing and table.index.dtype.kind in "iufM":
+        table = table.sort_index()
+    not_numbers = [asset for asset, dtype in table.dtypes.items() if dtype.kind in "mMc"]
+    if not_numbers:
+        raise InputError(f"{what} must hold numbers, but {name_some(not_numbers)} does not")
+    try:
+        values = table.astype(float).to_numpy()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold numbers: {error}") from error
+    table = labelled(values, table)
+    reject(np.isinf(values), table, f"{what} is infinite")
+    return table
+
+
+def labelled(values: np.ndarray, like: pd.DataFrame) -> pd.DataFrame:
+    """`values` with the dates and assets of `like`."""
+    return pd.DataFrame(values, index=like.index, columns=like.columns, copy=False)
+
+
+def shaped_like(given: Any, table: pd.DataFrame) -> pd.DataFrame | pd.Series:
+    """A Series if the caller gave one series, else the table."""
+    return table.iloc[:, 0] if np.ndim(given) == 1 else table
+
+
+def reject(bad: np.ndarray, table: pd.DataFrame, problem: str, hint: str = "") -> None:
+    """Raise an error that names the first cell of `table` where `bad` holds, if there is one."""
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        place = f"for asset {table.columns[column]} on {_label(table.index[row])}"
+        count = f"value {table.iat[row, column]:g}; {bad.sum()} in all"
+        raise InputError(f"{problem} {place} ({count})" + (f". {hint}" if hint else ""))
+
+
+def _label(label: Hashable) -> str:
+    is_day = isinstance(label, pd.Timestamp) and label == label.normalize()
+    return f"{label:%Y-%m-%d}" if is_day else str(label)
+
+
+def align(
+    tables: Mapping[str, Table], references: Mapping[str, Table] | None = None
+) -> tuple[list[pd.DataFrame], pd.Index]:
+    """Put `tables`, then `references`, on one grid by label; the keys name them in messages.
+
+    The grid has every date, because a reference's earlier rows are its history, and the assets of
+    `tables`, all of which each reference must have. Also returns the dates of `tables` alone.
+    """
+    references = references or {}
+    given = {**tables, **references}
+    frames = {what: as_table(data, what) for what, data in given.items()}
+    if all(frame.shape[1] == 1 for frame in frames.values()):
+        # A Series' name is as often a model's as an asset's, so it never decides a match.
+        named = [frames[what] for what in given if isinstance(given[what], pd.DataFrame)]
+        asset = (named or list(frames.values()))[-1].columns
+        for what in given:
+            if not isinstance(given[what], pd.DataFrame):
+                frames[what] = frames[what].set_axis(asset, axis=1)
+
+    first_name, first = next(iter(frames.items()))
+    assets, own_dates, dates = first.columns, first.index, first.index
+    for what, frame in frames.items():
+        _require_overlap(first_name, first, what, frame, dates)
+        dates = dates if dates.equals(frame.index) else dates.union(frame.index)
+        if what in tables:
+            assets, own_dates = assets.append(frame.columns[~frame.columns.isin(assets)]), dates
+        elif len(unknown := assets[~assets.isin(frame.columns)]):
+            raise InputError(
+                f"{what} has no column for {name_some(unknown)}; it has {name_some(frame.columns)}."
+                " Columns are assets: give several models as a dict, name -> table"
+            )
+    return [frame.reindex(index=dates, columns=assets) for frame in frames.values()], own_dates
+
+
+def _require_overlap(
+    first_name: str, first: pd.DataFrame, what: str, frame: pd.DataFrame, dates: pd.Index
+) -> None:
+    zoned = {getattr(index, "tz", None) is not None for index in (dates, frame.index)}
+    if len(zoned) > 1:
+        raise InputError(f"only one of {first_name} and {what} has a time zone on its dates")
+    if not frame.index.isin(dates).any():
+        raise InputError(
+            f"{first_name} (from {first.index[0]!r}) and {what} (from {frame.index[0]!r}) "
+            "have no date in common"
+        )
+    if not frame.columns.isin(first.columns).any():
+        raise InputError(
+            f"{first_name} ({name_some(first.columns)}) and {what} ({name_some(frame.columns)}) "
+            "have no asset in common. Columns are assets: give several models as a dict, "
+            "name -> table"
+        )
+
+
+def describe_models(models: Models, what: str, least: int = 1) -> dict[str, Table]:
+    """The models' tables, keyed by the words that messages use for them."""
+    if not isinstance(models, Mapping):
+        raise InputError(f"{what} must be a dict, model name -> table, got {type(models).__name__}")
+    if len(models) < least:
+        raise InputError(f"{what} must hold at least {least} model(s), got {len(models)}")
+    return {f"{what}[{name!r}]": table for name, table in models.items()}
+
+
+def common_cells(
+    present: Mapping[Any, np.ndarray], assets: pd.Index, what: str = "forecast"
+) -> tuple[np.ndarray, int]:
+    """The cells that every model has, and how many others some model has; warns of the latter."""
+    stacked = np.stack(list(present.values()))
+    common, some = stacked.all(axis=0), stacked.any(axis=0)
+    lacking = name_some(name for name, has in present.items() if (some & ~has).any())
+    if not common.any():
+        cause = f" (missing for {lacking})" if lacking else ""
+        raise InputError(f"there is no date and asset on which every model has a {what}{cause}")
+    left_out = some & ~common
+    if left_out.any():
+        warn(
+            f"{left_out.sum()} of {some.sum()} asset-days are left out of the comparison, because "
+            f"{lacking} had no {what} there (assets: {name_some(assets[left_out.any(axis=0)])})"
+        )
+    return common, int(left_out.sum())
+
+
+def pack(values: np.ndarray) -> np.ndarray:
+    """Move each column's observations to the top, in order, so that row k is its k-th own day."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return values
+    return np.take_along_axis(values, np.argsort(missing, axis=0, kind="stable"), axis=0)
+
+
+def column_means(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Means that skip NaN, and are NaN without a warning where nothing is left."""
+    count = (~np.isnan(values)).sum(axis=axis)
+    return np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan)
+
+
+def origin_rows(observed: np.ndarray, horizon: int) -> np.ndarray:
+    """For each target cell the row of its origin, `horizon` own observations earlier; else -1."""
+    rows = pack(np.where(observed, np.arange(len(observed))[:, None], np.nan))
+    position = observed.cumsum(axis=0) - observed - horizon
+    origins = np.take_along_axis(rows, np.maximum(position, 0), axis=0)
+    return np.where(position >= 0, origins, -1).astype(int)
+
+
+def known_at_origin(
+    values: np.ndarray, origins: np.ndarray, running: Callable[[pd.DataFrame], Any]
+) -> np.ndarray:
+    """A running statistic of each column's own observations, as it stood at each cell's origin.
+
+    `running` gets the packed columns; its row k must depend on rows 0..k only. It may stack
+    several statistics on a leading axis.
+    """
+    statistic = np.asarray(running(pd.DataFrame(pack(values))), dtype=float)
+    seen = np.take_along_axis((~np.isnan(values)).cumsum(axis=0), np.maximum(origins, 0), axis=0)
+    latest = statistic[..., np.maximum(seen - 1, 0), np.arange(values.shape[1])]
+    return np.where((origins >= 0) & (seen > 0), latest, np.nan)
+
+
+def warn_untested(result: pd.DataFrame, test: str, needs: str, column: str = "pvalue") -> None:
+    """Name the assets for which a test could not be computed."""
+    if len(untested := result.index[result[column].isna()]):
+        warn(f"{test} is NaN for {name_some(untested)}: it needs {needs}")
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """`value`, checked to be an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def probability(value: Any, name: str, below: float = 1.0) -> float:
+    """`value`, checked to lie strictly between 0 and `below`."""
+    if not isinstance(value, Real) or not 0 < float(value) < below:
+        raise InputError(f"{name} must be a probability between 0 and {below:g}, got {value!r}")
+    return float(value)
+
+
+def tail_level(level: Any) -> float:
+    """The tail probability of a value at risk."""
+    return probability(level, "level (the tail's share: 0.01 for a 99% value at risk)", 0.5)
+
+
+def choice(value: Any, name: str, options: Collection[Any]) -> None:
+    """Check that `value` is one of `options`."""
+    if not isinstance(value, Hashable) or value not in options:
+        listed = name_some(map(repr, options), most=20)
+        raise InputError(f"{name} must be one of {listed}, got {value!r}")

@@ -1,0 +1,156 @@
+"""The model confidence set of Hansen, Lunde and Nason (2011)."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.errors import InputError, name_some, warn
+
+from ._tables import ROUNDING, Models, as_table, choice, column_means, probability, whole_number
+from .comparison import common_losses, dependence_span
+
+
+def model_confidence_set(
+    losses: Models | pd.DataFrame,
+    *,
+    size: float = 0.1,
+    statistic: str = "range",
+    bootstrap: str = "stationary",
+    block_size: int | None = None,
+    draws: int = 2000,
+    seed: int = 0,
+    horizon: int = 1,
+    by_asset: bool = False,
+) -> pd.DataFrame:
+    """The models that cannot be told from the best, with confidence 1 - `size`.
+
+    Args:
+        losses: a dict, model name -> daily losses, which are averaged over assets each day; or
+            one DataFrame, dates x models.
+        statistic: "range" (the largest pairwise t) or "max" (the largest t against the average).
+        bootstrap: "stationary", or "block" for circular blocks of one length.
+        block_size: the (mean) block length. By default the larger of ceil(n^(1/3)) and
+            3 (horizon - 1).
+        by_asset: one set for each asset, in a table indexed by (asset, model).
+
+    Returns one row a model, best first: mean `loss`, `pvalue`, `included`, `rank` (1 is the last
+    survivor) and `eliminated` (1 is the first to go). Identical models share all of these.
+    """
+    size, horizon = probability(size, "size"), whole_number(horizon, "horizon")
+    draws, seed = whole_number(draws, "draws", 10), whole_number(seed, "seed", 0)
+    choice(statistic, "statistic", ("range", "max"))
+    choice(bootstrap, "bootstrap", ("stationary", "block"))
+    if block_size is not None:
+        whole_number(block_size, "block_size")
+    if isinstance(losses, pd.DataFrame | np.ndarray):
+        if by_asset:
+            raise InputError("by_asset needs a dict, model name -> table of dates x assets")
+        losses = dict(as_table(losses, "losses").items())
+    tables = common_losses(losses)
+    stacked = np.stack([table.to_numpy() for table in tables.values()], axis=-1)
+
+    def block_length(days: int) -> int:
+        return block_size or max(int(dependence_span(days, horizon)), 1)
+
+    def long_enough(days: int) -> bool:
+        return days >= 2 * block_length(days)
+
+    @functools.lru_cache(maxsize=1)  # most assets of a panel have the same number of days
+    def resampler(days: int) -> Callable[[np.ndarray], np.ndarray]:
+        return _resampler(days, block_length(days), bootstrap, draws, seed)
+
+    def one_set(daily: np.ndarray) -> pd.DataFrame:
+        daily = daily[~np.isnan(daily[:, 0])]
+        table = _eliminate(daily, resampler(len(daily)), statistic).set_axis(list(tables))
+        table.insert(2, "included", table["pvalue"] >= size)
+        return table.sort_values("rank", kind="stable")
+
+    present = ~np.isnan(stacked[..., 0])
+    if not long_enough(days := int(present.any(axis=1).sum())):
+        raise InputError(
+            f"a confidence set needs two blocks of {block_length(days)} days, got {days} days"
+        )
+    if not by_asset:
+        return one_set(column_means(stacked, axis=1))
+    assets, counts = next(iter(tables.values())).columns, present.sum(axis=0)
+    usable = np.array([long_enough(count) for count in counts])
+    if not usable.any():
+        raise InputError("no asset has the two blocks of days that a confidence set needs")
+    if not usable.all():
+        warn(f"no confidence set for {name_some(assets[~usable])}: fewer than two blocks of days")
+    sets = {j: one_set(stacked[:, j]) for j in np.argsort(counts) if usable[j]}
+    return pd.concat([sets[j] for j in sorted(sets)], keys=assets[usable], names=["asset", "model"])
+
+
+def _resampler(
+    days: int, block: int, bootstrap: str, draws: int, seed: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from daily values [days, models] to their bootstrap means [draws, models]."""
+    rng = np.random.default_rng(seed)
+    blocks = -(-days // block)
+    if bootstrap == "block":
+        lengths = np.full((draws, blocks), block)
+    else:
+        lengths = rng.geometric(1 / block, (draws, blocks + 6 * int(np.sqrt(blocks)) + 6))
+        lengths[:, -1] = days  # so that every draw reaches its full length
+    lengths = np.diff(np.minimum(lengths.cumsum(axis=1), days), axis=1, prepend=0)
+    starts = rng.integers(days, size=lengths.shape)
+    ends = starts + lengths
+
+    def means(daily: np.ndarray) -> np.ndarray:
+        # A block's sum is a difference of two prefix sums of the sample laid end to end twice.
+        sums = np.vstack([np.zeros_like(daily[:1]), daily, daily]).cumsum(axis=0)
+        totals = [(column[ends] - column[starts]).sum(axis=1) for column in sums.T.copy()]
+        return np.stack(totals, axis=1) / days
+
+    return means
+
+
+def _eliminate(
+    daily: np.ndarray, resample: Callable[[np.ndarray], np.ndarray], statistic: str
+) -> pd.DataFrame:
+    mean = daily.mean(axis=0)
+    noise = max(ROUNDING * np.abs(daily).mean(), np.finfo(float).tiny ** 0.5)
+    # The first model with the same losses stands in for each: twins have no t statistic.
+    twin = np.array(
+        [np.argmax(np.abs(daily - own[:, None]).max(axis=0) <= noise) for own in daily.T]
+    )
+    twin = twin[twin]
+    deviations = resample(daily - mean)
+    test = _range_test if statistic == "range" else _max_test
+
+    alive = list(np.unique(twin))
+    pvalues, order = np.ones(len(mean)), np.full(len(mean), len(alive))
+    pvalue = 0.0
+    for step in range(1, len(alive)):
+        observed, simulated = test(mean[alive], deviations[:, alive], noise)
+        pvalue = max(pvalue, float((simulated >= observed.max()).mean()))
+        worst = alive.pop(int(observed.argmax()))
+        pvalues[worst], order[worst] = pvalue, step
+    order = order[twin]
+    rank = 1 + (order[None, :] > order[:, None]).sum(axis=1)
+    return pd.DataFrame({"loss": mean, "pvalue": pvalues[twin], "rank": rank, "eliminated": order})
+
+
+def _range_test(
+    mean: np.ndarray, deviations: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each model's largest t against another, and the largest of all in each draw."""
+    observed, simulated = np.empty(len(mean)), np.zeros(len(deviations))
+    for model in range(len(mean)):
+        gaps = deviations[:, [model]] - deviations
+        std_error = np.maximum(np.sqrt((gaps**2).mean(axis=0)), noise)
+        observed[model] = ((mean[model] - mean) / std_error).max()
+        simulated = np.maximum(simulated, (gaps / std_error).max(axis=1))
+    return observed, simulated
+
+
+def _max_test(
+    mean: np.ndarray, deviations: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each model's t against the average model, and the largest in each draw."""
+    gaps = deviations - deviations.mean(axis=1, keepdims=True)
+    std_error = np.maximum(np.sqrt((gaps**2).mean(axis=0)), noise)
+    return (mean - mean.mean()) / std_error, (gaps / std_error).max(axis=1)
