@@ -102,7 +102,8 @@ def log_returns(prices: Any) -> Any:
     """
     table = as_table(prices, "prices")
     check_prices(table)
-    return like_input(np.log(table).pipe(lambda logs: logs - logs.ffill().shift()).iloc[1:], prices)
+    logs = np.log(table)
+    return like_input((logs - logs.ffill().shift()).iloc[1:], prices)
 
 
 def kind_of(column: np.ndarray) -> Kind:
@@ -114,12 +115,14 @@ def kind_of(column: np.ndarray) -> Kind:
     if len(positive) >= max(2, 2 * len(values) / 3):
         steps = np.diff(np.log(positive))
         if np.median(np.abs(steps)) < _LARGEST_PRICE_STEP:
-            return "unclear" if _is_dummy(column) or _is_gross_return(positive) else "prices"
+            return "unclear" if is_dummy(column) or _is_gross_return(positive) else "prices"
     return "returns" if len(values) - len(positive) > 0.05 * len(values) else "unclear"
 
 
-def _is_dummy(column: np.ndarray) -> bool:
-    return np.unique(column[np.isfinite(column)]).tolist() == [0, 1]
+def is_dummy(column: np.ndarray) -> bool:
+    """Whether a column holds both 0 and 1, and nothing else."""
+    zeros, ones = column == 0, column == 1
+    return bool(zeros.any() and ones.any() and (zeros | ones | np.isnan(column)).all())
 
 
 def _is_gross_return(values: np.ndarray) -> bool:
