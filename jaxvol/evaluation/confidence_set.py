@@ -1,6 +1,7 @@
 """The model confidence set of Hansen, Lunde and Nason (2011)."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,10 @@ from jaxvol.errors import InputError, name_some, warn
 from ._tables import ROUNDING, Models, as_table, choice, column_means, probability, whole_number
 from .comparison import common_losses, dependence_span
 
+# Centred losses [days, models] -> [models, draws, 1 + blocks]: each draw's mean, then each of its
+# blocks' share in that mean's error. All are linear in the losses, so differences carry over.
+_Resampler = Callable[[np.ndarray], np.ndarray]
+
 
 def model_confidence_set(
     losses: Models | pd.DataFrame,
@@ -19,6 +24,7 @@ def model_confidence_set(
     statistic: str = "range",
     bootstrap: str = "stationary",
     block_size: int | None = None,
+    studentize: bool = True,
     draws: int = 2000,
     seed: int = 0,
     horizon: int = 1,
@@ -33,6 +39,9 @@ def model_confidence_set(
         bootstrap: "stationary", or "block" for circular blocks of one length.
         block_size: the (mean) block length. By default the larger of ceil(n^(1/3)) and
             3 (horizon - 1).
+        studentize: divide each draw by its own standard error, from its blocks. False uses one
+            standard error for all draws, as the authors and `arch` do, which leaves good models
+            out too often when there are many models or few days.
         by_asset: one set for each asset, in a table indexed by (asset, model).
 
     Returns one row a model, best first: mean `loss`, `pvalue`, `included`, `rank` (1 is the last
@@ -58,8 +67,8 @@ def model_confidence_set(
         return days >= 2 * block_length(days)
 
     @functools.lru_cache(maxsize=1)  # most assets of a panel have the same number of days
-    def resampler(days: int) -> Callable[[np.ndarray], np.ndarray]:
-        return _resampler(days, block_length(days), bootstrap, draws, seed)
+    def resampler(days: int) -> _Resampler:
+        return _resampler(days, block_length(days), bootstrap, studentize, draws, seed)
 
     def one_set(daily: np.ndarray) -> pd.DataFrame:
         daily = daily[~np.isnan(daily[:, 0])]
@@ -85,9 +94,8 @@ def model_confidence_set(
 
 
 def _resampler(
-    days: int, block: int, bootstrap: str, draws: int, seed: int
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from daily values [days, models] to their bootstrap means [draws, models]."""
+    days: int, block: int, bootstrap: str, studentize: bool, draws: int, seed: int
+) -> _Resampler:
     rng = np.random.default_rng(seed)
     blocks = -(-days // block)
     if bootstrap == "block":
@@ -96,21 +104,25 @@ def _resampler(
         lengths = rng.geometric(1 / block, (draws, blocks + 6 * int(np.sqrt(blocks)) + 6))
         lengths[:, -1] = days  # so that every draw reaches its full length
     lengths = np.diff(np.minimum(lengths.cumsum(axis=1), days), axis=1, prepend=0)
+    lengths = lengths[:, lengths.any(axis=0)]
     starts = rng.integers(days, size=lengths.shape)
-    ends = starts + lengths
+    ends, shares = starts + lengths, lengths / days
 
-    def means(daily: np.ndarray) -> np.ndarray:
+    def resample(daily: np.ndarray) -> np.ndarray:
         # A block's sum is a difference of two prefix sums of the sample laid end to end twice.
-        sums = np.vstack([np.zeros_like(daily[:1]), daily, daily]).cumsum(axis=0)
-        totals = [(column[ends] - column[starts]).sum(axis=1) for column in sums.T.copy()]
-        return np.stack(totals, axis=1) / days
+        prefixes = np.vstack([np.zeros_like(daily[:1]), daily, daily]).cumsum(axis=0) / days
+        result = np.empty((daily.shape[1], draws, 1 + studentize * lengths.shape[1]))
+        for model, prefix in zip(result, prefixes.T.copy(), strict=True):
+            sums = prefix[ends] - prefix[starts]
+            model[:, 0] = sums.sum(axis=1)
+            if studentize:
+                model[:, 1:] = sums - model[:, :1] * shares
+        return result
 
-    return means
+    return resample
 
 
-def _eliminate(
-    daily: np.ndarray, resample: Callable[[np.ndarray], np.ndarray], statistic: str
-) -> pd.DataFrame:
+def _eliminate(daily: np.ndarray, resample: _Resampler, statistic: str) -> pd.DataFrame:
     mean = daily.mean(axis=0)
     noise = max(ROUNDING * np.abs(daily).mean(), np.finfo(float).tiny ** 0.5)
     # The first model with the same losses stands in for each: twins have no t statistic.
@@ -118,14 +130,13 @@ def _eliminate(
         [np.argmax(np.abs(daily - own[:, None]).max(axis=0) <= noise) for own in daily.T]
     )
     twin = twin[twin]
-    deviations = resample(daily - mean)
-    test = _range_test if statistic == "range" else _max_test
+    test = (_range_test if statistic == "range" else _max_test)(mean, resample(daily - mean), noise)
 
     alive = list(np.unique(twin))
     pvalues, order = np.ones(len(mean)), np.full(len(mean), len(alive))
     pvalue = 0.0
     for step in range(1, len(alive)):
-        observed, simulated = test(mean[alive], deviations[:, alive], noise)
+        observed, simulated = test(alive)
         pvalue = max(pvalue, float((simulated >= observed.max()).mean()))
         worst = alive.pop(int(observed.argmax()))
         pvalues[worst], order[worst] = pvalue, step
@@ -134,23 +145,35 @@ def _eliminate(
     return pd.DataFrame({"loss": mean, "pvalue": pvalues[twin], "rank": rank, "eliminated": order})
 
 
-def _range_test(
-    mean: np.ndarray, deviations: np.ndarray, noise: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each model's largest t against another, and the largest of all in each draw."""
-    observed, simulated = np.empty(len(mean)), np.zeros(len(deviations))
-    for model in range(len(mean)):
-        gaps = deviations[:, [model]] - deviations
-        std_error = np.maximum(np.sqrt((gaps**2).mean(axis=0)), noise)
-        observed[model] = ((mean[model] - mean) / std_error).max()
-        simulated = np.maximum(simulated, (gaps / std_error).max(axis=1))
-    return observed, simulated
+def _t_ratios(gap: float, resampled: np.ndarray, noise: float) -> tuple[float, np.ndarray]:
+    """The t statistic of one mean loss difference, and its value in each draw."""
+    means, blocks = resampled[:, 0], resampled[:, 1:]
+    std_error = np.sqrt((means**2).mean())
+    own_errors = np.sqrt(np.einsum("db,db->d", blocks, blocks)) if blocks.size else std_error
+    return gap / max(std_error, noise), means / np.maximum(own_errors, noise)
 
 
-def _max_test(
-    mean: np.ndarray, deviations: np.ndarray, noise: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each model's t against the average model, and the largest in each draw."""
-    gaps = deviations - deviations.mean(axis=1, keepdims=True)
-    std_error = np.maximum(np.sqrt((gaps**2).mean(axis=0)), noise)
-    return (mean - mean.mean()) / std_error, (gaps / std_error).max(axis=1)
+def _range_test(mean: np.ndarray, resampled: np.ndarray, noise: float) -> Callable:
+    """Among the models alive: each one's largest t against another, and the largest by draw."""
+    models, draws, _ = resampled.shape
+    observed, simulated = np.zeros((models, models)), np.zeros((models, models, draws))
+    for i, j in itertools.combinations(range(models), 2):
+        t, drawn = _t_ratios(mean[i] - mean[j], resampled[i] - resampled[j], noise)
+        observed[i, j], observed[j, i], simulated[i, j] = t, -t, np.abs(drawn)
+
+    def test(alive: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        pairs = np.ix_(alive, alive)
+        return observed[pairs].max(axis=1), simulated[pairs].max(axis=(0, 1))
+
+    return test
+
+
+def _max_test(mean: np.ndarray, resampled: np.ndarray, noise: float) -> Callable:
+    """Among the models alive: each one's t against their average, and the largest by draw."""
+
+    def test(alive: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        centre, average = mean[alive].mean(), sum(resampled[i] for i in alive) / len(alive)
+        ratios = [_t_ratios(mean[i] - centre, resampled[i] - average, noise) for i in alive]
+        return np.array([t for t, _ in ratios]), np.max([drawn for _, drawn in ratios], axis=0)
+
+    return test

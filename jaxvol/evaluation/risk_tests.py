@@ -20,17 +20,17 @@ from .scoring import require_shortfall
 # (exception days, number of days) -> (values at risk -> statistics, degrees of freedom)
 _Statistic = Callable[[np.ndarray, int], Callable[[np.ndarray], tuple[np.ndarray, int]]]
 
+_DRAWS = 1999
 _FEWEST_EXCEPTIONS = 5
 
 
 def kupiec(
-    value_at_risk: Table, returns: Table, level: float, *, draws: int = 0, seed: int = 0
+    value_at_risk: Table, returns: Table, level: float, *, draws: int = _DRAWS, seed: int = 0
 ) -> pd.DataFrame:
     """Kupiec's likelihood-ratio test that exceptions have probability `level`.
 
-    Returns one row an asset: `observations`, `exceptions`, `statistic` and `pvalue`. The p-value
-    is chi-squared if `draws` is 0, and otherwise comes from that many samples under the null,
-    which keeps the size when few exceptions are expected.
+    Returns one row an asset: `observations`, `exceptions`, `statistic`, a `pvalue` from `draws`
+    samples under the null, and the textbook `chi2_pvalue`, which misleads when exceptions are few.
     """
     level = tail_level(level)
 
@@ -47,7 +47,7 @@ def christoffersen(
     level: float,
     *,
     independence_only: bool = False,
-    draws: int = 0,
+    draws: int = _DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Christoffersen's test of conditional coverage: the right rate, and no runs of exceptions.
@@ -72,14 +72,13 @@ def dynamic_quantile(
     level: float,
     *,
     lags: int = 4,
-    draws: int = 999,
+    draws: int = _DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Engle and Manganelli's test that nothing predicts exceptions.
 
-    The regressors are a constant, `lags` earlier exceptions and the day's value at risk. The
-    p-value is simulated by default, as the chi-squared one (`draws=0`) rejects too often far in
-    the tail. Otherwise as `kupiec`.
+    The regressors are a constant, `lags` earlier exceptions and the day's value at risk.
+    Otherwise as `kupiec`.
     """
     level, lags = tail_level(level), whole_number(lags, "lags", 0)
     return _test(
@@ -94,7 +93,7 @@ def expected_shortfall_test(
     expected_shortfall: Table,
     returns: Table,
     *,
-    draws: int = 999,
+    draws: int = _DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """McNeil and Frey's test, against an expected shortfall that is too small.
@@ -131,18 +130,16 @@ def risk_backtest(
     level: float,
     *,
     expected_shortfall: Table | None = None,
-    draws: int | None = None,
+    draws: int = _DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Every risk test at once, one row an asset.
 
     Columns: `observations`, `exceptions`, their `rate`, and the p-values `kupiec`,
     `independence`, `conditional_coverage`, `dynamic_quantile` and, if it is given,
-    `expected_shortfall`. `draws` simulates all of them; by default each test keeps its own way.
+    `expected_shortfall`.
     """
-    options: dict = {"seed": seed}
-    if draws is not None:
-        options["draws"] = whole_number(draws, "draws", 10)
+    options: dict = {"draws": draws, "seed": seed}
     inputs = (value_at_risk, returns, level)
     coverage = kupiec(*inputs, **options)
     result = coverage[["observations", "exceptions"]].assign(
@@ -168,7 +165,7 @@ def _test(
     draws: int,
     seed: int,
 ) -> pd.DataFrame:
-    draws, seed = whole_number(draws, "draws", 0), whole_number(seed, "seed", 0)
+    draws, seed = whole_number(draws, "draws", 10), whole_number(seed, "seed", 0)
     (table, actual), _ = align({"value_at_risk": value_at_risk}, {"returns": returns})
     require_loss_sign(table, "value_at_risk")
     at_risk, loss = table.to_numpy().T, -actual.to_numpy().T
@@ -176,23 +173,25 @@ def _test(
     counts = used.sum(axis=1)
     if not counts.any():
         raise InputError("there is no date and asset with both a value at risk and a return")
-    statistics, pvalues = np.full((2, len(counts)), np.nan)
+    statistics, pvalues, chi2_pvalues = np.full((3, len(counts)), np.nan)
+    # Day numbers are drawn slot by slot, so a short series sees the same draws whatever the length
+    # of the other columns.
+    gaps = np.random.default_rng(seed).geometric(level, (_slots(counts.max(), level), draws))
+    null_hits = gaps.cumsum(axis=0).T - 1
     for days in np.unique(counts[counts >= fewest_days]):
-        # The seed restarts for each length, so an asset's p-value ignores the other columns.
-        null = statistic(_null_exceptions(days, level, draws, seed), days) if draws else None
+        null = statistic(np.ascontiguousarray(null_hits[:, : _slots(days, level)]), days)
         for j in np.flatnonzero(counts == days):
             hits, risk = np.flatnonzero(exceeded[j, used[j]])[None], at_risk[j, used[j]]
             (statistics[j],), freedom = statistic(hits, days)(risk)
-            if null is None:
-                pvalues[j] = special.chdtrc(freedom, statistics[j])
-            else:
-                pvalues[j] = _simulated_pvalue(statistics[j], null(risk)[0])
+            pvalues[j] = _simulated_pvalue(statistics[j], null(risk)[0])
+            chi2_pvalues[j] = special.chdtrc(freedom, statistics[j])
     result = pd.DataFrame(
         {
             "observations": counts,
             "exceptions": exceeded.sum(axis=1),
             "statistic": statistics,
             "pvalue": pvalues,
+            "chi2_pvalue": chi2_pvalues,
         },
         index=table.columns,
     )
@@ -200,9 +199,9 @@ def _test(
     return result
 
 
-def _null_exceptions(days: int, level: float, draws: int, seed: int) -> np.ndarray:
-    slots = int(days * level + 6 * np.sqrt(days * level)) + 10
-    return np.random.default_rng(seed).geometric(level, (draws, slots)).cumsum(axis=1) - 1
+def _slots(days: int, level: float) -> int:
+    """More exceptions than a sample under the null will have."""
+    return int(days * level + 5 * np.sqrt(days * level)) + 5
 
 
 def _simulated_pvalue(observed: float, simulated: np.ndarray) -> float:

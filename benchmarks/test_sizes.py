@@ -1,0 +1,149 @@
+"""How often each statistical test rejects a true null: python -m benchmarks.test_sizes
+
+A study draws its replications as the columns of one panel and returns their p-values.
+"""
+
+import argparse
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import signal, stats
+
+from jaxvol import evaluation as ev
+
+Study = Callable[[np.random.Generator, int], pd.Series]
+
+
+def equal_accuracy(rng, runs, days=500, horizon=1):
+    """Two equally good forecasts whose errors overlap, as they do `horizon` days ahead."""
+    shocks = rng.standard_normal((2, days + horizon, runs))
+    errors = signal.lfilter(np.ones(horizon), 1, shocks, axis=1)[:, horizon:]
+    return ev.diebold_mariano(*errors**2, horizon=horizon)["pvalue"]
+
+
+def equal_qlike(rng, runs, days=500):
+    """Two variance forecasts with equal, persistent noise, scored on heavy-tailed returns."""
+    noise = signal.lfilter([0.1], [1, -0.9], rng.standard_normal((2, days, runs)), axis=1)
+    squares = rng.standard_t(6, (days, runs)) ** 2 * 4 / 6
+    losses = ev.daily_losses(dict(enumerate(np.exp(noise))), squares)
+    return ev.diebold_mariano(losses[0], losses[1])["pvalue"]
+
+
+def useless_predictor(rng, runs, days=500, window=100):
+    """A zero forecast of noise, nested in a rolling regression on other noise."""
+    x, y = (pd.DataFrame(draw) for draw in rng.standard_normal((2, window + days, runs)))
+    slope = ((x * y).rolling(window).sum() / (x * x).rolling(window).sum()).shift()
+    forecast = (slope * x)[window:]
+    return ev.clark_west(forecast, 0 * forecast, y)["pvalue"]
+
+
+def equal_models(rng, runs, days=500, models=5, rho=0.0, **options):
+    """Equally good models; a rejection is a set that leaves any of them out."""
+    own = signal.lfilter([1], [1, -rho], rng.standard_normal((models, days, runs)), axis=1)
+    losses = own + rng.standard_normal((days, runs)) ** 2
+    sets = ev.model_confidence_set(dict(enumerate(losses)), by_asset=True, draws=200, **options)
+    return sets["pvalue"].groupby(level="asset").min()
+
+
+def _true_risk(rng, runs, days, level):
+    log_variance = signal.lfilter([0.15], [1, -0.97], rng.standard_normal((days, runs)), axis=0)
+    returns = np.exp(log_variance / 2) * rng.standard_t(6, (days, runs)) * np.sqrt(4 / 6)
+    return ev.parametric_risk(np.exp(log_variance), level, dist="t", nu=6), returns
+
+
+def true_value_at_risk(rng, runs, test, days=1000, level=0.05, column="pvalue", **options):
+    """The true value at risk of t returns with persistent volatility."""
+    risk, returns = _true_risk(rng, runs, days, level)
+    return test(risk.value_at_risk, returns, level, **options)[column]
+
+
+def true_shortfall(rng, runs, days=1000, level=0.025):
+    risk, returns = _true_risk(rng, runs, days, level)
+    return ev.expected_shortfall_test(*risk, returns, draws=399)["pvalue"]
+
+
+def white_noise(rng, runs, test, days=1000, nu=None):
+    draws = rng.standard_t(nu, (days, runs)) if nu else rng.standard_normal((days, runs))
+    return test(draws)["pvalue"]
+
+
+def zero_mean(rng, runs, days=500, boundary=False):
+    """A normal sample's mean, free or kept non-negative, against a mean of zero."""
+    x = rng.standard_normal((days, runs))
+    mean = np.maximum(x.mean(axis=0), 0) if boundary else x.mean(axis=0)
+    free, fixed = (pd.Series(-days / 2 * np.log(((x - m) ** 2).mean(axis=0))) for m in (mean, 0))
+    return ev.likelihood_ratio(free, fixed, 1, boundary=boundary)["pvalue"]
+
+
+def _risk(test, **options) -> Study:
+    return partial(true_value_at_risk, test=test, **options)
+
+
+STUDIES: dict[str, Study] = {
+    "Diebold-Mariano, 500 days": equal_accuracy,
+    "Diebold-Mariano, QLIKE, t(6) returns, 500 days": equal_qlike,
+    "Diebold-Mariano, horizon 5, 1000 days": partial(equal_accuracy, days=1000, horizon=5),
+    "Clark-West, 500 days": useless_predictor,
+    "Confidence set, range, stationary, 5 models, 500 days": equal_models,
+    "Confidence set, max, block, 5 models, 500 days": partial(
+        equal_models, statistic="max", bootstrap="block"
+    ),
+    "Kupiec, 5% tail, 1000 days": _risk(ev.kupiec),
+    "Christoffersen, 5% tail, 1000 days": _risk(ev.christoffersen),
+    "Independence, 5% tail, 1000 days": _risk(ev.christoffersen, independence_only=True),
+    "Dynamic quantile, 1% tail, 1000 days": _risk(ev.dynamic_quantile, level=0.01),
+    "Expected shortfall, 2.5% tail, 1000 days": true_shortfall,
+    "Likelihood ratio, 500 days": zero_mean,
+    "Likelihood ratio on a boundary, 500 days": partial(zero_mean, boundary=True),
+    "Ljung-Box, 1000 days": partial(white_noise, test=ev.ljung_box),
+    "ARCH-LM, 1000 days": partial(white_noise, test=ev.arch_lm),
+    "Sign bias, 1000 days": partial(white_noise, test=ev.sign_bias),
+    "Jarque-Bera, 1000 days": partial(white_noise, test=ev.jarque_bera),
+}
+
+# Where the large-sample distribution is a poor guide, beside the remedy if there is one.
+HARD_CASES: dict[str, Study] = {
+    "Diebold-Mariano, 100 days": partial(equal_accuracy, days=100),
+    "Diebold-Mariano, horizon 6, 100 days": partial(equal_accuracy, days=100, horizon=6),
+    "Confidence set, 16 models, 100 days": partial(equal_models, models=16, days=100),
+    "Confidence set, 16 models, 100 days, `studentize=False`": partial(
+        equal_models, models=16, days=100, studentize=False
+    ),
+    "Confidence set, 5 models, 500 days, `studentize=False`": partial(
+        equal_models, studentize=False
+    ),
+    "Confidence set, 5 models, 500 days, autocorrelation 0.5": partial(equal_models, rho=0.5),
+    "Kupiec, 1% tail, 250 days": _risk(ev.kupiec, days=250, level=0.01),
+    "Kupiec, 1% tail, 250 days, `chi2_pvalue`": _risk(
+        ev.kupiec, days=250, level=0.01, column="chi2_pvalue"
+    ),
+    "Christoffersen, 5% tail, 1000 days, `chi2_pvalue`": _risk(
+        ev.christoffersen, column="chi2_pvalue"
+    ),
+    "Dynamic quantile, 1% tail, 1000 days, `chi2_pvalue`": _risk(
+        ev.dynamic_quantile, level=0.01, column="chi2_pvalue", draws=10
+    ),
+    "ARCH-LM, t(6) residuals, 1000 days": partial(white_noise, test=ev.arch_lm, nu=6),
+    "Sign bias, t(6) residuals, 1000 days": partial(white_noise, test=ev.sign_bias, nu=6),
+}
+
+
+def main(argv: Sequence[str] = ()) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=2000)
+    runs = parser.parse_args(argv).runs
+    error = stats.binom.std(runs, 0.05) / runs
+    print(f"{runs} runs a row; the standard error of a 5% rate is {error:.1%}")
+    for studies in (STUDIES, HARD_CASES):
+        print("\n| Test | Rejects at 5% | at 10% |\n|---|---|---|")
+        for seed, (name, study) in enumerate(studies.items()):
+            pvalues = study(np.random.default_rng(seed), runs)
+            print(f"| {name} | {(pvalues < 0.05).mean():.1%} | {(pvalues < 0.1).mean():.1%} |")
+
+
+if __name__ == "__main__":
+    import sys
+
+    main(sys.argv[1:])
