@@ -1,0 +1,71 @@
+"""Normalising weight matrices, and r-stage neighbours. Arrays in, arrays out."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csgraph, csr_array
+
+from jaxvol.errors import InputError
+
+
+def normalize_rows(weights: Any) -> Any:
+    """Rows scaled to sum to 1; an empty row stays 0. It also runs under `jit` and `grad`."""
+    if hasattr(weights, "columns"):
+        return weights.div(weights.sum(axis=1).replace(0, 1), axis=0)
+    totals = weights.sum(axis=-1, keepdims=True)
+    return weights / (totals + (totals == 0).astype(totals.dtype))
+
+
+def spectral_radius(weights: ArrayLike) -> float:
+    """The largest modulus of an eigenvalue, found on the host."""
+    matrix = _checked(weights)
+    eigenvalues = np.linalg.eigvalsh if np.array_equal(matrix, matrix.T) else np.linalg.eigvals
+    return float(np.abs(eigenvalues(matrix)).max())
+
+
+def normalize_spectral(weights: Any) -> Any:
+    """The matrix divided by its spectral radius, on the host.
+
+    A directed graph without cycles has radius 0 and is divided by its largest row sum.
+    """
+    return weights / (spectral_radius(weights) or _checked(weights).sum(axis=1).max() or 1.0)
+
+
+def neighbor_stages(weights: ArrayLike) -> np.ndarray:
+    """The number of links on the shortest path from i to j; 0 if i = j or there is no path."""
+    hops = csgraph.shortest_path(csr_array(_checked(weights) > 0), unweighted=True)
+    return np.where(np.isfinite(hops), hops, 0).astype(int)
+
+
+def stage_weights(weights: ArrayLike, stages: int = 1) -> np.ndarray:
+    """W_1..W_stages as [stages, n, n], each with rows that sum to 1 or are empty.
+
+    W_r links i to the assets that are r links away and no nearer. Within a stage, weights are
+    proportional to 1 / length of the shortest such path, a link's length being 1 / its weight. So
+    W_1 is `weights` with its rows scaled, and equal weights stay equal at every stage.
+    """
+    if isinstance(stages, bool) or not isinstance(stages, Integral) or stages < 0:
+        raise InputError(f"stages must be a whole number of at least 0, got {stages!r}")
+    matrix = _checked(weights)
+    reached = np.eye(len(matrix), dtype=bool)
+    link = np.divide(1, matrix, out=np.full(matrix.shape, np.inf), where=matrix > 0)
+    length, result = np.where(reached, 0, np.inf), np.zeros((stages, *matrix.shape))
+    for stage in result:
+        for row in length:
+            frontier = np.isfinite(row)
+            row[:] = (row[frontier, None] + link[frontier]).min(axis=0, initial=np.inf)
+        length[reached] = np.inf
+        reached |= np.isfinite(length)
+        stage[:] = normalize_rows(1 / length)
+    return result
+
+
+def _checked(weights: ArrayLike) -> np.ndarray:
+    matrix = np.asarray(weights, dtype=float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"weights must be a square matrix, got shape {matrix.shape}")
+    if not (np.isfinite(matrix) & (matrix >= 0)).all():
+        raise InputError("weights must be finite and non-negative")
+    return matrix
