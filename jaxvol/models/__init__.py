@@ -1,0 +1,1 @@
+"""The models, and the protocol through which the engine runs them: pure JAX."""

@@ -1,0 +1,1 @@
+"""Optimisers, linear algebra and derivatives of solutions: pure JAX."""

@@ -1,0 +1,25 @@
+"""Checks of the arguments of a model or a call."""
+
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+from jaxvol.errors import InputError
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    if value not in tuple(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return value
+
+
+def probability(name: str, value: Any) -> float:
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1; got {value!r}")
+    return float(value)

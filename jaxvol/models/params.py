@@ -1,0 +1,134 @@
+"""Parameter values, and the declarations from which a model's parameter vector is laid out."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Params(Mapping[str, Any]):
+    """An immutable pytree of named arrays.
+
+    >>> params = Params(omega=0.05, alpha=[0.1], beta=[0.85])
+    >>> params.replace(omega=0.1).omega
+    0.1
+    """
+
+    __slots__ = ("_fields",)
+
+    def __init__(self, **fields: Any) -> None:
+        self._fields = {
+            name: np.asarray(value, float) if _is_numbers(value) else value
+            for name, value in fields.items()
+        }
+
+    def replace(self, **fields: Any) -> "Params":
+        if unknown := set(fields) - set(self):
+            raise KeyError(f"no parameter named {sorted(unknown)}; there are {list(self)}")
+        return Params(**{**self._fields, **fields})
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._fields:
+            raise AttributeError(f"no parameter named {name!r}; there are {list(self)}")
+        return self._fields[name]
+
+    def __getitem__(self, name: str) -> Any:
+        return self._fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __repr__(self) -> str:
+        return f"Params({', '.join(f'{name}={value}' for name, value in self.items())})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        return [(jax.tree_util.GetAttrKey(name), self[name]) for name in self], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Any]) -> "Params":
+        params = cls()
+        params._fields = dict(zip(names, values, strict=True))
+        return params
+
+
+def _is_numbers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(x, int | float) for x in value)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One named parameter. Bounds and starts are for returns scaled to unit variance.
+
+    Args:
+        start: A starting value, or a tuple of them for several fresh starts.
+        size: The length of a vector, labelled `name[1]`, `name[2]`...; None for a scalar.
+        units: The power of the returns' unit in which it is measured: 1 for a mean, 2 for a
+            variance, 0 for a weight.
+        reciprocal: Search over 1/value, in which a likelihood in degrees of freedom is nearly
+            quadratic.
+    """
+
+    name: str
+    start: Any
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    size: int | None = None
+    units: float = 0
+    reciprocal: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.size is None else (self.size,)
+
+    @property
+    def labels(self) -> list[str]:
+        if self.size is None:
+            return [self.name]
+        return [f"{self.name}[{i + 1}]" for i in range(self.size)]
+
+
+class Layout:
+    """Converts between `Params` and the flat vector that the solvers work on."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.parameters = tuple(parameters)
+        self.labels = [label for parameter in parameters for label in parameter.labels]
+        if len(set(self.labels)) < len(self.labels):
+            raise ValueError(f"parameter names must differ; got {self.labels}")
+
+    def each(self, attribute: str) -> np.ndarray:
+        """An attribute of the declarations, entry by entry."""
+        entries = [np.broadcast_to(getattr(p, attribute), p.shape) for p in self.parameters]
+        return np.concatenate([np.ravel(entry) for entry in entries])
+
+    def starts(self) -> list[dict[str, Any]]:
+        """The i-th fresh start takes each parameter's i-th value, cycling through short tuples."""
+        values = {
+            p.name: p.start if isinstance(p.start, tuple) else (p.start,) for p in self.parameters
+        }
+        count = max(map(len, values.values()))
+        return [{name: v[i % len(v)] for name, v in values.items()} for i in range(count)]
+
+    def flatten(self, params: Mapping[str, Any]) -> Array:
+        values = [params[p.name] for p in self.parameters]
+        numeric: Any = jnp if any(isinstance(value, Array) for value in values) else np
+        shaped = zip(values, self.parameters, strict=True)
+        return numeric.concatenate([numeric.broadcast_to(v, p.shape).ravel() for v, p in shaped])
+
+    def unflatten(self, vector: Array) -> Params:
+        fields, first = {}, 0
+        for p in self.parameters:
+            fields[p.name] = vector[first] if p.size is None else vector[first : first + p.size]
+            first += len(p.labels)
+        return Params(**fields)

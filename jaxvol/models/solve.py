@@ -1,0 +1,65 @@
+"""Estimation as a pure, differentiable function."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxvol.errors import InputError
+from jaxvol.models.protocol import Inputs, Model, Solution
+from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import Status, has_estimate
+
+
+def solve(
+    model: Model,
+    y: Array,
+    inputs: Inputs | None = None,
+    *,
+    loss: Loss = None,
+    optimizer: optax.GradientTransformation | None = None,
+    horizons: tuple[int, ...] = (1,),
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Fit one series (or, for a joint model, one panel) in the precision of `y`.
+
+    It works under `jit`, `vmap` and `grad`. Derivatives of the estimates, with respect to the data
+    or to anything that `loss` closes over, come from the implicit function theorem.
+    """
+    used = {"mask", *model.requires, *model.accepts(loss), *model.constants}
+    if unused := {name for name, x in (inputs or {}).items() if x is not None} - used:
+        raise InputError(f"{type(model).__name__} does not use {sorted(unused)} under this loss")
+    options = Options(loss, optimizer, tuple(horizons), True, tolerance, max_steps)
+    check_options(model, options)
+    return _solve(model, jnp.asarray(y), inputs, options)
+
+
+def uses_solver(model: Model, options: Options) -> bool:
+    return model.iterative or options.loss is not None
+
+
+def check_options(model: Model, options: Options) -> None:
+    steering = ("optimizer", "tolerance", "max_steps")
+    given = [name for name in steering if getattr(options, name) is not None]
+    if given and not uses_solver(model, options):
+        raise InputError(f"{type(model).__name__} has its own estimator and takes no {given[0]}=")
+
+
+@eqx.filter_jit
+def _solve(model: Model, y: Array, inputs: Inputs | None, options: Options) -> Solution:
+    y, inputs, _ = model.window(y, inputs)
+    return without_guesses(model.estimate(y, inputs, options)[0])
+
+
+def without_guesses(solution: Solution) -> Solution:
+    """Put NaN in a lane that has no estimate."""
+    status = jnp.asarray(solution.status, jnp.int32)
+    leaves = jax.tree.leaves(solution.params)
+    anything = jnp.any(jnp.stack([jnp.any(jnp.isfinite(leaf)) for leaf in leaves]))
+    status = jnp.where(has_estimate(status) & ~anything, int(Status.FAILED), status)
+    params, loglik = jax.tree.map(
+        lambda x: jnp.where(has_estimate(status), x, jnp.nan), (solution.params, solution.loglik)
+    )
+    return Solution(params, status, loglik, jnp.asarray(solution.steps, jnp.int32))

@@ -1,0 +1,319 @@
+"""The base of every model of the form r_t = m_t + sqrt(h_t) z_t with a recursion for h_t."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvol.errors import InputError
+from jaxvol.models.checks import one_of
+from jaxvol.models.distributions import DISTRIBUTIONS, Distribution
+from jaxvol.models.panel import Panel
+from jaxvol.models.params import Layout, Parameter, Params
+from jaxvol.models.protocol import Inputs, Model, Request, Solution, cast
+from jaxvol.models.univariate import forecasting
+from jaxvol.models.univariate.criteria import LOSSES, is_likelihood, proxy_of
+from jaxvol.models.univariate.estimation import Estimation, Warm
+from jaxvol.models.univariate.mean import ARMA, MEANS, MeanState
+from jaxvol.solvers.fold import fold
+from jaxvol.solvers.minimize import Loss, Options
+
+Fixed = Mapping[str, float] | Sequence[tuple[str, float]] | None
+
+_BACKCAST_DAYS = 75
+_BACKCAST_DECAY = 0.94
+_BURN_IN = 500
+
+
+def freeze(fixed: Fixed) -> tuple[tuple[str, float], ...]:
+    return tuple(sorted((name, float(value)) for name, value in dict(fixed or {}).items()))
+
+
+class VarianceModel(Model):
+    """Subclass it with `parameters` and `step` to get fits, standard errors and backtests.
+
+    Args:
+        mean: "constant", "zero" or an `ARMA`.
+        dist: "normal", "t", "skewt" or "ged".
+        start: The pre-sample variance. "backcast" weights the first 75 squared least-squares
+            residuals by 0.94^i; "sample" is the mean squared residual at each trial parameter.
+        fixed: Values, in the returns' units, of parameters that are not to be estimated, by label:
+            `{"nu": 8, "beta[1]": 0.9}`.
+    """
+
+    mean: str | ARMA = eqx.field(static=True, default="constant")
+    dist: str = eqx.field(static=True, default="normal")
+    start: str = eqx.field(static=True, default="backcast")
+    fixed: tuple[tuple[str, float], ...] = eqx.field(static=True, default=(), converter=freeze)
+
+    known_ahead: ClassVar[tuple[str, ...]] = ("x_mean",)
+    methods: ClassVar[tuple[str, ...]] = ("analytic", "simulation", "bootstrap")
+    precisions: ClassVar[tuple[str, ...]] = ("float64", "float32")
+    iterative: ClassVar[bool] = True
+    chain: ClassVar[int] = 32
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.mean, ARMA) and self.mean not in tuple(MEANS):
+            raise InputError(f"mean must be 'constant', 'zero' or jv.ARMA(p, q); got {self.mean!r}")
+        one_of("dist", self.dist, DISTRIBUTIONS)
+        one_of("start", self.start, ("backcast", "sample"))
+        if not any(name.startswith(self.known_ahead) for name, _ in self.fixed):
+            self.fixed_vector(self.layout({}))
+
+    def __repr__(self) -> str:
+        fields = {**vars(self), "fixed": dict(self.fixed) or None}
+        shown = (f"{name}={value!r}" for name, value in fields.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    # What a model of one's own defines.
+
+    @abc.abstractmethod
+    def parameters(self) -> Sequence[Parameter]:
+        """The parameters of the variance equation."""
+
+    @abc.abstractmethod
+    def step(
+        self, params: Params, state: PyTree, shock: Array, row: Inputs
+    ) -> tuple[PyTree, Array]:
+        """Tomorrow's state, given today's shock, and today's variance, which must not use it."""
+
+    def initial_state(self, params: Params, variance: Array) -> PyTree:
+        """The state of the first day, given the pre-sample variance."""
+        return variance
+
+    def constraints(self, params: Params) -> Sequence[Array]:
+        """Smooth expressions that must not be negative."""
+        return ()
+
+    def persistence(self, params: Params) -> Array | float:
+        return jnp.nan
+
+    def long_run_variance(self, params: Params, inputs: Inputs) -> Array | float:
+        """The variance of the shocks to which forecasts revert."""
+        return jnp.nan
+
+    def expected_variances(
+        self, params: Params, state: PyTree, ahead: Inputs, steps: int
+    ) -> Array | None:
+        """E h for the next `steps` days, if there is a formula. Without one they are simulated."""
+        return None
+
+    def rescale(self, params: Params, factor: Array) -> Params:
+        """The parameters of the same process with its returns multiplied by `factor`."""
+        units = {p.name: p.units for p in self.layout(params).parameters if p.units}
+        return params.replace(**{name: params[name] * factor**k for name, k in units.items()})
+
+    def sample_state(self, params: Params, shocks: Array, count: Array) -> PyTree:
+        """The state of the first day under `start="sample"`."""
+        return self.initial_state(params, jnp.sum(shocks**2) / count)
+
+    # The parts of the specification.
+
+    @property
+    def arma(self) -> ARMA:
+        return self.mean if isinstance(self.mean, ARMA) else MEANS[self.mean]
+
+    @property
+    def distribution(self) -> Distribution:
+        return DISTRIBUTIONS[self.dist]
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "mean", "cumulative_variance", "residual_variance")
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        return self.known_ahead if is_likelihood(loss) else (*self.known_ahead, "realized")
+
+    def regressor_parameters(self, count: int) -> Sequence[Parameter]:
+        """The coefficients of `count` variance regressors, for a model that takes them."""
+        return ()
+
+    def layout(self, inputs: Mapping[str, Any]) -> Layout:
+        """All the parameters. The numbers of regressors are read from inputs or parameters."""
+        in_mean, in_variance = (
+            np.shape(inputs[name])[-1] if name in inputs else 0 for name in ("x_mean", "x_variance")
+        )
+        return Layout(
+            [
+                *self.arma.parameters(in_mean),
+                *self.parameters(),
+                *(self.regressor_parameters(in_variance) if in_variance else ()),
+                *self.distribution.parameters,
+            ]
+        )
+
+    def fixed_vector(self, layout: Layout) -> np.ndarray:
+        values = np.full(len(layout.labels), np.nan)
+        lower, upper, units = (layout.each(key) for key in ("lower", "upper", "units"))
+        for name, value in self.fixed:
+            i = layout.labels.index(one_of("a fixed parameter", name, layout.labels))
+            low, high = lower[i], upper[i]
+            if units[i]:
+                low, high = (0 if low >= 0 else -np.inf), np.inf
+            if not (low <= value <= high and np.isfinite(value)):
+                raise InputError(f"{name} must lie in [{low:g}, {high:g}]; it is fixed at {value}")
+            values[i] = value
+        return values
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        fixed = np.sum(~np.isnan(self.fixed_vector(self.layout(params))))
+        return super().count_parameters(params, panel) - fixed
+
+    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
+        return self.distribution.tail(params, level)
+
+    # The recursion.
+
+    def backcast(self, residuals: Array, mask: Array) -> Array:
+        days = min(_BACKCAST_DAYS, len(residuals))
+        weights = jnp.where(
+            mask[:days], (_BACKCAST_DECAY ** np.arange(days)).astype(residuals.dtype), 0
+        )
+        backcast = jnp.sum(weights * residuals[:days] ** 2) / jnp.sum(weights)
+        # A series that opens with a stale price would otherwise start at zero variance.
+        overall = jnp.sum(residuals**2) / jnp.sum(mask, dtype=residuals.dtype)
+        return jnp.where(backcast > 0, backcast, overall)
+
+    def first_state(
+        self, params: Params, y: Array, inputs: Inputs, backcast: Array
+    ) -> tuple[MeanState, PyTree]:
+        """The state after the rows on which an ARMA mean conditions."""
+        if self.start == "backcast":
+            state = self.initial_state(params, backcast)
+        else:
+            count = jnp.sum(inputs["mask"][self.arma.p :], dtype=y.dtype)
+            state = self.sample_state(params, self.arma.shocks(params, y, inputs), count)
+        return self.arma.initial_state(y), cast(state, y.dtype)
+
+    def observe(
+        self, params: Params, state: tuple[MeanState, PyTree], y: Array, row: Inputs
+    ) -> tuple[tuple[MeanState, PyTree], Array, Array]:
+        """The next state, and the mean and variance that were expected of `y`."""
+        mean = self.arma.expect(params, state[0], row)
+        # Asking for the variance without the shock rules out look-ahead in a user's step.
+        variance = self.step(params, state[1], jnp.zeros_like(y), row)[1]
+        moved = self.step(params, state[1], y - mean, row)[0]
+        return (self.arma.step(state[0], y, y - mean), moved), mean, variance
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+        residuals = self.arma.least_squares(y, inputs)[1]
+        backcast = self.backcast(residuals, inputs["mask"][self.arma.p :])
+        return self.first_state(params, y, inputs, backcast), jnp.asarray(self.arma.p, y.dtype)
+
+    def advance(
+        self, params: Params, state: PyTree, y: Array, row: Inputs
+    ) -> tuple[PyTree, dict[str, Array]]:
+        current, to_skip = state
+        moved, mean, variance = self.observe(params, current, y, row)
+        if self.arma.p:
+            moved, mean, variance = jax.tree.map(
+                lambda old, new: jnp.where(to_skip > 0, old, new),
+                (current, jnp.nan, jnp.nan),
+                (moved, mean, variance),
+            )
+            to_skip = jnp.maximum(to_skip - 1, 0)
+        return (moved, to_skip), {"mean": mean, "variance": variance}
+
+    def condition(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+        series, constants = self.split(inputs)
+
+        def step(state: PyTree, row: tuple[Array, Inputs]) -> PyTree:
+            return self.advance_if_observed(params, state, row[0], {**row[1], **constants})[0]
+
+        return fold(step, self.begin(params, y, inputs), (y, series))
+
+    def forecast(
+        self, params: Params, state: PyTree, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        return forecasting.forecast(self, params, state[0], request, ahead)
+
+    # Estimation.
+
+    def cold_start(self, y: Array, inputs: Inputs) -> Warm:
+        return Estimation(self, y, inputs, None).cold_start()
+
+    def _outside_loss(self, inputs: Inputs) -> np.ndarray:
+        """The parameters that a loss on the variance does not identify."""
+        layout = self.layout(inputs)
+        outside = list(self.distribution.parameters)
+        if "realized" in inputs:
+            outside += self.arma.parameters(inputs["x_mean"].shape[-1] if "x_mean" in inputs else 0)
+        return np.isin(layout.labels, [label for p in outside for label in p.labels])
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: Warm | None = None
+    ) -> tuple[Solution, Warm | None]:
+        by_likelihood = Estimation(self, y, inputs, None)
+        if is_likelihood(options.loss):
+            return by_likelihood.solve(options, warm)
+        held, outside = by_likelihood.held, self._outside_loss(inputs)
+        if (outside & by_likelihood.free).any():
+            first = by_likelihood.solve(Options(differentiable=options.differentiable))[0]
+            held = jnp.where(outside, by_likelihood.layout.flatten(first.params), held)
+        solution, warm = Estimation(self, y, inputs, options.loss, held).solve(options, warm)
+        loglik = -jnp.sum(by_likelihood.terms(by_likelihood.layout.flatten(solution.params)))
+        return solution._replace(loglik=loglik), warm
+
+    def std_errors(
+        self, params: Params, y: Array, inputs: Inputs, options: Options
+    ) -> dict[str, Params]:
+        if is_likelihood(options.loss):
+            return Estimation(self, y, inputs, None).std_errors(params)
+        held = np.where(self._outside_loss(inputs), 1.0, self.fixed_vector(self.layout(inputs)))
+        errors = Estimation(self, y, inputs, options.loss, held).std_errors(params)
+        return {"robust": errors["robust"]}
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        persistence = jnp.asarray(self.persistence(params), y.dtype)
+        half_life = jnp.log(0.5) / jnp.log(jnp.abs(persistence))
+        return {
+            "persistence": persistence,
+            "half_life": jnp.where(is_integrated(persistence), jnp.inf, half_life),
+            "long_run_variance": jnp.asarray(self.long_run_variance(params, inputs), y.dtype),
+        }
+
+    # For users of the core.
+
+    def loss(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
+    ) -> Array:
+        y, inputs, _ = self.window(y, inputs)
+        params = cast(params, y.dtype)
+        window = Estimation(self, y, inputs, loss)
+        if is_likelihood(loss):
+            return jnp.sum(window.terms(window.layout.flatten(params))) / window.size
+        shocks, variances = window.paths(params)
+        function = loss if callable(loss) else LOSSES[str(loss)]
+        terms = jax.vmap(function)(proxy_of(shocks, window.rows), variances)
+        return jnp.sum(jnp.where(window.rows["weight"] > 0, terms, 0)) / window.size
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        """Draw n returns, after 500 that are discarded.
+
+        The recursion starts at its long-run variance, or at 1 if it has none; a scalar
+        `inputs["start_variance"]` overrides that.
+        """
+        dtype = jnp.result_type(*jax.tree.leaves(params), float)
+        params = cast(params, dtype)
+        inputs = {name: jnp.asarray(x) for name, x in (inputs or {}).items()}
+        level = inputs.pop("start_variance", self.long_run_variance(params, inputs))
+        level = jnp.asarray(jnp.where(jnp.isfinite(level), level, 1), dtype)
+        state = self.arma.initial_state(jnp.zeros(self.arma.p, dtype))
+        state = (state, cast(self.initial_state(params, level), dtype))
+        series, constants = self.split(inputs)
+        rows = np.arange(-_BURN_IN, n) % n
+        series = {name: x[rows] for name, x in series.items()}
+        innovations = self.distribution.sample(params, key, (_BURN_IN + n,), dtype)
+        returns, _ = forecasting.follow(self, params, state, innovations, {**series, **constants})
+        return returns[_BURN_IN:]
+
+
+def is_integrated(persistence: Array) -> Array:
+    """Whether persistence is 1, up to the margin at which the solver keeps it."""
+    return jnp.abs(persistence) > 1 - max(1e-8, 64 * float(jnp.finfo(persistence.dtype).eps))

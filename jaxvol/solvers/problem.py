@@ -1,0 +1,66 @@
+"""A constrained minimisation, as the solvers see it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvol.solvers.quadratic import Region
+
+Constraints = Callable[[Array], Float[Array, " m"]]
+
+
+class Evaluation(NamedTuple):
+    value: Float[Array, ""]
+    gradient: Float[Array, " n"]
+    curvature: Float[Array, "n n"]
+    """A positive semi-definite stand-in for the Hessian; zeros when it was not asked for."""
+
+
+def unconstrained(x: Array) -> Array:
+    return x[:0]
+
+
+class Problem(NamedTuple):
+    """Minimise `loss(x)` subject to lower <= x <= upper and `constraints(x) >= 0`.
+
+    The loss is on the scale of a negative log-likelihood summed over `size` observations, which
+    gives tolerances their meaning, and x is of order one. Equal bounds pin a variable.
+    `evaluate(x, with_curvature)` is the fast route to the same loss, up to a constant; `loss`
+    itself is only used to differentiate through a solution.
+    """
+
+    loss: Callable[[Array], Array]
+    evaluate: Callable[[Array, bool], Evaluation]
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    size: ArrayLike
+    constraints: Constraints = unconstrained
+
+    @classmethod
+    def from_terms(
+        cls,
+        terms: Callable[[Array], Float[Array, " time"]],
+        lower: Array,
+        upper: Array,
+        size: ArrayLike,
+        constraints: Constraints = unconstrained,
+    ) -> "Problem":
+        """The sum of per-observation losses, with the outer product of scores as curvature."""
+
+        def evaluate(x: Array, with_curvature: bool) -> Evaluation:
+            scores, values = jax.jacfwd(lambda x: (terms(x),) * 2, has_aux=True)(x)
+            curvature = scores.T @ scores
+            return Evaluation(values.sum(), scores.sum(0), curvature * float(with_curvature))
+
+        return cls(lambda x: terms(x).sum(), evaluate, lower, upper, size, constraints)
+
+
+def region_around(x: Array, lower: Array, upper: Array, constraints: Constraints) -> Region:
+    """The feasible steps from x, with the constraints linearised there."""
+    normals, slack = jax.jacfwd(lambda x: (jnp.asarray(constraints(x)),) * 2, has_aux=True)(x)
+    return Region(lower - x, upper - x, slack, normals)

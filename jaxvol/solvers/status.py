@@ -1,0 +1,34 @@
+"""How the estimation of one lane ended."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(IntEnum):
+    """The core holds these as integers; labelled results hold their names in lower case."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    MAX_STEPS = 2
+    CONSTANT = 3
+    TOO_SHORT = 4
+    FAILED = 5
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+def first_status(*cases: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, case in reversed(cases):
+        status = jnp.where(condition, int(case), status)
+    return status
+
+
+def has_estimate(status: Array) -> Array:
+    return status <= int(Status.MAX_STEPS)
