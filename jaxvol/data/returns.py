@@ -24,8 +24,11 @@ def row_name(label: object) -> str:
     return f"in row {printable(label)}"
 
 
-def as_table(data: Any, what: str) -> pd.DataFrame:
-    """A DataFrame, Series or array as float64 columns, oldest row first if it is dated."""
+def as_table(data: Any, what: str, ticks: bool = False) -> pd.DataFrame:
+    """A DataFrame, Series or array as float64 columns, oldest row first if it is dated.
+
+    Only `ticks` may share a time stamp.
+    """
     if not isinstance(data, pd.DataFrame | pd.Series):
         data = np.asarray(data)
         if data.ndim not in (1, 2):
@@ -51,7 +54,7 @@ def as_table(data: Any, what: str) -> pd.DataFrame:
         table = table.sort_index(kind="stable")
     else:
         return table
-    if table.index.has_duplicates:
+    if table.index.has_duplicates and not ticks:
         repeated = table.index[table.index.duplicated()][0]
         raise InputError(f"the {what} have more than one row {row_name(repeated)}")
     return table

@@ -1,0 +1,174 @@
+"""Daily variances measured from intraday prices or from daily bars.
+
+Results are variances of decimal log returns, to match `log_returns`; multiply by 10,000 to go
+with returns in per cent. Each function gives a Series for a Series and a DataFrame for a DataFrame.
+"""
+
+import datetime
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.names import printable
+from jaxvol.data.returns import as_table, check_prices, like_input, row_name
+from jaxvol.errors import InputError, name_some, warn
+
+# Adjusted prices are rounded one by one, which can leave a close a hair above its high.
+_ROUNDING = 1e-4
+# A week runs from Saturday to Friday, which also keeps the weeks of Gulf markets whole.
+_PERIODS = {"week": "W-FRI", "month": "M"}
+
+
+def realized_variance(
+    prices: Any, interval: str | datetime.timedelta | None = "5min", *, overnight: bool = False
+) -> Any:
+    """Each day's sum of squared intraday log returns (Andersen and Bollerslev, 1998).
+
+    Prices are sampled at the day's first trade, and then as the last trade at or before each
+    multiple of `interval` on the clock; None uses every price. Days are those of the index's own
+    time zone. A day with fewer than two prices is empty.
+
+    `overnight` adds the squared return from the asset's previous last price to the day's first,
+    which leaves its first day empty.
+    """
+    table = as_table(prices, "prices", ticks=True)
+    if not isinstance(table.index, pd.DatetimeIndex):
+        raise InputError("realized_variance needs prices with time stamps as their index")
+    check_prices(table)
+    clock = table.index.tz_localize(None)
+    day, days = pd.factorize(clock.normalize(), sort=True)
+    if len(days) == len(table):
+        raise InputError(
+            "realized_variance needs intraday prices, and these have one row a day; for daily "
+            "bars use parkinson, garman_klass or rogers_satchell"
+        )
+    if interval is None:
+        slot = np.arange(len(table))
+    else:
+        slot = -((clock.normalize() - clock) // _as_interval(interval)).to_numpy()
+    variances = np.full((len(days), table.shape[1]), np.nan)
+    for k, logs in enumerate(np.log(table.to_numpy()).T):
+        if (seen := ~np.isnan(logs)).any():
+            variances[:, k] = _sum_squares(logs[seen], day[seen], slot[seen], len(days), overnight)
+    return like_input(pd.DataFrame(variances, days.rename("date"), table.columns), prices)
+
+
+def _as_interval(interval: Any) -> pd.Timedelta:
+    # pandas would take a bare 5 for nanoseconds.
+    has_unit = isinstance(interval, datetime.timedelta | np.timedelta64) or (
+        isinstance(interval, str) and not interval.strip().isdigit()
+    )
+    try:
+        step = pd.Timedelta(interval) if has_unit else pd.NaT
+    except ValueError:
+        step = pd.NaT
+    if not pd.Timedelta(0) < step < pd.Timedelta(days=1):
+        raise InputError(f"interval must be under a day, such as '5min' or '30s', not {interval!r}")
+    return step
+
+
+def _sum_squares(
+    logs: np.ndarray, day: np.ndarray, slot: np.ndarray, n_days: int, overnight: bool
+) -> np.ndarray:
+    new_day = np.diff(day) != 0
+    sampled = np.r_[True, new_day] | np.r_[new_day | (np.diff(slot) != 0), True]
+    squares, day = np.diff(logs[sampled]) ** 2, day[sampled]
+    counted = overnight | (np.diff(day) == 0)
+    sums = np.bincount(day[1:], squares * counted, n_days)
+    measured = np.bincount(day, minlength=n_days) >= 2
+    measured[day[0]] &= not overnight
+    return np.where(measured, sums, np.nan)
+
+
+def parkinson(high: Any, low: Any) -> Any:
+    """Parkinson's (1980) variance of the trading day: ln(H/L)² / (4 ln 2). It assumes no drift."""
+    logs = _log_bars(high=high, low=low)
+    return like_input((logs["high"] - logs["low"]) ** 2 / (4 * np.log(2)), high)
+
+
+def garman_klass(open: Any, high: Any, low: Any, close: Any) -> Any:
+    """Garman and Klass's (1980) variance: ½ ln(H/L)² - (2 ln 2 - 1) ln(C/O)², with no drift."""
+    o, h, lo, c = _log_bars(open=open, high=high, low=low, close=close).values()
+    return like_input(0.5 * (h - lo) ** 2 - (2 * np.log(2) - 1) * (c - o) ** 2, open)
+
+
+def rogers_satchell(open: Any, high: Any, low: Any, close: Any) -> Any:
+    """Rogers and Satchell's (1991) variance: ln(H/C) ln(H/O) + ln(L/C) ln(L/O), for any drift.
+
+    It is zero on a day that opens at one end of its range and closes at the other.
+    """
+    o, h, lo, c = _log_bars(open=open, high=high, low=low, close=close).values()
+    return like_input((h - c) * (h - o) + (lo - c) * (lo - o), open)
+
+
+def _log_bars(**prices: Any) -> dict[str, pd.DataFrame]:
+    """Log prices with the same dates and assets, and a range that holds the open and close."""
+    tables = {name: as_table(values, f"{name} prices") for name, values in prices.items()}
+    lead, first = next(iter(tables.items()))
+    logs = {}
+    for name, table in tables.items():
+        if not isinstance(prices[name], pd.DataFrame) and table.shape[1] == first.shape[1] == 1:
+            table = table.set_axis(first.columns, axis=1)  # Series are named High, Low...
+        if table.columns.has_duplicates:
+            twice = name_some(table.columns[table.columns.duplicated()])
+            raise InputError(f"the {name} prices hold {printable(twice)} more than once")
+        for what, own, others in zip(("dates", "assets"), table.axes, first.axes, strict=True):
+            if len(odd := own.symmetric_difference(others, sort=False)):
+                raise InputError(
+                    f"the {lead} and {name} prices must have the same {what}, but only one has "
+                    f"{printable(name_some(odd.astype(str), 3))}"
+                )
+        check_prices(table, f"{name} price")
+        logs[name] = np.log(table.reindex_like(first))
+    if (inverted := logs["high"] < logs["low"] - _ROUNDING).any(axis=None):
+        raise InputError(f"the high is below the low for {_first(inverted)}")
+    if "open" in logs:
+        logs["high"], logs["low"] = _widened(logs)
+    return logs
+
+
+def _first(marked: pd.DataFrame) -> str:
+    row, column = np.argwhere(marked.to_numpy())[0]
+    return f"{printable(marked.columns[column])} {row_name(marked.index[row])}"
+
+
+def _widened(logs: dict[str, pd.DataFrame]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    high = np.maximum(logs["high"], np.maximum(logs["open"], logs["close"]))
+    low = np.minimum(logs["low"], np.minimum(logs["open"], logs["close"]))
+    outside = (high > logs["high"] + _ROUNDING) | (low < logs["low"] - _ROUNDING)
+    if (often := outside.sum() > 0.2 * high.count()).any():
+        raise InputError(
+            "the open or close is often outside the day's range, as for "
+            f"{_first(outside.loc[:, often])}; an adjusted close does not go with unadjusted "
+            'bars, so read it with field="close"'
+        )
+    if outside.any(axis=None):
+        warn(
+            f"widened the range of {outside.sum(axis=None)} bars to hold their open and close; "
+            f"the first is {_first(outside)}"
+        )
+    return high, low
+
+
+def aggregate(daily: Any, period: Literal["week", "month"], *, min_days: int = 1) -> Any:
+    """Sum daily variances, or log returns, over each week or month.
+
+    Each sum is dated by its period's last calendar day (Friday, for a week), so it never precedes
+    its data. An asset with fewer than `min_days` values in a period is empty there: use that to
+    drop the part periods at the ends of a sample.
+    """
+    if period not in _PERIODS:
+        raise InputError(f"period must be 'week' or 'month', not {period!r}")
+    if not isinstance(min_days, int | np.integer) or min_days < 1:
+        raise InputError(f"min_days must be a whole number, 1 or more, not {min_days!r}")
+    table = as_table(daily, "daily values")
+    if not isinstance(table.index, pd.DatetimeIndex):
+        raise InputError("aggregate needs values with dates as their index")
+    if (infinite := np.isinf(table)).any(axis=None):
+        raise InputError(f"the value of {_first(infinite)} is infinite")
+    sums = table.groupby(table.index.tz_localize(None).to_period(_PERIODS[period])).sum(
+        min_count=min_days
+    )
+    ends = sums.index.end_time.normalize().as_unit(table.index.unit)
+    return like_input(sums.set_axis(pd.DatetimeIndex(ends, freq=None, name="date")), daily)
