@@ -205,7 +205,7 @@ def _join(tables: list[tuple[str, pd.DataFrame]], notes: Notes) -> pd.DataFrame:
 
 
 def settle_input(contents: Contents, input: str | None) -> tuple[pd.DataFrame, str]:
-    """The table of assets and whether it holds "prices" or "returns"; the choice joins the notes."""
+    """The table of assets, and "prices" or "returns"; the choice joins the notes."""
     table, held, notes = contents
     values = dict(zip(table.columns, table.to_numpy().T, strict=True))
     dummies = [asset for asset, column in values.items() if is_dummy(column)]

@@ -152,7 +152,7 @@ def read_stamps(
         return (index - offsets).tz_localize("UTC").tz_convert(options.timezone).tz_localize(None)
     if offsets is not None:
         notes.tell("Stamps keep the local time as written, without the UTC offset.")
-        if not offsets.any() and (index.dayofweek == 6).any() and (index.hour >= 11).all():
+        if not offsets.any() and (index.day_of_week == 6).any() and (index.hour >= 11).all():
             notes.alert(
                 "The stamps are in UTC and some fall on a Sunday. If they stand for midnight at "
                 f"the exchange, pass its zone, as in {option('timezone', 'Asia/Tokyo')}."

@@ -88,6 +88,9 @@ _BYTE_ORDER_MARKS = {
 }
 
 
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
+
 def _as_utf8(data: bytes, options: Options, notes: Notes) -> bytes:
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = marked or options.encoding
@@ -103,7 +106,8 @@ def _as_utf8(data: bytes, options: Options, notes: Notes) -> bytes:
                 raise InputError(
                     f"this is not {encoding} text ({error}); pass {option('encoding')}"
                 ) from None
-            text = data.decode("cp1252", errors="replace")
+            # Keep what is sound UTF-8: a single stray byte should not garble every name.
+            text = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
             notes.alert(
                 "The text is not UTF-8 and was read as Windows-1252. If names look wrong, pass "
                 f"the encoding, as in {option('encoding', 'cp1250')}."
@@ -112,7 +116,7 @@ def _as_utf8(data: bytes, options: Options, notes: Notes) -> bytes:
             notes.tell(f"The text is in {encoding}.")
         data = text.replace("\ufeff", "").encode()  # Joined files have a mark at each seam.
     if b"\0" in data[:4096]:
-        raise InputError("this is not a CSV, TSV, Parquet or xlsx file")
+        raise InputError("this is not a CSV, TSV, Parquet or xlsx file: it holds NUL bytes")
     if re.match(rb'\s*(<!doctype|<html|<\?xml|[{\[]\s*["{\[])', data[:200], re.I):
         raise InputError("this is a web page, XML or JSON, not a table; did the download fail?")
     return data.removesuffix(b"\x1a")  # The end-of-file mark of `copy a+b`.
@@ -263,10 +267,10 @@ def _refuse_swallowed_lines(grid: Grid) -> None:
 
 
 def _from_parquet(data: bytes) -> Grid:
-    import pyarrow.parquet
+    from pyarrow import parquet
 
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        file = parquet.ParquetFile(pa.BufferReader(data))
         about = file.metadata
         limits.check_shape(about.num_rows, about.num_columns)
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))

@@ -72,7 +72,8 @@ def find_header(rows: list[Row], notes: Notes) -> Header:
     )
     start = next(runs, None)
     if start is None:
-        raise NoTableError(f"found no rows of numbers; it starts with {quoted(rows[used[0]])}")
+        first = quoted(",".join(rows[used[0]]))
+        raise NoTableError(f"found no rows of numbers; the file starts with {first}")
     if sum(map(is_date, rows[start][:6])) > 3 or (
         start > 0 and sum(map(is_date, rows[start - 1][:6])) > 2
     ):
@@ -110,6 +111,8 @@ def _choose_line(rows: list[Row], above: list[int], start: int) -> int | None:
         return above[-1]
     if not wide:
         return None
+    if len(wide) > 1 and all(_UNIT.fullmatch(c.strip()) for c in rows[wide[-1]] if c.strip()):
+        wide.pop()
     named = [
         i for i in wide if _names_dates(rows[i]) and _filled(rows[i]) >= _filled(rows[wide[-1]])
     ]

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import string
+import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ def read_file(file: File, options: Options, notes: Notes) -> Piece:
     if asset_column is None:
         assets, owner = choice.assets or [file.stem], np.zeros(len(grid.lines), np.intp)
     else:
-        assets, owner = _read_assets(grid, asset_column, notes)
+        assets, owner = _read_assets(grid, asset_column, stamps, notes)
     if stamps is None and long and len(assets) > 1:
         raise InputError(
             f"found tickers but no dates; name their column with {option('date_column')}"
@@ -69,12 +70,15 @@ def read_file(file: File, options: Options, notes: Notes) -> Piece:
     else:
         stamps = _drop_idle_clock(stamps, owner, notes)
         table = _arrange(values, stamps, assets, owner if long else None, grid, notes)
-    if choice.field in fields.PRICES and options.input != "returns":
-        # Saving `prices.pct_change()` leaves returns under the name Close.
-        if table.count().max() < 20 or any(kind_of(c) != "returns" for c in table.to_numpy().T):
-            check_prices(table)
+    if choice.field in fields.PRICES and options.input != "returns" and not _are_returns(table):
+        check_prices(table)
     _describe(grid, choice, asset_column, table, notes)
     return Piece(table, choice.field)
+
+
+def _are_returns(table: pd.DataFrame) -> bool:
+    """Saving `prices.pct_change()` leaves returns under the name Close."""
+    return len(table) >= 20 and all(kind_of(column) == "returns" for column in table.to_numpy().T)
 
 
 def _read_dates(
@@ -95,7 +99,9 @@ def _read_dates(
     return stamps, spent
 
 
-def _read_assets(grid: Grid, column: int, notes: Notes) -> tuple[list[str], np.ndarray]:
+def _read_assets(
+    grid: Grid, column: int, stamps: pd.DatetimeIndex | None, notes: Notes
+) -> tuple[list[str], np.ndarray]:
     """The assets in order of appearance, and each row's place among them."""
     cells = grid.columns[column].cast("string").fill_null("")
     spellings = pc.unique(cells)
@@ -104,10 +110,21 @@ def _read_assets(grid: Grid, column: int, notes: Notes) -> tuple[list[str], np.n
     if "" in assets:
         row = int((owner == assets.index("")).argmax())
         raise InputError(f"{grid.place(row)} has no {grid.names[column] or 'ticker'}")
-    alike = pd.Index(assets).str.casefold().duplicated(keep=False)
-    if alike.any():
-        notes.alert(f"Kept apart tickers that differ only in case: {name_some(names[alike])}.")
-    return assets, owner
+    spellings_of: dict[str, list[int]] = {}
+    for code, asset in enumerate(assets):
+        spellings_of.setdefault(_essence(asset), []).append(code)
+    merged = np.arange(len(assets))
+    for group in spellings_of.values():
+        # Two spellings on one date are two securities, as preferred shares often are.
+        if len(group) > 1 and stamps is not None and stamps[np.isin(owner, group)].is_unique:
+            merged[group] = max(group, key=lambda code: (owner == code).sum())
+            notes.alert(f"Took {name_some(map(repr, names[group]))} for one ticker.")
+    codes, kept = pd.factorize(merged)
+    return names[kept].tolist(), codes[owner]
+
+
+def _essence(ticker: str) -> str:
+    return unicodedata.normalize("NFKC", ticker).casefold().rstrip(".")
 
 
 def _read_values(
@@ -201,7 +218,8 @@ def _arrange(
             raise InputError(
                 f"duplicate dates disagree: {assets[k if owner is None else owner[row]]} "
                 f"{row_name(stamps[row])} is {values[first, k]} on {grid.place(first)} and "
-                f"{values[row, k]} on {grid.place(row)}; {_remedy(stamps, row, len(repeated), owner)}"
+                f"{values[row, k]} on {grid.place(row)}; "
+                + _remedy(stamps, row, len(repeated), owner)
             )
         values[repeated] = agreed
         notes.tell(f"Merged {count(len(repeated) - groups.ngroups, 'repeated row')} that agreed.")

@@ -161,12 +161,12 @@ class NumberReader:
 
     def _complaint(self, cell: str) -> str:
         other = _OTHER_MARK[self.decimal]
-        if (parts := _NUMBER.match(cell)) and other in cell:
-            if re.match(_well_formed(other), parts["digits"]):
-                return (
-                    f"{quoted(cell)}, but the decimal mark was taken to be '{self.decimal}'; "
-                    f"correct the cell, or pass {option('decimal', other)}"
-                )
+        parts = _NUMBER.match(cell)
+        if parts and other in cell and re.match(_well_formed(other), parts["digits"]):
+            return (
+                f"{quoted(cell)}, but the decimal mark was taken to be '{self.decimal}'; "
+                f"correct the cell, or pass {option('decimal', other)}"
+            )
         return (
             f"{quoted(cell)}, which is not a number; correct it or, if it stands for no value, "
             f"pass {option('missing', cell[:60])}"

@@ -96,7 +96,8 @@ def _account_for_others(grid: Grid, dated: np.ndarray, column: int, notes: Notes
     end = np.flatnonzero(keep)[-1] if keep.any() else 0
     if inside := [row for row in remarks if row < end]:
         notes.alert(
-            f"Skipped {count(len(inside), 'line')} of text among the data, first {grid.place(inside[0])}."
+            f"Skipped {count(len(inside), 'line')} of text among the data, "
+            f"starting with {grid.place(inside[0])}."
         )
     if len(remarks) > len(inside):
         notes.tell(f"Skipped {count(len(remarks) - len(inside), 'line')} below the table.")
@@ -146,6 +147,4 @@ def _check_widths(grid: Grid, notes: Notes) -> None:
     ends_empty = pc.equal(grid.text(needed - 1), "").to_numpy()
     if (ends_empty & ~short).any() or row == len(short) - 1:
         raise InputError(f"{fault}; is a cell missing, or the file cut short?")
-    notes.alert(
-        f"{fault.capitalize()} ({count(short.sum(), 'such line')}); took the last cells as empty."
-    )
+    notes.alert(f"{fault.capitalize()} ({short.sum()} such lines); took the last cells as empty.")
