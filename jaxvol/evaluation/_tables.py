@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.errors import InputError, name_some, warn
 
-Table = pd.DataFrame | pd.Series | np.ndarray
+Table: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
 Models = Mapping[Any, Table]
 
 # Two losses closer than this, relative to their size, differ by rounding alone.
@@ -30,7 +30,7 @@ def as_table(data: Table, what: str) -> pd.DataFrame:
         if not labels.is_unique:
             repeats = labels[labels.duplicated()].unique()
             raise InputError(f"{what} repeats these {kind}: {name_some(map(_label, repeats))}")
-    if not table.index.is_monotonic_increasing and table.index.dtype.kind in "iufM":
+    if not table.index.is_monotonic_increasing and _sorts_by_time(table.index):
         table = table.sort_index()
     not_numbers = [asset for asset, dtype in table.dtypes.items() if dtype.kind in "mMc"]
     if not_numbers:
@@ -42,6 +42,12 @@ def as_table(data: Table, what: str) -> pd.DataFrame:
     table = labelled(values, table)
     reject(np.isinf(values), table, f"{what} is infinite")
     return table
+
+
+def _sorts_by_time(index: pd.Index) -> bool:
+    if index.inferred_type == "string":
+        return bool(index.str.match(r"\d{4}-\d\d-\d\d").all())
+    return index.dtype.kind in "iufM" or index.inferred_type in ("date", "period")
 
 
 def labelled(values: np.ndarray, like: pd.DataFrame) -> pd.DataFrame:
@@ -146,7 +152,7 @@ def common_cells(
             f"{left_out.sum()} of {some.sum()} asset-days are left out of the comparison, because "
             f"{lacking} had no {what} there (assets: {name_some(assets[left_out.any(axis=0)])})"
         )
-    return common, int(left_out.sum())
+    return np.asarray(common), int(left_out.sum())
 
 
 def pack(values: np.ndarray) -> np.ndarray:

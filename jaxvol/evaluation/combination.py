@@ -86,6 +86,8 @@ def combine(
     weights, constant = np.full(stacked.shape, 1 / len(members)), np.zeros(grid.shape)
     if method != "equal":
         actual = tables[-1].to_numpy()
+        if target == "variance":
+            reject(actual < 0, tables[-1], "outcome is negative", "Give squared returns")
         origins = origin_rows(~np.isnan(actual), horizon)
         if in_sample_weights:
             origins = np.full(grid.shape, len(grid) - 1)

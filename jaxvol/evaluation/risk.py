@@ -113,11 +113,16 @@ def _spread(value: Any, name: str, variance: Table, grid: pd.DataFrame) -> np.nd
         if not math.isfinite(value):
             raise InputError(f"{name} must be finite, got {value}")
         return np.asarray(value, dtype=float)
-    if isinstance(value, pd.Series) and grid.columns.isin(value.index).all():
+    forecast_dates = grid.index[grid.notna().any(axis=1)]
+    if isinstance(value, pd.Series) and not (
+        grid.shape[1] == 1 and forecast_dates.isin(value.index).all()
+    ):
+        if len(lacking := grid.columns[~grid.columns.isin(value.index)]):
+            raise InputError(
+                f"{name} has no value for {name_some(lacking)}; a Series goes by asset, or by "
+                "date if there is one asset"
+            )
         return value.loc[grid.columns].to_numpy(dtype=float)
-    if isinstance(value, pd.Series) and grid.shape[1] > 1:
-        lacking = grid.columns[~grid.columns.isin(value.index)]
-        raise InputError(f"{name} has no value for {name_some(lacking)}")
     (_, table), _ = align({"variance": shaped_like(variance, grid)}, {name: value})
     values = table.loc[grid.index].to_numpy()
     reject(np.isnan(values) & grid.notna().to_numpy(), grid, f"{name} is missing beside a variance")

@@ -115,7 +115,7 @@ def expected_shortfall_test(
         count = len(residuals)
         excess, statistic, pvalue = residuals.mean() if count else np.nan, np.nan, np.nan
         if count >= _FEWEST_EXCEPTIONS:
-            statistic = _t_statistic(residuals)
+            statistic = float(_t_statistic(residuals))
             samples = np.random.default_rng(seed).choice(residuals - excess, (draws, count))
             pvalue = _simulated_pvalue(statistic, _t_statistic(samples))
         rows.append((count, excess, statistic, pvalue))

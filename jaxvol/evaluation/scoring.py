@@ -1,7 +1,7 @@
 """Daily losses and scores on the common sample, and their summary across assets."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ from ._tables import (
 )
 from .losses import DailyLoss, Loss, find_loss, require_positive
 
-Forecast = Table | tuple[Table, Table]
-Forecasts = Forecast | Mapping[Any, Forecast]
+Forecast: TypeAlias = Table | tuple[Table, Table]
+Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast]
 
 
 def daily_losses(

@@ -100,7 +100,7 @@ def feature_table(
     market = returns.mean(axis=1) if market is None else _on_dates(market, returns, "market")
     if market.ndim != 1:
         raise InputError("market must be one Series of returns")
-    both = returns.where(market.notna(), axis=0)
+    both = returns.add(0 * market, axis=0)
     factor = (0 * both).add(market, axis=0)
     own, common = both - both.mean(), factor - factor.mean()
     beta = (own * common).sum() / (common**2).sum()

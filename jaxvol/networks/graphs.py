@@ -33,9 +33,9 @@ class FixedNetwork(Network):
     lists_all_nodes: bool = True
 
     def __post_init__(self) -> None:
-        kinds = {"nodes": plain_label, "rows": int, "columns": int, "values": float}
+        kinds: dict[str, Any] = {"nodes": plain_label, "rows": int, "columns": int, "values": float}
         for name, kind in kinds.items():
-            object.__setattr__(self, name, tuple(map(kind, getattr(self, name))))  # type: ignore[arg-type]
+            object.__setattr__(self, name, tuple(map(kind, getattr(self, name))))
 
     def __repr__(self) -> str:
         return f"FixedNetwork({len(self.nodes)} nodes, {len(self.values)} directed links)"

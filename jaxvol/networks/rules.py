@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from .base import Network, label_order
 from .features import DistanceTable
 from .measures import MEASURES, measure
 
-Distance = str | DistanceTable | pd.DataFrame | pd.Series
+Distance: TypeAlias = str | DistanceTable | pd.DataFrame | pd.Series
 
 
 def as_distance(distance: Distance) -> str | DistanceTable:

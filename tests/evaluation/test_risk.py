@@ -156,3 +156,8 @@ def test_bad_risk_input(panel):
         ev.expected_shortfall_test(at_risk, at_risk / 2, returns)
     with pytest.warns(JaxvolWarning, match="NaN for A, B, C: it needs 5 exceptions"):
         ev.expected_shortfall_test(at_risk, 2 * at_risk, returns)
+
+
+def test_one_unlabelled_series_takes_its_mean_by_row():
+    risk = ev.parametric_risk(pd.Series([1.0, 1.0]), 0.05, mean=pd.Series([0.0, 1.0]))
+    assert_allclose(risk.value_at_risk, stats.norm.isf(0.05) - np.array([0, 1]))

@@ -148,3 +148,8 @@ def test_reference_scores_of_the_log_arch_benchmark(real, data_dir):
     assert_allclose(ev.scores(wide["ar1_mean"], x, "rmsfe").mean(), 2.399924, atol=1e-5)
     assert_allclose(ev.scores(wide["ar1_mean"], x, "mafe").mean(), 1.875004, atol=1e-5)
     assert_allclose(ev.scores(np.exp(wide["ar1_smeared"]), returns**2).mean(), -7.195046, atol=1e-5)
+
+
+def test_newest_first_text_dates_are_put_in_order(panel):
+    text = panel(0).rename(index=lambda date: f"{date:%Y-%m-%d}")[::-1]
+    assert_allclose(ev.log_square(text), ev.log_square(panel(0)))

@@ -92,6 +92,12 @@ def test_feature_table(returns):
     assert_allclose(nw.distances(returns, rescaled), cdist(points, points))
 
 
+def test_beta_uses_the_days_that_the_market_has(returns):
+    market = returns["A"][50:]
+    beta = nw.feature_table(returns, market=market).at["B", "beta"]
+    assert beta == pytest.approx(stats.linregress(market, returns["B"][50:]).slope)
+
+
 def test_bad_features_are_named(returns):
     features = pd.DataFrame({"size": [1, np.nan, 3]}, list("ABC"))
     with pytest.raises(InputError, match="'size' is missing or infinite for B"):
