@@ -4,6 +4,7 @@ A study draws its replications as the columns of one panel and returns their p-v
 """
 
 import argparse
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -23,12 +24,23 @@ def equal_accuracy(rng, runs, days=500, horizon=1):
     return ev.diebold_mariano(*errors**2, horizon=horizon)["pvalue"]
 
 
-def equal_qlike(rng, runs, days=500):
-    """Two variance forecasts with equal, persistent noise, scored on heavy-tailed returns."""
-    noise = signal.lfilter([0.1], [1, -0.9], rng.standard_normal((2, days, runs)), axis=1)
+def _qlike_losses(rng, runs, noise_levels, days=500):
+    """Variance forecasts with persistent noise, scored on heavy-tailed returns."""
+    shocks = rng.standard_normal((len(noise_levels), days, runs))
+    noise = signal.lfilter([0.1], [1, -0.9], shocks, axis=1) * np.reshape(noise_levels, (-1, 1, 1))
     squares = rng.standard_t(6, (days, runs)) ** 2 * 4 / 6
-    losses = ev.daily_losses(dict(enumerate(np.exp(noise))), squares)
-    return ev.diebold_mariano(losses[0], losses[1])["pvalue"]
+    return ev.daily_losses(dict(enumerate(np.exp(noise))), squares)
+
+
+def equal_qlike(rng, runs):
+    return ev.diebold_mariano(*_qlike_losses(rng, runs, [1, 1]).values())["pvalue"]
+
+
+def qlike_set(rng, runs, first_noise=1, **options):
+    """Five forecasts; if the first is noisier the null is false and this measures power."""
+    losses = _qlike_losses(rng, runs, [first_noise, 1, 1, 1, 1])
+    sets = ev.model_confidence_set(losses, by_asset=True, draws=200, **options)
+    return sets["pvalue"].groupby(level="asset").min()
 
 
 def useless_predictor(rng, runs, days=500, window=100):
@@ -115,6 +127,8 @@ HARD_CASES: dict[str, Study] = {
         equal_models, studentize=False
     ),
     "Confidence set, 5 models, 500 days, autocorrelation 0.5": partial(equal_models, rho=0.5),
+    "Confidence set, QLIKE, t(6) returns": qlike_set,
+    "Confidence set, QLIKE, t(6) returns, `studentize=False`": partial(qlike_set, studentize=False),
     "Kupiec, 1% tail, 250 days": _risk(ev.kupiec, days=250, level=0.01),
     "Kupiec, 1% tail, 250 days, `chi2_pvalue`": _risk(
         ev.kupiec, days=250, level=0.01, column="chi2_pvalue"
@@ -129,14 +143,21 @@ HARD_CASES: dict[str, Study] = {
     "Sign bias, t(6) residuals, 1000 days": partial(white_noise, test=ev.sign_bias, nu=6),
 }
 
+POWER: dict[str, Study] = {
+    "Confidence set, one bad model": partial(qlike_set, first_noise=3),
+    "Confidence set, one bad model, `studentize=False`": partial(
+        qlike_set, first_noise=3, studentize=False
+    ),
+}
+
 
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=2000)
+    parser.add_argument("--runs", type=int, default=1000)
     runs = parser.parse_args(argv).runs
     error = stats.binom.std(runs, 0.05) / runs
     print(f"{runs} runs a row; the standard error of a 5% rate is {error:.1%}")
-    for studies in (STUDIES, HARD_CASES):
+    for studies in (STUDIES, HARD_CASES, POWER):
         print("\n| Test | Rejects at 5% | at 10% |\n|---|---|---|")
         for seed, (name, study) in enumerate(studies.items()):
             pvalues = study(np.random.default_rng(seed), runs)
@@ -144,6 +165,4 @@ def main(argv: Sequence[str] = ()) -> None:
 
 
 if __name__ == "__main__":
-    import sys
-
     main(sys.argv[1:])
