@@ -85,7 +85,7 @@ def _jumps(asset: Hashable, moves: pd.Series, may_be_simple: bool = False) -> It
     values = moves.to_numpy()
     least = 0.3 if may_be_simple else _SMALLEST_JUMP
     undone = -1
-    for at in np.flatnonzero(np.abs(values) > least):
+    for at in np.flatnonzero(np.abs(values) > least).tolist():
         around = np.delete(values[max(0, at - 20) : at + 21], min(at, 20))
         # In a crash, or in monthly data, a halving is no surprise.
         if at == undone or (len(around) and abs(values[at]) < 10 * np.median(np.abs(around))):

@@ -128,7 +128,8 @@ def read_contents(source: Source, options: Options) -> Contents:
         subject = "Every file" if everywhere else name_some(names, 2)
         notes.append(note._replace(text=f"{subject}: {note.text}"))
 
-    tables, held = [], {}
+    tables = []
+    held: dict[str, str | None] = {}
     for name, stem, (table, field) in pieces:
         heading = table.columns[0]
         if len(pieces) > 1 and table.shape[1] == 1 and _names_no_asset(heading):
@@ -176,7 +177,9 @@ def _join(tables: list[tuple[str, pd.DataFrame]], notes: Notes) -> pd.DataFrame:
             )
     index = tables[0][1].index.append([table.index for _, table in tables[1:]])
     index = index.unique().sort_values()
-    if not isinstance(index, pd.DatetimeIndex):
+    if isinstance(index, pd.DatetimeIndex):
+        index = pd.DatetimeIndex(index, freq=None)
+    else:
         index = pd.RangeIndex(len(index))
         if len({len(table) for _, table in tables}) > 1:
             notes.alert(

@@ -1,1 +1,1 @@
-"""The stages of reading a file: sources -> grid -> header -> rows -> dates, numerals -> layout."""
+"""The stages of reading: sources, formats, header, rows, columns, dates and numerals, layout."""

@@ -70,7 +70,7 @@ def find_dates(grid: Grid, options: Options) -> int | None:
         return any(map(is_date, _sample(grid, column)))
 
     def numeric(column: int) -> bool:
-        sample = _sample(grid, column)
+        sample = _sample(grid, column)[:3]
         whole = [cell for cell in sample if re.fullmatch(r"\d{4,}", cell)]
         return len(whole) > len(sample) / 2
 
@@ -82,7 +82,12 @@ def find_dates(grid: Grid, options: Options) -> int | None:
     ):
         if (column := next(iter(candidates), None)) is not None:
             return column
-    first = _sample(grid, 0)
+    first = _sample(grid, 0)[:3]
+    if 0 in named and not grid.names[0].isupper() and not counts_rows(grid, 0):
+        return 0
+    serial = all(re.fullmatch(r"[2-5]\d{4}", cell) for cell in first)
+    if first and serial and grid.header_width and not grid.names[0]:
+        return 0
     compact = [c for c in first if COMPACT_DAY.fullmatch(c) and (len(c) == 8 or not grid.names[0])]
     return 0 if len(compact) > len(first) / 2 and len(grid.columns) > 1 else None
 
@@ -109,10 +114,15 @@ def find_assets(grid: Grid, free: list[int], repeats: bool, options: Options) ->
         return column in free and not prices and grid.columns[column].null_count < len(grid.lines)
 
     sure = list(filter(holds_names, columns_named(grid, fields.ASSET_NAMES)))
-    if sure or not repeats:
-        return next(iter(sure), None)
-    possible = columns_named(grid, fields.POSSIBLE_ASSET_NAMES)
-    for column in [*filter(holds_names, possible), *(j for j in free if is_text(grid.columns[j]))]:
+    if sure:
+        return sure[0]
+    possible = list(filter(holds_names, columns_named(grid, fields.POSSIBLE_ASSET_NAMES)))
+    if repeats:
+        possible += [j for j in free if is_text(grid.columns[j])]
+    else:  # Assets that share no dates, or just one asset.
+        one_value = len(free) == 2 or _are_bars([grid.names[j] for j in free])
+        possible = [j for j in possible if one_value and is_text(grid.columns[j])]
+    for column in possible:
         if len(pc.unique(grid.columns[column])) < len(grid.lines):
             return column
     return None
@@ -122,7 +132,7 @@ def _is_row_number(grid: Grid, column: int) -> bool:
     name = fields.plain(grid.names[column])
     if name not in (*fields.ROW_NUMBER_NAMES, *fields.DATE_NAMES):
         return False
-    if not all(cell.isdigit() for cell in _sample(grid, column)):
+    if not "".join(_sample(grid, column)).isdigit():
         return False
     # An index that pandas or R wrote keeps its old numbers after sorting or filtering.
     return (
@@ -138,7 +148,7 @@ def value_columns(grid: Grid, free: list[int], notes: Notes) -> list[int]:
     for column in free:
         if not grid.names[column] and not pc.any(pc.not_equal(grid.text(column), "")).as_py():
             continue
-        if len(free) > 1 and _sample(grid, column) and _is_row_number(grid, column):
+        if len(free) > 1 and _is_row_number(grid, column):
             notes.tell(f"Left out the row numbers in column {column + 1}.")
         else:
             kept.append(column)
@@ -168,6 +178,9 @@ def choose(grid: Grid, free: list[int], long: bool, options: Options, notes: Not
             raise InputError(f"{quoted(name)} heads {len(columns)} columns, with no tickers above")
         field = fields.field_of(name)
         own_name = not long and not _are_bars(list(names.values()))
+        others = [names[j] for j in names if j not in columns and not is_text(grid.columns[j])]
+        if others and not (long or options.field or any(map(fields.field_of, others))):
+            notes.alert(f"Read {name} as one asset's prices, and left out {name_some(others)}.")
         return Choice(columns, [name] if own_name else None, field)
     return _wide(grid, free, notes)
 
@@ -176,9 +189,7 @@ def _are_bars(names: list[str]) -> bool:
     """Whether the columns are one asset's fields. LOW, OPEN and NAV alone are tickers."""
     found = [fields.field_of(name) for name in names]
     known = [field for field in found if field]
-    if {"adj close", "close"} & set(known) or (
-        {"open", "high", "low"} <= set(known) and len(names) < 20
-    ):
+    if {"adj close", "close"} & set(known) or ({"high", "low"} < set(known) and len(names) < 20):
         return True
     titled = any(fields.plain(name) in ("price", "prc", "last") for name in names)
     return titled and len(known) >= len(names) / 2

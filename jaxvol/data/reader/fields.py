@@ -23,7 +23,7 @@ _SPELLINGS = {
     "close": "close closelast closeprice closingprice pxlast lastprice zamknięcie schluss "
     "schlusskurs clôture cierre chiusura fechamento 終値 收盘 收盘价 종가",
     "price": "price prc dlyprc prccd last kurs zuletzt dernier último precio prix settle nav",
-    "open": "open openprice openprc pxopen otwarcie eröffnung erster ouverture ouv apertura "
+    "open": "open openprice openprc pxopen otwarcie eröffn eröffnung erster ouverture ouv apertura "
     "abertura 始値 开盘 开盘价 시가",
     "high": "high highprice pxhigh askhi najwyższy hoch haut plushaut máximo máxima massimo "
     "高値 最高 最高价 고가",
@@ -52,8 +52,10 @@ POSSIBLE_ASSET_NAMES = _words(
     "asset assetid identifier id stock security instrument code tscode name index variable"
 )
 ROW_NUMBER_NAMES = ["", *_words("obs observation index unnamed0 row rownames id no nr n t x")]
+LABEL_NAMES = {*DATE_NAMES, *CLOCK_NAMES, *ASSET_NAMES, *POSSIBLE_ASSET_NAMES, *ROW_NUMBER_NAMES}
 
 
+@functools.lru_cache(maxsize=4096)
 def field_of(name: str) -> str | None:
     """The standard name of the field that a column holds, if it is a known one."""
     # Alpha Vantage numbers its columns ("4. close"), and others add a unit ("Close (USD)").
@@ -62,7 +64,7 @@ def field_of(name: str) -> str | None:
 
 def split_name(name: str) -> tuple[str, str] | None:
     """The (field, asset) in 'AAPL.Close', 'Close_AAPL' or "('Close', 'AAPL')"."""
-    if field_of(name):
+    if name.isalnum() or field_of(name):
         return None
     if re.fullmatch(r"\('[^'\\]*', '[^'\\]*'\)", name):
         pairs = [ast.literal_eval(name)]

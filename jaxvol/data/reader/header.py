@@ -1,13 +1,12 @@
 """Find the header among a file's first rows, below any title and above any row of units."""
 
 import functools
-import itertools
 import re
 from typing import NamedTuple
 
 from jaxvol.data.names import unguard
 from jaxvol.data.reader import fields
-from jaxvol.data.reader.dates import is_date
+from jaxvol.data.reader.dates import COMPACT_DAY, is_date
 from jaxvol.data.reader.numerals import is_missing, is_number
 from jaxvol.data.reader.request import Notes, count, quoted
 from jaxvol.errors import InputError
@@ -43,14 +42,26 @@ def _is_data(row: Row) -> bool:
     words = [cell for cell in cells if not is_number(cell) and not is_missing(cell)]
     if any(map(is_date, words)):
         return numbers > 0 or len(words) == 1 or is_date(row[0])
+    if numbers > 1 and any(len(cell) == 8 and COMPACT_DAY.fullmatch(cell) for cell in cells):
+        return True
     named = any(fields.plain(word) in fields.DATE_NAMES for word in words)
     return numbers > 0 and numbers >= len(words) / 2 and not named
+
+
+def _belongs(row: Row) -> bool:
+    """Below the header, a row with a date or with missing values is data too."""
+    return _is_data(row) or any(map(is_date, row)) or _all_missing(row)
+
+
+def _all_missing(row: Row) -> bool:
+    return all(map(is_missing, row)) and any(map(str.isalpha, "".join(row)))
 
 
 def _is_numbered_header(row: Row, below: Row) -> bool:
     """Assets may be named by numbers: ',10001,10002' above dated rows, or pandas' '0,1,2'."""
     cells = [cell.strip() for cell in row]
-    if cells == [str(number) for number in range(len(cells))]:
+    counted = cells if cells[0] else cells[1:]
+    if counted == [str(number) for number in range(len(counted))]:
         return not all(cell.strip().isdigit() for cell in below)
     if re.search(r"\d", cells[0]) or any(map(is_date, cells)):
         return False
@@ -88,7 +99,7 @@ def find_header(rows: list[Row], notes: Notes) -> Header:
     if line is None:
         top, header = start, Header([], None, start)
     else:
-        start = next((i for i in used if line < i < start and is_data(i)), start)
+        start = next((i for i in used if line < i < start and _belongs(rows[i])), start)
         under = [rows[i] for i in used if line < i < start]
         over = [rows[i] for i in above if line - 2 <= i < line and _filled(rows[i])]
         names, owners, taken = _join_levels(over, rows[line], under, notes)
@@ -113,9 +124,13 @@ def _choose_line(rows: list[Row], above: list[int], start: int) -> int | None:
         return None
     if len(wide) > 1 and all(_UNIT.fullmatch(c.strip()) for c in rows[wide[-1]] if c.strip()):
         wide.pop()
+    while len(wide) > 1 and _all_missing(rows[wide[-1]]):
+        wide.pop()
     named = [
         i for i in wide if _names_dates(rows[i]) and _filled(rows[i]) >= _filled(rows[wide[-1]])
     ]
+    if len(rows[start]) == 1:
+        named = [i for i in wide if fields.field_of(rows[i][0])]
     return (named or wide)[-1]
 
 
@@ -127,7 +142,9 @@ def _mostly_fields(cells: Row) -> bool:
 def _carry_right(cells: Row, width: int) -> Row:
     """Fill the cells that a merged heading spans."""
     padded = cells + [""] * (width - len(cells))
-    return list(itertools.accumulate(padded, lambda left, cell: cell or left))
+    for column in range(1, width):
+        padded[column] = padded[column] or padded[column - 1]
+    return padded
 
 
 def _join_levels(
@@ -149,7 +166,11 @@ def _join_levels(
             label = label if _names_dates([label]) else other[0] if _names_dates(other[:1]) else ""
             return [label, *first], ["", *second], taken + is_over
     if under:
-        notes.tell(f"Skipped {count(len(under), 'line')} between the header and the data.")
+        units = all(_UNIT.fullmatch(cell) for row in under for cell in row[-1:] if cell)
+        (notes.tell if units else notes.alert)(
+            f"Skipped {count(len(under), 'line')} between the header and the data, starting "
+            f"{quoted(','.join(under[0]), 30)}."
+        )
     return names, None, taken
 
 

@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 from jaxvol.data.names import unguard
 from jaxvol.data.reader import columns, fields, limits
 from jaxvol.data.reader.dates import read_clocks, read_stamps
-from jaxvol.data.reader.grid import Grid, load_grid
+from jaxvol.data.reader.formats import load_grid
+from jaxvol.data.reader.grid import Grid
 from jaxvol.data.reader.numerals import NumberReader, settle_decimal
 from jaxvol.data.reader.request import Notes, Options, count, option
 from jaxvol.data.reader.rows import data_rows
@@ -202,7 +203,7 @@ def _arrange(
 ) -> pd.DataFrame:
     """Sort by date, spread a long file over columns, and merge repeated rows that agree."""
     rows, index = pd.factorize(stamps, sort=True)
-    index = index.as_unit("us").rename("date")
+    index = pd.DatetimeIndex(index, freq=None, name="date").as_unit("us")
     limits.check_shape(len(index), len(assets))
     if len(index) > 1 and stamps.is_monotonic_decreasing:
         notes.tell("The newest row came first.")

@@ -68,14 +68,15 @@ def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
 def settle_decimal(
     columns: Iterable[pa.ChunkedArray], delimiter: str | None, options: Options, notes: Notes
 ) -> str:
-    """The file's decimal mark, from the first column with a number that reads one way only."""
+    """The file's decimal mark, from the first numbers that read one way only."""
     if options.decimal is not None:
         return options.decimal
     doubtful = None
-    for column in columns:
-        if not pa.types.is_string(column.type):
+    texts = (column for column in columns if pa.types.is_string(column.type))
+    for column in (text[at : at + 1000] for text in texts for at in range(0, len(text), 1000)):
+        if not pc.any(pc.match_substring_regex(column, "[.,]")).as_py():
             continue
-        parts = pc.extract_regex(pc.utf8_trim_whitespace(column[:20_000]), _DECORATED)
+        parts = pc.extract_regex(pc.utf8_trim_whitespace(column), _DECORATED)
         digits = pc.struct_field(parts, "digits")
         point, comma = (_matches(digits, _well_formed(mark)) for mark in ".,")
         if (point != comma).any():

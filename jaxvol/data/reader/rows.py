@@ -136,7 +136,7 @@ def _check_widths(grid: Grid, notes: Notes) -> None:
         row = int(long.argmax())
         raise InputError(
             f"{grid.place(row)} has {grid.widths[row]} cells where {allowed} were expected; put "
-            f"any cell that holds a {grid.delimiter!r} in quotes, or pass {option('delimiter', ';')}"
+            f"any cell that holds {grid.delimiter!r} in quotes, or pass {option('delimiter', ';')}"
         )
     short = grid.widths < needed
     if not short.any():

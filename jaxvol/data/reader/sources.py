@@ -93,7 +93,8 @@ def _tables_among(names: list[str], notes: Notes) -> list[str]:
     """The table files in a folder or archive; hidden files and lock files go unmentioned."""
     hidden = re.compile(r"(^|/)(\.[^/.]|~\$|__MACOSX|_SUCCESS)")
     seen = [name for name in names if not hidden.search(name)]
-    tables, others = [], []
+    tables: list[str] = []
+    others: list[str] = []
     for name in seen:
         is_table = _ENDINGS.search(name) and not _ABOUT_THE_DATA.match(PurePath(name).name)
         (tables if is_table else others).append(name)
