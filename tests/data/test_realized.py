@@ -1,0 +1,87 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from jaxvol.data import aggregate, garman_klass, parkinson, realized_variance, rogers_satchell
+from jaxvol.errors import InputError, JaxvolWarning
+
+
+@pytest.fixture
+def ticks():
+    """Irregular trades over three days, some in the same second; B misses the second day."""
+    rng = np.random.default_rng(3)
+    seconds = np.sort(rng.integers(34_200, 57_600, (3, 400)) + 86_400 * np.arange(3)[:, None], None)
+    stamps = pd.Timestamp("2024-03-08") + pd.to_timedelta(seconds, "s")
+    table = pd.DataFrame(np.exp(rng.normal(0, 1e-3, (1200, 2)).cumsum(0)), stamps, ["A", "B"])
+    table.iloc[400:800, 1] = table.iloc[::3, 1] = np.nan
+    return table
+
+
+@pytest.mark.parametrize("overnight", [False, True])
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_realized_variance_equals_a_plain_loop(ticks, overnight, zone):
+    found = realized_variance(ticks.tz_localize(zone), "5min", overnight=overnight)
+    for asset in ticks:
+        expected, last = {}, math.nan
+        trades = ticks[asset].dropna()
+        for day, own in trades.groupby(trades.index.normalize()):
+            grid = pd.date_range(own.index[0].ceil("5min"), own.index[-1].ceil("5min"), freq="5min")
+            path = [last] * overnight + [own.iloc[0], *(own[:time].iloc[-1] for time in grid)]
+            expected[day], last = (np.diff(np.log(path)) ** 2).sum(), own.iloc[-1]
+        np.testing.assert_allclose(found[asset], pd.Series(expected).reindex(found.index))
+
+
+def test_every_price_and_bad_intervals(ticks, prices):
+    first_day = (np.diff(np.log(ticks["A"][:400])) ** 2).sum()
+    assert realized_variance(ticks["A"], None).iloc[0] == pytest.approx(first_day)
+    for interval in (5, "5", "0min", "1D", "soon"):
+        with pytest.raises(InputError, match="such as '5min'"):
+            realized_variance(ticks, interval)
+    with pytest.raises(InputError, match="one row a day"):
+        realized_variance(prices)
+
+
+def test_range_estimators_recover_a_brownian_variance():
+    paths = np.exp(np.random.default_rng(4).normal(0, 0.01 / 50, (1500, 2500)).cumsum(axis=1))
+    bars = np.ones(1500), np.maximum(paths.max(1), 1), np.minimum(paths.min(1), 1), paths[:, -1]
+    for variances in (parkinson(*bars[1:3]), garman_klass(*bars), rogers_satchell(*bars)):
+        assert variances.mean() == pytest.approx(1e-4, rel=0.07)
+
+
+def test_one_bar_by_hand():
+    logs = {"Open": 0, "High": 0.03, "Low": -0.01, "Close": 0.02}
+    bar = [pd.Series([math.exp(value)], name=name) for name, value in logs.items()]
+    assert parkinson(*bar[1:3])[0] == pytest.approx(0.0016 / 2.7725887)
+    assert garman_klass(*bar)[0] == pytest.approx(0.0008 - 0.3862944 * 0.0004)
+    assert rogers_satchell(*bar)[0] == pytest.approx(0.01 * 0.03 + 0.03 * 0.01)
+
+
+def test_bars_are_matched_by_label_and_checked(prices):
+    high, low = prices * [1.01, 1.02, 1.03], prices * 0.99
+    assert_frame_equal(parkinson(high, low.iloc[::-1, ::-1]), parkinson(high, low))
+    assert parkinson(high, low).isna().equals(prices.isna())
+    with pytest.raises(InputError, match="same assets, but only one has LOW"):
+        parkinson(high, low.drop(columns="LOW"))
+    with pytest.raises(InputError, match="below the low for LOW on 2024-02-26"):
+        parkinson(low, high)
+    with pytest.raises(InputError, match="adjusted close"):
+        garman_klass(prices, high, low, prices / 2)
+    close = prices.copy()
+    close.loc["2024-03-01", "LOW"] *= 1.05
+    with pytest.warns(JaxvolWarning, match="LOW on 2024-03-01"):
+        assert rogers_satchell(prices, high, low, close).min(axis=None) >= 0
+
+
+def test_sums_are_dated_at_the_end_of_their_period():
+    daily = pd.Series(1.0, pd.bdate_range("2024-01-30", "2024-03-01"))
+    daily["2024-02-05":"2024-02-09"] = np.nan
+    months = aggregate(daily, "month")
+    assert months.index.strftime("%m-%d").tolist() == ["01-31", "02-29", "03-31"]
+    assert months.tolist() == [2, 16, 1]
+    np.testing.assert_array_equal(aggregate(daily, "month", min_days=10), [np.nan, 16, np.nan])
+    np.testing.assert_array_equal(aggregate(daily, "week"), [4, np.nan, 5, 5, 5])
+    sunday_to_thursday = pd.Series(1.0, pd.date_range("2024-01-07", periods=5))
+    assert aggregate(sunday_to_thursday, "week").to_dict() == {pd.Timestamp("2024-01-12"): 5}
