@@ -42,7 +42,7 @@ def real(data_dir):
     @functools.cache
     def read(name):
         (path,) = data_dir.glob(f"{name}.csv*")
-        table = pd.read_csv(path, float_precision="round_trip")
+        table = pd.read_csv(path)
         if "date" in table:
             table = table.set_index(pd.to_datetime(table.pop("date")))
         return table

@@ -1,0 +1,1 @@
+"""`fit`, `backtest`, their labelled results, and saving and loading those."""

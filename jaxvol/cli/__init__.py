@@ -1,0 +1,72 @@
+"""The `jaxvol` command. Its modules import JAX and pandas inside functions, to keep help instant."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxvol
+from jaxvol.cli import backtest, demo, fit, inspect, names
+from jaxvol.errors import InputError, JaxvolWarning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (
+    demo.demo,
+    inspect.inspect,
+    fit.fit,
+    fit.forecast,
+    backtest.backtest,
+    backtest.report,
+    names.models,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"jaxvol {jaxvol.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    """Fit, forecast and backtest volatility models on whole panels."""
+
+
+def _use_compilation_cache() -> None:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "jaxvol"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _complain(kind: str, message: object) -> None:
+    from jaxvol.data.names import printable
+
+    for line in str(message).splitlines():
+        typer.echo(f"{kind}: {printable(line)}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    _use_compilation_cache()
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, JaxvolWarning):
+            _complain("warning", message)
+        else:
+            show_others(message, category, *place, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="jaxvol")
+        except (InputError, OSError) as error:
+            _complain("error", error)
+            sys.exit(2 if isinstance(error, InputError) else 1)

@@ -102,6 +102,11 @@ class Model(eqx.Module):
         """The inputs that it cannot do without. The first defines an asset's own observations."""
         return ("returns",)
 
+    @property
+    def presample_rows(self) -> int:
+        """The first rows of a window, on which the likelihood only conditions."""
+        return 0
+
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         """Its optional inputs under this loss. Raises `InputError` for a loss that it lacks."""
         if loss is not None:
@@ -121,6 +126,10 @@ class Model(eqx.Module):
     def window_inputs(self, panel: Panel, window: Window) -> Table:
         """Inputs of one lane alone, such as a network built from its rows; list in `constants`."""
         return {}
+
+    def known_at(self, panel: Panel, time: Any) -> Panel:
+        """The unprepared panel as it stood at `time`, for `Fit.forecast(as_of=time)`."""
+        raise InputError(f"{type(self).__name__} forecasts from the last row and takes no as_of=")
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         """Label parameters that have a leading lane axis: those of each asset, then the shared."""
@@ -268,6 +277,12 @@ class Model(eqx.Module):
     def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
         """Draw n rows of data."""
         raise NotImplementedError(f"{type(self).__name__} cannot simulate")
+
+    def simulate_like(
+        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
+    ) -> Array:
+        """`simulate` for a fit. Override it to take levels or targets from the fit's window."""
+        return self.simulate(params, key, n, inputs)
 
 
 def cast(params: Params, dtype: Any) -> Params:

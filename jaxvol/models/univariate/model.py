@@ -127,6 +127,10 @@ class VarianceModel(Model):
     def targets(self) -> tuple[str, ...]:
         return ("variance", "mean", "cumulative_variance", "residual_variance")
 
+    @property
+    def presample_rows(self) -> int:
+        return self.arma.p
+
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         return self.known_ahead if is_likelihood(loss) else (*self.known_ahead, "realized")
 
@@ -312,6 +316,12 @@ class VarianceModel(Model):
         innovations = self.distribution.sample(params, key, (_BURN_IN + n,), dtype)
         returns, _ = forecasting.follow(self, params, state, innovations, {**series, **constants})
         return returns[_BURN_IN:]
+
+    def simulate_like(
+        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
+    ) -> Array:
+        typical = Estimation(self, y, window, None).typical
+        return self.simulate(params, key, n, {**inputs, "start_variance": typical})
 
 
 def is_integrated(persistence: Array) -> Array:

@@ -1,0 +1,3 @@
+from jaxvol.cli import main
+
+main()

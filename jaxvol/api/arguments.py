@@ -1,0 +1,99 @@
+"""Checks that `fit` and `backtest` share, and the warning about their lanes."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxvol.data.names import printable
+from jaxvol.engine.run import Estimates
+from jaxvol.errors import InputError, name_some, warn
+from jaxvol.models.checks import whole_number
+from jaxvol.models.protocol import Model
+from jaxvol.models.solve import check_options, uses_solver
+from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import Status, has_estimate
+
+JOINT = "joint"
+"""The label of a joint model's one lane."""
+
+SHORT_SAMPLE = 100
+
+_TROUBLE = {
+    Status.CONSTANT: "no estimate, because the values are constant",
+    Status.TOO_SHORT: "no estimate, because the series is too short",
+    Status.FAILED: "no estimate, because the fit failed",
+    Status.MAX_STEPS: "not converged",
+}
+
+
+def check_model(model: Any) -> Model:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"expected a model, got its class: write {model.__name__}()")
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model such as jv.GARCH(); got {type(model).__name__}")
+    return model
+
+
+def make_options(
+    models: Iterable[Model],
+    loss: Loss,
+    optimizer: Any,
+    horizons: Any,
+    tolerance: Any,
+    max_steps: Any,
+) -> Options:
+    horizons = list(horizons) if isinstance(horizons, Iterable) else [horizons]
+    if not horizons:
+        raise InputError("horizons is empty")
+    horizons = tuple(sorted({whole_number("a horizon", horizon) for horizon in horizons}))
+    if tolerance is not None and not (
+        isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf
+    ):
+        raise InputError(f"tolerance must be a positive number; got {tolerance!r}")
+    if max_steps is not None:
+        whole_number("max_steps", max_steps)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise InputError(
+            f"optimizer must be an optax optimiser, as optax.adam(0.01); got {optimizer!r}"
+        )
+    options = Options(loss, optimizer, horizons, False, tolerance, max_steps)
+    models = list(models)
+    if not any(uses_solver(model, options) for model in models):
+        check_options(models[0], options)
+    return options
+
+
+def lane_labels(estimates: Estimates) -> list[Any]:
+    return [JOINT] if estimates.lanes.joint else list(estimates.job.panel.assets)
+
+
+def warn_about_lanes(runs: Mapping[str, Estimates]) -> None:
+    """One warning for everything that went wrong, naming the assets."""
+    lines = []
+    for name, estimates in runs.items():
+        lanes, job = estimates.lanes, estimates.job
+        status = np.asarray(estimates.solution.status)
+        labels = np.array([printable(label) for label in lane_labels(estimates)], object)
+        totals = np.bincount(lanes.unit, minlength=len(labels))
+        troubled = {text: status == code for code, text in _TROUBLE.items()}
+        if job.model.iterative:
+            short = has_estimate(status) & (lanes.length < SHORT_SAMPLE)  # type: ignore[arg-type]
+            troubled[f"unreliable on a short sample, under {SHORT_SAMPLE} observations"] = short
+        for text, which in troubled.items():
+            counts = np.bincount(lanes.unit[which], minlength=len(labels))
+            places = [
+                labels[i] + (f" ({counts[i]} of {totals[i]} windows)" if totals[i] > 1 else "")
+                for i in np.flatnonzero(counts)
+            ]
+            lines += [f"{name}: {text}: {name_some(places)}"] if places else []
+        if (totals == 0).any():
+            lines.append(f"{name}: too short for one window: {name_some(labels[totals == 0])}")
+        lines += [f"{name}: {x}" for x in job.model.notices(estimates.solution.params, job.panel)]
+    if lines:
+        warn("\n".join(lines))
+
+
+def status_labels(codes: Any) -> np.ndarray:
+    return np.array([status.label for status in Status], object)[np.asarray(codes)]

@@ -1,0 +1,121 @@
+"""Refit models on moving windows and forecast out of sample."""
+
+import contextlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxvol.api.arguments import check_model, make_options, warn_about_lanes
+from jaxvol.api.forecast import usual_targets
+from jaxvol.api.inputs import Dataset, build_dataset, used_inputs
+from jaxvol.api.results import Backtest
+from jaxvol.api.rolled import Rolled, Study
+from jaxvol.api.run_folder import RunFolder
+from jaxvol.engine.devices import Compute
+from jaxvol.engine.lanes import observed_cells
+from jaxvol.errors import InputError
+from jaxvol.models.checks import whole_number
+from jaxvol.models.panel import Schedule
+from jaxvol.models.protocol import Model
+from jaxvol.solvers.minimize import Loss
+
+
+def backtest(
+    models: Mapping[str, Model] | Sequence[Model] | Model,
+    returns: Any = None,
+    *,
+    window: int,
+    refit_every: int = 1,
+    horizons: Sequence[int] = (1,),
+    expanding: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    realized: Any = None,
+    x_mean: Any = None,
+    x_variance: Any = None,
+    memberships: Any = None,
+    loss: Loss = None,
+    optimizer: Any = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    paths: int = 1000,
+    seed: int = 0,
+    device: Any = None,
+    dtype: str = "float64",
+    block_size: int | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Backtest:
+    """Forecast every row from `window` on, each from the rows before it alone.
+
+    Args:
+        models: Models by name. Each is given the inputs that it uses.
+        window: The observations in an estimation window; with `expanding`, in the first one.
+        refit_every: Observations between estimates. In between, the filter runs on.
+        out: A folder in which finished blocks, and then the run, are saved. The same call resumes.
+        realized: Also the outcome against which variance forecasts are scored.
+        paths, seed: For multi-step forecasts that have no formula and are simulated.
+
+    The other arguments are those of `fit`.
+    """
+    named = _named(models)
+    options = make_options(named.values(), loss, optimizer, horizons, tolerance, max_steps)
+    if not isinstance(expanding, bool):
+        raise InputError(f"expanding must be True or False; got {expanding!r}")
+    schedule = Schedule(
+        whole_number("window", window, 2), whole_number("refit_every", refit_every), expanding
+    )
+    compute = Compute(device, dtype, block_size, workers, client, progress)
+    data = build_dataset(returns, realized, x_mean, x_variance, memberships)
+    used = set().union(*(used_inputs(model, loss) for model in named.values()))
+    if unused := sorted(data.given - used - {"returns", "realized"}):
+        raise InputError(f"none of the models uses {unused[0]}=")
+    for name, model in named.items():
+        _check_window(name, model, data, loss, window, options.horizons[-1])
+    study = Study(
+        data,
+        schedule,
+        options,
+        compute,
+        whole_number("paths", paths),
+        whole_number("seed", seed, 0),
+    )
+
+    with contextlib.ExitStack() as stack:
+        folder = None if out is None else stack.enter_context(RunFolder.open(out, study, named))
+        runs = {name: Rolled(name, model, study) for name, model in named.items()}
+        # Every model checks its inputs before any is estimated, so that errors come at once.
+        for run in runs.values():
+            run.job  # noqa: B018
+        for run in runs.values():
+            if folder is None:
+                run.estimate(usual_targets(run.model))
+            elif not folder.restore(run):
+                run.estimate(usual_targets(run.model), folder.checkpoint(run))
+                folder.keep(run)
+    warn_about_lanes({name: run.estimates for name, run in runs.items()})
+    return Backtest(study, runs)
+
+
+def _named(models: Any) -> dict[str, Model]:
+    if isinstance(models, Mapping):
+        pairs = list(models.items())
+    else:
+        listed = models if isinstance(models, list | tuple) else [models]
+        pairs = [(type(model).__name__.lower(), model) for model in listed]
+    named = {name: check_model(model) for name, model in pairs}
+    if not named or len(named) < len(pairs) or not all(isinstance(name, str) for name in named):
+        raise InputError("give the models as a dict with a name for each: {'garch': jv.GARCH()}")
+    return named
+
+
+def _check_window(
+    name: str, model: Model, data: Dataset, loss: Loss, window: int, horizon: int
+) -> None:
+    observed = observed_cells(model, data.panel_for(model, loss))
+    longest = int(observed.any(axis=1).sum() if model.joint else observed.sum(axis=0).max())
+    if window + horizon > longest:
+        raise InputError(
+            f"window={window} leaves {name} nothing to forecast at horizon {horizon}: the longest "
+            f"series has {longest} observations"
+        )

@@ -1,0 +1,191 @@
+"""The forecasts of a fit."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.engine.lanes import bucket
+from jaxvol.engine.run import Estimates
+from jaxvol.engine.tasks import FinalForecast
+from jaxvol.errors import InputError, name_some
+from jaxvol.models.checks import one_of, probability
+from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
+from jaxvol.models.protocol import Model, Request
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+STANDARD_TARGETS = ("variance", "mean", "log_square", "log_realized")
+RISK_METHODS = ("parametric", "historical")
+
+
+def check_target(model: Model, target: str, name: str | None = None) -> None:
+    if target not in offered_targets(model):
+        offered = ", ".join(repr(x) for x in offered_targets(model) if x not in HISTORICAL_RISK)
+        raise InputError(
+            f"{name or type(model).__name__} does not forecast {target!r}; it offers {offered}"
+        )
+
+
+def usual_targets(model: Model) -> tuple[str, ...]:
+    return tuple(target for target in STANDARD_TARGETS if target in model.targets)
+
+
+def portfolio_weights(weights: Any, assets: pd.Index) -> np.ndarray:
+    """Weights by label, with 0 for an asset that is not named, or else in column order."""
+    if isinstance(weights, dict | pd.Series):
+        if unknown := [asset for asset in dict(weights) if asset not in assets]:
+            raise InputError(f"weights names assets that are not in the data: {name_some(unknown)}")
+        weights = pd.Series(weights).reindex(assets, fill_value=0.0)
+    weights = np.asarray(weights, float)
+    if weights.shape != (len(assets),) or not np.isfinite(weights).all():
+        raise InputError(f"weights must be {len(assets)} finite numbers, one for each asset")
+    return weights
+
+
+class Forecast:
+    """Tables of horizon x assets. Row h is about the single day h steps ahead, unless cumulative."""
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        assets: pd.Index,
+        request: Request,
+        ahead: "Mapping[str, np.ndarray]",
+    ) -> None:
+        self._estimates, self._assets, self._request, self._ahead = (
+            estimates,
+            assets,
+            request,
+            ahead,
+        )
+        self._model = estimates.job.model
+        self._index = pd.Index(request.horizons, name="horizon")
+        self._arrays = self._compute(targets=usual_targets(self._model))
+
+    def _compute(self, **changes: Any) -> dict[str, np.ndarray]:
+        span = int(self._estimates.lanes.span.max())
+        request = dataclasses.replace(self._request, **changes)
+        found = self._estimates.apply(FinalForecast(request, span and bucket(span)), self._ahead)
+        return {
+            name: (x[0] if self._model.joint else np.moveaxis(x, 0, 1)).astype(float)
+            for name, x in found.items()
+        }
+
+    def _array(self, target: str) -> np.ndarray:
+        if target not in self._arrays:
+            self._arrays.update(self._compute(targets=(target,)))
+        return self._arrays[target]
+
+    def _table(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self._index, self._assets)
+
+    def target(self, name: str) -> Any:
+        """Any target that the model offers. Matrices are indexed by (horizon, asset)."""
+        check_target(self._model, name)
+        return labelled_rows(self._array(name), self._index, self._assets)
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        return self.target("variance")
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        return self.variance**0.5
+
+    @property
+    def mean(self) -> pd.DataFrame:
+        return self.target("mean")
+
+    @property
+    def log_square(self) -> pd.DataFrame:
+        return self.target("log_square")
+
+    @property
+    def log_realized(self) -> pd.DataFrame:
+        return self.target("log_realized")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Rows (horizon, asset) x assets: `covariance.loc[1]` is tomorrow's matrix."""
+        return self.target("covariance")
+
+    @property
+    def cumulative_variance(self) -> pd.DataFrame:
+        """The variance of the sum of the next h returns."""
+        if "cumulative_variance" in self._model.targets:
+            return self.target("cumulative_variance")
+        if self._index[-1] != len(self._index):
+            raise InputError(f"that needs every horizon from 1 on; the fit has {list(self._index)}")
+        return self.variance.cumsum(skipna=False)
+
+    @property
+    def paths(self) -> np.ndarray:
+        """Simulated or bootstrapped returns, of shape (horizon, assets, paths)."""
+        if "simulation" not in self._model.methods:
+            raise InputError(f"{type(self._model).__name__} does not forecast by simulation")
+        return self._array("paths")
+
+    def value_at_risk(
+        self, level: float = 0.01, *, cumulative: bool = False, weights: Any = None
+    ) -> Any:
+        """The loss, as a positive number, that is exceeded with probability `level`.
+
+        It scales the shocks' own quantile by the forecast volatility, which is exact one step
+        ahead. With method "simulation" or "bootstrap", or for the `cumulative` return over h days,
+        it is read from the paths. `weights` gives a portfolio's, from the covariance.
+        """
+        return self._risk(level, cumulative, weights)[0]
+
+    def expected_shortfall(
+        self, level: float = 0.025, *, cumulative: bool = False, weights: Any = None
+    ) -> Any:
+        """The mean loss beyond the value at risk, by the same method."""
+        return self._risk(level, cumulative, weights)[1]
+
+    def _risk(self, level: float, cumulative: bool, weights: Any) -> list[Any]:
+        level = probability("level", level)
+        if weights is not None and cumulative:
+            raise InputError("a portfolio's risk is for one day; leave out cumulative= or weights=")
+        if weights is None and (cumulative or self._request.method in ("simulation", "bootstrap")):
+            paths = np.cumsum(self.paths, axis=0) if cumulative else self.paths
+            quantile = np.quantile(paths, level, axis=-1, keepdims=True)
+            below = paths <= quantile
+            tail = np.sum(paths * below, axis=-1) / np.maximum(below.sum(axis=-1), 1)
+            return [self._table(-quantile[..., 0]), self._table(-tail)]
+        shocks = self._model.tail(self._estimates.solution.params, level)
+        mean = self._arrays.get("mean", np.zeros(self.variance.shape))
+        if weights is None:
+            return [-(mean + self.volatility * np.asarray(shock)) for shock in shocks]
+        check_target(self._model, "covariance")
+        w = portfolio_weights(weights, self._assets)
+        sd = np.sqrt(self._array("covariance") @ w @ w)
+        return [
+            pd.Series(-(mean @ w + sd * shock), self._index, name="portfolio") for shock in shocks
+        ]
+
+    def _first(self) -> pd.DataFrame:
+        return self.target(usual_targets(self._model)[0])
+
+    def __repr__(self) -> str:
+        return f"Forecast of the {usual_targets(self._model)[0]}\n{self._first()!r}"
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<b>Forecast of the {usual_targets(self._model)[0]}</b>{self._first()._repr_html_()}"
+        )
+
+
+def labelled_rows(values: np.ndarray, index: pd.Index, assets: pd.Index) -> Any:
+    """A Series, a table by asset, or stacked matrices, according to the array's rank."""
+    if values.ndim == 1:
+        return pd.Series(values, index)
+    if values.ndim == 3:
+        index = pd.MultiIndex.from_product([index, assets], names=[index.name, "asset"])
+    return pd.DataFrame(values.reshape(len(index), len(assets)), index, assets)
+
+
+def check_method(model: Model, method: str) -> str:
+    return one_of(f"the method of {type(model).__name__}", method, ("auto", *model.methods))

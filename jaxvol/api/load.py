@@ -1,0 +1,63 @@
+"""Open a saved fit or run."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from jaxvol.api import saving
+from jaxvol.api.fit import Fit
+from jaxvol.api.results import Backtest
+from jaxvol.api.rolled import Rolled, Study
+from jaxvol.api.run_folder import RunFolder
+from jaxvol.api.specification import decode
+from jaxvol.engine.arrays import read_arrays, unpack_result
+from jaxvol.engine.devices import Compute
+from jaxvol.errors import InputError
+from jaxvol.models.panel import Schedule
+from jaxvol.solvers.minimize import Loss, Options
+
+
+def _unsaved_loss(*_: Any) -> Any:
+    raise InputError("this fit used a loss function, which is not saved; pass it to jv.load(loss=)")
+
+
+def load(path: str | os.PathLike[str], *, loss: Loss = None, device: Any = None) -> Any:
+    """Open the folder of a `Fit` or a `Backtest`.
+
+    A model of one's own must be defined first. A fit made with a loss function needs that `loss`
+    again for its standard errors, and for nothing else.
+    """
+    folder = Path(path)
+    manifest = saving.read_manifest(folder)
+    if isinstance(manifest["loss"], dict):
+        loss = loss or _unsaved_loss
+    elif loss is None:
+        loss = manifest["loss"]
+    else:
+        raise InputError(f"{folder} was not made with a loss function, so it takes no loss=")
+    options = Options(
+        loss, None, tuple(manifest["horizons"]), False, manifest["tolerance"], manifest["max_steps"]
+    )
+    compute = Compute(device, manifest["dtype"], progress=False)
+    try:
+        data = saving.read_dataset(folder, manifest)
+        if manifest["kind"] == "fit":
+            solution = unpack_result(read_arrays(folder / saving.ESTIMATES))[0]
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{folder} is incomplete or damaged: {error}") from None
+    if manifest["kind"] == "fit":
+        model = decode(manifest["model"])
+        return Fit.restore(model, data, manifest["rows"], solution, options, compute)
+
+    schedule = Schedule(manifest["window"], manifest["refit_every"], manifest["expanding"])
+    study = Study(data, schedule, options, compute, manifest["paths"], manifest["seed"])
+    runs = {name: Rolled(name, decode(model), study) for name, model in manifest["models"]}
+    saved = RunFolder(folder, list(runs))
+    if unfinished := [name for name, run in runs.items() if not saved.restore(run)]:
+        raise InputError(
+            f"the run in {folder} has not finished {', '.join(unfinished)}; repeat the call or "
+            "command that started it, and it will resume"
+        )
+    return Backtest(study, runs)

@@ -1,0 +1,115 @@
+"""One model's part of a backtest."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.api.arguments import lane_labels
+from jaxvol.api.forecast import check_target, labelled_rows
+from jaxvol.api.inputs import Dataset
+from jaxvol.engine import run as engine
+from jaxvol.engine.checkpoint import Checkpoint
+from jaxvol.engine.devices import Compute
+from jaxvol.engine.job import Job
+from jaxvol.engine.lanes import Lanes
+from jaxvol.engine.tasks import Scorer
+from jaxvol.errors import InputError
+from jaxvol.models.panel import Schedule
+from jaxvol.models.protocol import Model, Request, Solution
+from jaxvol.solvers.minimize import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What all the models of a backtest share."""
+
+    data: Dataset
+    schedule: Schedule
+    options: Options
+    compute: Compute
+    paths: int
+    seed: int
+
+
+class Rolled:
+    """Estimates for every window, and forecasts by lane.
+
+    The usual targets are forecast along with the estimation. Any other, such as a covariance
+    score, is worked out from the stored estimates when it is first asked for.
+    """
+
+    solution: Solution
+    outputs: dict[str, np.ndarray]
+
+    def __init__(self, name: str, model: Model, study: Study) -> None:
+        self.name, self.model, self.study = name, model, study
+        self._later: dict[Any, dict[str, np.ndarray]] = {}
+
+    @functools.cached_property
+    def job(self) -> Job:
+        study = self.study
+        panel = study.data.panel_for(self.model, study.options.loss)
+        return engine.prepare(self.model, panel, study.schedule, study.options, study.compute)
+
+    @property
+    def lanes(self) -> Lanes:
+        return self.job.lanes
+
+    @property
+    def estimates(self) -> engine.Estimates:
+        return engine.Estimates(self.job, self.solution, self.study.compute.for_light_work())
+
+    def _request(self, targets: tuple[str, ...], **settings: Any) -> Request:
+        study = self.study
+        request = Request(study.options.horizons, targets, paths=study.paths, seed=study.seed)
+        return dataclasses.replace(request, **settings)
+
+    def estimate(self, targets: tuple[str, ...], checkpoint: Checkpoint | None = None) -> None:
+        task = engine.rolling_forecasts(self.job, self._request(targets))
+        estimates, self.outputs = engine.estimate(
+            self.job, self.study.compute, task, checkpoint, self.name
+        )
+        self.solution = estimates.solution
+
+    def compute(
+        self, targets: tuple[str, ...], scorer: Scorer | None = None, **settings: Any
+    ) -> dict[str, np.ndarray]:
+        for target in targets:
+            check_target(self.model, target, self.name)
+        if scorer is None and set(targets) <= set(self.outputs):
+            return self.outputs
+        task = engine.rolling_forecasts(self.job, self._request(targets, **settings), scorer)
+        if task not in self._later:
+            self._later[task] = self.estimates.apply(task)
+        return self._later[task]
+
+    def by_target_date(self, values: np.ndarray, horizon: int) -> Any:
+        horizons, lanes = self.study.options.horizons, self.lanes
+        if horizon not in horizons:
+            raise InputError(
+                f"this run has the horizons {horizons}; pass horizons= to backtest for {horizon!r}"
+            )
+        table = engine.by_target_row(self.job, values, horizons.index(horizon), horizon)
+        first = lanes.row_of[lanes.end[lanes.remaining >= horizon] + horizon - 1].min()
+        return labelled_rows(table[first:], self.study.data.index[first:], self.study.data.assets)
+
+    def forecasts(self, target: str, horizon: int, **settings: Any) -> Any:
+        return self.by_target_date(self.compute((target,), **settings)[target], horizon)
+
+    @property
+    def first_target_rows(self) -> np.ndarray:
+        return self.lanes.row_of[self.lanes.end]
+
+    def by_refit_date(self, values: np.ndarray, never: Any = np.nan) -> pd.DataFrame:
+        """One value a lane as dates x assets; `never` fills an asset that has no window."""
+        rows, position = np.unique(self.first_target_rows, return_inverse=True)
+        data = self.study.data
+        columns = pd.Index(lane_labels(self.estimates)) if self.model.joint else data.assets
+        table = np.full((len(rows), len(columns)), np.nan, np.result_type(values.dtype, float))
+        table[:, np.bincount(self.lanes.unit, minlength=len(columns)) == 0] = never
+        table[position, self.lanes.unit] = values
+        return pd.DataFrame(table, data.index[rows], columns)

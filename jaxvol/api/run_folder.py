@@ -1,0 +1,121 @@
+"""The folder of a backtest: one writer, one set of data and settings, and work that resumes."""
+
+import contextlib
+import hashlib
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import pyarrow as pa
+
+from jaxvol.api import saving
+from jaxvol.api.inputs import Dataset
+from jaxvol.api.rolled import Rolled, Study
+from jaxvol.api.specification import decode, encode
+from jaxvol.engine.arrays import pack_result, read_arrays, unpack_result, write_arrays
+from jaxvol.engine.checkpoint import Checkpoint
+from jaxvol.errors import InputError, warn
+from jaxvol.models.protocol import Model
+
+
+class RunFolder:
+    """Files are numbered, because a model's name need not be a safe file name."""
+
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self.path, self._names = path, names
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(
+        cls, out: str | os.PathLike[str], study: Study, models: Mapping[str, Model]
+    ) -> Iterator["RunFolder"]:
+        path, content = Path(out), _describe(study, models)
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file, and a run needs a folder")
+        path.mkdir(parents=True, exist_ok=True)
+        try:
+            # The system drops this lock when its holder dies, so a killed run leaves none behind.
+            lock = filelock.FileLock(path / ".lock", timeout=0).acquire()
+        except filelock.Timeout:
+            raise InputError(f"another run is writing to {path}; wait, or use another") from None
+        with lock:
+            if (path / saving.MANIFEST).exists():
+                _check_same(path, saving.read_manifest(path), content)
+            elif taken := [name for name in saving.DATA_FILES if (path / name).exists()]:
+                raise InputError(f"{path} already holds a {taken[0]}; use another folder")
+            else:
+                saving.write_manifest(path, "backtest", content)
+            if not all((path / name).exists() for name in saving.DATA_FILES):
+                saving.write_dataset(path, study.data)
+            for leftover in path.glob(".*.parquet.*.tmp"):
+                leftover.unlink()
+            try:
+                yield cls(path, list(models))
+            except InputError:
+                # A run refused before any work was done must not claim the folder.
+                if not any(path.glob("model-*")):
+                    for name in (saving.MANIFEST, *saving.DATA_FILES):
+                        (path / name).unlink()
+                raise
+
+    def file(self, run: Rolled) -> Path:
+        return self.path / f"model-{self._names.index(run.name) + 1}.parquet"
+
+    def checkpoint(self, run: Rolled) -> Checkpoint:
+        return Checkpoint(self.file(run).with_suffix(".blocks"))
+
+    def keep(self, run: Rolled) -> None:
+        write_arrays(self.file(run), pack_result(run.solution, run.outputs))
+        shutil.rmtree(self.checkpoint(run).folder, ignore_errors=True)
+
+    def restore(self, run: Rolled) -> bool:
+        """Load a finished model's results, if they are there."""
+        try:
+            run.solution, run.outputs = unpack_result(read_arrays(self.file(run)))
+        except FileNotFoundError:
+            return False
+        except (pa.ArrowException, OSError):
+            warn(f"{self.file(run)}, the results of {run.name}, is damaged")
+            return False
+        return True
+
+
+def _digest(data: Dataset) -> str:
+    panel = data.panel
+    digest = hashlib.sha256(repr([list(map(str, x)) for x in (data.index, data.assets)]).encode())
+    for name, array in {"returns": panel.returns, **dict(sorted(panel.series.items()))}.items():
+        digest.update(name.encode())
+        digest.update(np.where(np.isnan(array), np.nan, array).tobytes())
+    return digest.hexdigest()
+
+
+def _describe(study: Study, models: Mapping[str, Model]) -> dict[str, Any]:
+    return {
+        "data": _digest(study.data),
+        "models": [[name, encode(model)] for name, model in models.items()],
+        "window": study.schedule.window,
+        "refit_every": study.schedule.refit_every,
+        "expanding": study.schedule.expanding,
+        "paths": study.paths,
+        "seed": study.seed,
+        **saving.describe_options(study.options, study.compute.dtype),
+        **saving.describe_dataset(study.data),
+    }
+
+
+def _check_same(path: Path, saved: dict[str, Any], wanted: dict[str, Any]) -> None:
+    if saved["kind"] != "backtest":
+        raise InputError(f"{path} holds a saved fit; use another folder")
+    if saved["models"] != wanted["models"]:
+        # Rebuilding fills in any field that a later release added with its default.
+        with contextlib.suppress(InputError):
+            saved["models"] = [[name, encode(decode(model))] for name, model in saved["models"]]
+    if differing := [key for key in wanted if key != "frequency" and saved[key] != wanted[key]]:
+        raise InputError(
+            f"{path} holds a run that differs from this one in its {', '.join(differing)}; it was "
+            "left as it is, so use another folder or delete that one"
+        )

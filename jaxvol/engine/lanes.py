@@ -1,0 +1,113 @@
+"""Which windows there are, and how they are grouped into blocks."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.models.panel import Panel, Schedule, Window
+from jaxvol.models.protocol import Model
+
+
+class Block(NamedTuple):
+    """The lanes first..stop-1, which are whole chains."""
+
+    first: int
+    stop: int
+
+    @property
+    def lanes(self) -> slice:
+        return slice(self.first, self.stop)
+
+
+def bucket(size: int) -> int:
+    """The least of 1, 2, 3, 4, 6, 8, 12... that holds `size`, so that few shapes are compiled."""
+    power = 1 << max(size - 1, 0).bit_length()
+    return 3 * power // 4 if 4 * size <= 3 * power and power >= 4 else power
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Every window of a run, as a range of positions.
+
+    A *unit* is an asset, or the whole panel for a joint model. The units' own observations are laid
+    end to end, which closes gaps once for all windows; a *position* counts along that line.
+    """
+
+    joint: bool
+    row_of: np.ndarray
+    """The panel row at each position."""
+    unit_of: np.ndarray
+    unit: np.ndarray
+    number: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    remaining: np.ndarray
+    """The unit's observations after the window."""
+    span: np.ndarray
+    """How many of those pass before the next refit."""
+    chain: int
+
+    @classmethod
+    def plan(cls, model: Model, panel: Panel, schedule: Schedule) -> "Lanes":
+        observed = observed_cells(model, panel)
+        if model.joint:
+            observed = observed.any(axis=1, keepdims=True)
+        unit_of, row_of = (x.astype(np.int32) for x in np.nonzero(observed.T))
+        counts = observed.sum(axis=0)
+        offsets = np.cumsum(counts) - counts
+        if schedule.window is None:
+            unit, number = np.arange(len(counts)), np.zeros(len(counts), int)
+            stop = length = observed[: schedule.rows].sum(axis=0)
+            span = counts - stop
+        else:
+            every = min(schedule.refit_every, len(observed))
+            windows = np.maximum(-((schedule.window - counts) // every), 0)
+            unit = np.repeat(np.arange(len(counts)), windows)
+            number = np.arange(len(unit)) - np.repeat(np.cumsum(windows) - windows, windows)
+            stop = schedule.window + number * every
+            length = stop if schedule.expanding else np.full(len(unit), schedule.window)
+            span = np.minimum(counts[unit] - stop, every)
+        columns = (unit, number, offsets[unit] + stop - length, length, counts[unit] - stop, span)
+        chain = 1 if schedule.window is None else model.chain
+        return cls(model.joint, row_of, unit_of, *(x.astype(np.int32) for x in columns), chain)  # type: ignore[call-arg, arg-type]
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @property
+    def end(self) -> np.ndarray:
+        """The position after each window: that of its first target."""
+        return self.start + self.length
+
+    def heads(self, block: Block) -> np.ndarray:
+        """The lanes that start a chain. Window numbers decide, so no result depends on blocks."""
+        return block.first + np.flatnonzero(self.number[block.lanes] % self.chain == 0)
+
+    def split(self, block: Block, size: int) -> list[Block]:
+        """Cut into blocks of at most `size` lanes, or of one chain where that is longer."""
+        edges = np.append(self.heads(block), block.stop)
+        blocks, i = [], 0
+        while i < len(edges) - 1:
+            j = max(int(np.searchsorted(edges, edges[i] + size, "right")) - 1, i + 1)
+            blocks.append(Block(int(edges[i]), int(edges[j])))
+            i = j
+        return blocks
+
+    def window(self, lane: int) -> Window:
+        start, end = self.start[lane], self.start[lane] + self.length[lane]
+        return Window(
+            None if self.joint else int(self.unit[lane]),
+            int(self.number[lane]),
+            self.row_of[start:end],
+            self.row_of[end : end + self.span[lane]],
+        )
+
+    def line_up(self, series: np.ndarray) -> np.ndarray:
+        """A (rows, assets, ...) array by position."""
+        return series[self.row_of] if self.joint else series[self.row_of, self.unit_of]
+
+
+def observed_cells(model: Model, panel: Panel) -> np.ndarray:
+    first = model.requires[0]
+    return ~np.isnan(panel.returns if first == "returns" else panel.series[first])

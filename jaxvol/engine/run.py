@@ -1,0 +1,142 @@
+"""Estimate every window of a panel, and put the estimates to use."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxvol.engine.checkpoint import Checkpoint
+from jaxvol.engine.devices import Compute, runs_lanes_together
+from jaxvol.engine.execution import Work, progress_bar, run_blocks
+from jaxvol.engine.job import Job, concatenate
+from jaxvol.engine.kernels import Task
+from jaxvol.engine.lanes import Block, Lanes, bucket
+from jaxvol.engine.tasks import RollingForecasts, Scorer
+from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.protocol import Model, Request, Solution
+from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.status import has_estimate
+
+_BLOCKS_FOR_EACH_WORKER = 4
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`solution` holds NumPy arrays with one leading entry for each of `lanes`."""
+
+    job: Job
+    solution: Solution
+    compute: Compute
+
+    @property
+    def lanes(self) -> Lanes:
+        return self.job.lanes
+
+    def apply(self, task: Task, ahead: Mapping[str, np.ndarray] | None = None) -> PyTree:
+        """Run a task on every lane. A lane without an estimate gives NaN."""
+        work = functools.partial(_apply, self.job, task, self.solution, ahead)
+        return _gather(work, self.job, self.compute)
+
+
+def prepare(
+    model: Model, panel: Panel, schedule: Schedule, options: Options, compute: Compute
+) -> Job:
+    def first_stage(model: Model, panel: Panel, schedule: Schedule) -> Estimates:
+        job = prepare(model, panel, schedule, Options(), compute)
+        return estimate(job, compute, label="first stage")[0]
+
+    with jax.enable_x64(True):
+        job = Job(
+            model, model.prepare(panel, schedule, first_stage), schedule, options, compute.dtype
+        )
+    if compute.client is None:
+        job.check_fits(compute.slots()[0])
+    return job
+
+
+def estimate(
+    job: Job,
+    compute: Compute,
+    task: Task | None = None,
+    checkpoint: Checkpoint | None = None,
+    label: str = "",
+) -> tuple[Estimates, PyTree]:
+    """Estimate all lanes, running `task` on each block as soon as it is estimated."""
+    work = functools.partial(_estimate, job, task)
+    solution, outputs = _gather(work, job, compute, checkpoint, label)
+    return Estimates(job, solution, compute.for_light_work()), outputs
+
+
+def rolling_forecasts(job: Job, request: Request, scorer: Scorer | None = None) -> RollingForecasts:
+    span = int(job.lanes.span.max())
+    return RollingForecasts(request, span if job.model.joint else bucket(span), scorer)
+
+
+def by_target_row(job: Job, outputs: np.ndarray, index: int, horizon: int) -> np.ndarray:
+    """One horizon of a `RollingForecasts` result, as (panel rows, assets) or (panel rows, ...)."""
+    lanes, (rows, assets) = job.lanes, job.panel.returns.shape
+    origins = np.minimum(lanes.span, lanes.remaining - horizon + 1)
+    lane, step = np.nonzero(np.arange(outputs.shape[1]) < origins[:, None])
+    row = lanes.row_of[lanes.end[lane] + step + horizon - 1]
+    table = np.full((rows, *([] if lanes.joint else [assets]), *outputs.shape[3:]), np.nan)
+    table[row if lanes.joint else (row, lanes.unit[lane])] = outputs[lane, step, index]
+    return table
+
+
+def _estimate(job: Job, task: Task | None, block: Block, device: Any) -> tuple[Solution, PyTree]:
+    solution = job.estimate(block, device)
+    if task is None:
+        return solution, {}
+    return solution, _blank_unfit(job.apply(task, block, solution.params, device), solution.status)
+
+
+def _apply(job: Job, task: Task, solution: Solution, ahead: Any, block: Block, device: Any) -> Any:
+    solution, ahead = jax.tree.map(lambda x: x[block.lanes], (solution, ahead))
+    return _blank_unfit(job.apply(task, block, solution.params, device, ahead), solution.status)
+
+
+def _blank_unfit(outputs: PyTree, status: Any) -> PyTree:
+    fit = np.asarray(has_estimate(status))
+    return jax.tree.map(
+        lambda x: np.where(fit.reshape(-1, *[1] * (x.ndim - 1)), x, np.nan), outputs
+    )
+
+
+def _block_size(job: Job, compute: Compute) -> int:
+    if compute.block_size is not None:
+        return compute.block_size
+    if compute.client is not None:
+        workers, device = sum(compute.client.nthreads().values()), jax.devices()[0]
+        if "gpu" in str(compute.device):
+            return -(-len(job.lanes) // max(workers, 1))
+    else:
+        slots = compute.slots()
+        workers, device = len(slots), slots[0]
+    if runs_lanes_together(device):
+        return min(job.capacity(device), -(-2 * len(job.lanes) // max(workers, 1)))
+    return min(
+        job.capacity(device), -(-len(job.lanes) // (_BLOCKS_FOR_EACH_WORKER * max(workers, 1)))
+    )
+
+
+def _gather(
+    work: Work, job: Job, compute: Compute, checkpoint: Checkpoint | None = None, label: str = ""
+) -> PyTree:
+    results = {} if checkpoint is None else checkpoint.load()
+    size, blocks, first = _block_size(job, compute), [], 0
+    for done in [*sorted(results), Block(len(job.lanes), len(job.lanes))]:
+        blocks += job.lanes.split(Block(first, done.first), size)
+        first = done.stop
+    shown = compute.progress if len(blocks) > 1 else False
+    with progress_bar(label, len(job.lanes), shown) as advance:
+        advance(sum(block.stop - block.first for block in results))
+        for block, result in run_blocks(work, blocks, compute):
+            if checkpoint is not None:
+                checkpoint.save(block, result)
+            results[block] = result
+            advance(block.stop - block.first)
+    return concatenate([results[block] for block in sorted(results)])

@@ -1,0 +1,10 @@
+import jaxvol as jv
+from tests.cases import Case
+
+CASES = [
+    Case("garch", jv.GARCH()),
+    Case("gjr-t", jv.GJR(dist="t")),
+    Case("ewma", jv.EWMA(decay=None, mean="constant")),
+    Case("ar1-egarch", jv.EGARCH(mean=jv.ARMA(1, 0)), window=1000),
+    Case("aparch", jv.APARCH(), window=1000),
+]

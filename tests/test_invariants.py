@@ -1,0 +1,210 @@
+"""The conventions that every model keeps. A family joins by adding a module to tests/cases."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import jaxvol as jv
+from jaxvol.engine.kernels import estimate_kernel
+from tests.cases import all_cases
+
+CASES = {case.name: case for case in all_cases()}
+REFIT_EVERY = 2
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
+
+
+@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES])
+def case(request):
+    case = CASES[request.param]
+    if reason := case.exempt.get(request.node.originalname):
+        pytest.skip(reason)
+    return case
+
+
+def backtest(case, data, **options):
+    return jv.backtest(
+        {"m": case.model},
+        **data,
+        window=case.window,
+        refit_every=REFIT_EVERY,
+        horizons=case.horizons,
+        **options,
+    )
+
+
+def fit(case, data):
+    return jv.fit(case.model, **rows(data, 0, case.window), horizons=case.horizons)
+
+
+def rows(data, start, stop):
+    return {name: table.iloc[start:stop] for name, table in data.items()}
+
+
+@functools.cache
+def baseline(name):
+    return backtest(CASES[name], CASES[name].data())
+
+
+@functools.cache
+def first_fit(name):
+    return fit(CASES[name], CASES[name].data())
+
+
+def forecasts(case, run, horizon=1):
+    return run.forecasts("m", case.target, horizon)
+
+
+def assert_close(actual, expected, rtol):
+    assert np.isfinite(np.asarray(expected)).any()
+    scale = np.nanmean(np.abs(expected))
+    assert_allclose(actual, expected, rtol=rtol, atol=rtol * scale)
+
+
+def test_every_exported_model_has_a_case():
+    exported = [getattr(jv, name) for name in jv.__all__]
+    models = {x for x in exported if isinstance(x, type) and issubclass(x, jv.Model)}
+    assert models - {jv.Model, jv.VarianceModel} <= {type(case.model) for case in CASES.values()}
+
+
+def test_forecasts_start_at_the_window(case):
+    run, table = baseline(case.name), next(iter(case.data().values()))
+    for horizon in case.horizons:
+        found = forecasts(case, run, horizon)
+        assert found.index.equals(table.index[case.window + horizon - 1 :])
+        assert found.columns.equals(table.columns)
+        assert np.isfinite(found).all(axis=None)
+    assert run.status("m").isin(["converged", "boundary"]).all(axis=None)
+
+
+def test_no_look_ahead(case):
+    for cut in (case.window, case.window + 5):
+        data = {name: table.copy() for name, table in case.data().items()}
+        for table in data.values():
+            table.iloc[cut:] = 3 * table.iloc[cut:].to_numpy()[::-1, ::-1]
+        run = backtest(case, data)
+        for horizon in case.horizons:
+            before, after = (forecasts(case, x, horizon) for x in (baseline(case.name), run))
+            known = cut - case.window + 1
+            assert_frame_equal(after.iloc[:known], before.iloc[:known], check_exact=True)
+            assert not np.allclose(after.iloc[known:], before.iloc[known:], rtol=1e-6, atol=0)
+
+
+def test_units_do_not_matter(case):
+    data = {name: x * (1e4 if name == "realized" else 100) for name, x in case.data().items()}
+    found = forecasts(case, backtest(case, data))
+    undo = {"variance": found / 1e4, "mean": found / 100}.get(case.target, found - np.log(1e4))
+    assert_close(undo, forecasts(case, baseline(case.name)), case.rtol)
+
+
+def test_column_order_does_not_matter(case):
+    data = {name: x.iloc[:, np.roll(range(case.assets), 1)] for name, x in case.data().items()}
+    expected = forecasts(case, baseline(case.name))
+    assert_close(forecasts(case, backtest(case, data))[expected.columns], expected, case.rtol)
+
+
+def test_block_size_does_not_matter(case):
+    expected = forecasts(case, baseline(case.name))
+    for options in ({"block_size": 1}, {"block_size": 10_000, "workers": 1}):
+        found = forecasts(case, backtest(case, case.data(), **options))
+        assert_frame_equal(found, expected, check_exact=True)
+
+
+def test_a_fit_and_its_update_agree_with_the_backtest(case):
+    run, result = baseline(case.name), first_fit(case.name)
+    new = rows(case.data(), case.window, case.window + 1)
+    updated = result.update(new.pop("returns", None), **new)
+    assert_frame_equal(updated.params, result.params)
+    for origin, each in enumerate((result, updated)):
+        forecast = each.forecast(paths=1000).target(case.target)
+        for horizon in case.horizons:
+            expected = forecasts(case, run, horizon).iloc[origin]
+            assert_close(forecast.loc[horizon], expected, 10 * case.rtol)
+
+
+def test_missing_days(case):
+    data = {name: table.copy() for name, table in case.data().items()}
+    for table in data.values():
+        table.iloc[[0, 1, 2, 40, 41, 100], 0] = np.nan
+    forecast = fit(case, data).forecast(paths=1000).target(case.target)
+    assert np.isfinite(forecast).all(axis=None)
+    if not case.model.joint:
+        alone = {name: x.iloc[: case.window, :1].dropna() for name, x in data.items()}
+        expected = fit(case, alone).forecast(paths=1000).target(case.target)
+        assert_close(forecast.iloc[:, :1], expected, case.rtol)
+
+
+def test_a_constant_column_does_not_hide(case):
+    data = {name: table.copy() for name, table in case.data().items()}
+    for table in data.values():
+        table.iloc[:, 1] = 1e-4
+    with pytest.warns(jv.JaxvolWarning, match="constant"):
+        result = fit(case, data)
+    if not case.model.joint:
+        assert result.status.iloc[1] == "constant"
+        assert result.params.iloc[1].isna().all()
+        assert result.status.drop(result.assets[1]).isin(["converged", "boundary"]).all()
+
+
+def test_save_and_load(case, tmp_path):
+    result, run = first_fit(case.name), baseline(case.name)
+    result.save(tmp_path / "fit")
+    loaded = jv.load(tmp_path / "fit")
+    assert loaded.model == case.model
+    assert_frame_equal(loaded.params, result.params, check_exact=True)
+    assert_series_equal(loaded.common, result.common, check_exact=True)
+    assert_series_equal(loaded.status, result.status)
+    assert_frame_equal(*(x.forecast(paths=1000).target(case.target) for x in (loaded, result)))
+
+    run.save(tmp_path / "run")
+    reopened = jv.load(tmp_path / "run")
+    assert_frame_equal(forecasts(case, reopened), forecasts(case, run), check_exact=True)
+    assert_frame_equal(reopened.params("m"), run.params("m"), check_exact=True)
+    assert_frame_equal(reopened.status("m"), run.status("m"))
+
+
+def lane_arrays(model, params, y, inputs):
+    return y, inputs
+
+
+def test_jit_vmap_and_grad(case, x64):
+    """One compiled program solves and filters three nearby data sets, with derivatives."""
+    model, result = case.model, first_fit(case.name)
+    y, inputs = result.apply(lane_arrays)
+    if not model.joint:
+        y, inputs = jax.tree.map(lambda x: x[0], (y, inputs))
+    direction = np.random.default_rng(0).normal(size=y.shape)
+
+    def last_fitted(step):
+        bend = jnp.exp(step * direction)
+        bent = {k: x * bend if k == "realized" else x for k, x in inputs.items()}
+        solution = jv.solve(model, y * bend, bent, horizons=case.horizons)
+        path = model.filter(solution.params, y * bend, bent).paths[case.target]
+        return jnp.sum(path[case.window - 1])
+
+    step = 1e-5
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(last_fitted)))(np.array([0, step, -step]))
+    last = pd.DataFrame(result.fitted(case.target)).iloc[-1]
+    assert_close(values[0], last.sum() if model.joint else last.iloc[0], case.rtol)
+    assert_allclose(slopes[0], (values[1] - values[2]) / (2 * step), rtol=100 * case.rtol)
+
+
+def test_estimation_lowers_for_cuda(case):
+    for dtype in case.model.precisions:
+        job = baseline(case.name)._runs["m"].job
+        job = type(job)(job.model, job.panel, job.schedule, job.given_options, dtype)
+        chain = job.lanes.chain
+        with jax.enable_x64(dtype == "float64"):
+            slots = job.slots(np.zeros(2 * chain, int), {})
+            arguments = (job.data_on(jax.devices()[0]), slots, np.int32(2 * chain), job.options)
+            export = jax.export.export(estimate_kernel, platforms=["cuda"])
+            module = export(*arguments, job.model, job.rows, chain).mlir_module()
+        assert "callback" not in module
+        assert "lapack" not in module
+        assert ("xf64" in module) == (dtype == "float64")
