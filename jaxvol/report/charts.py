@@ -1,0 +1,139 @@
+"""The geometry of the report's line charts, which the template writes as SVG.
+
+They are not drawn with matplotlib: a page has dozens, this takes a millisecond for each, and the
+browser sets the text, in any script. The horizontal axis counts rows, so any index will do.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.report.text import label
+
+WIDE, SHORT, SMALL = (960, 280), (960, 190), (312, 150)
+_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 14, 8, 22
+
+
+@dataclass(frozen=True, eq=False)
+class Mark:
+    """A series to draw. `style` holds its CSS classes, and `name` its entry in the legend."""
+
+    values: np.ndarray
+    style: str
+    name: str | None = None
+    lower: np.ndarray | None = None
+    """Makes it a band, from here up to `values`."""
+    dots: bool = False
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    width: int
+    height: int
+    box: tuple[int, int, int, int]
+    """Left, top, right and bottom of the plotting area."""
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+    paths: list[tuple[str, str]] = field(default_factory=list)
+    legend: list[tuple[str, str]] = field(default_factory=list)
+
+
+def chart(
+    title: str, index: pd.Index, marks: list[Mark], size: tuple[int, int] = WIDE
+) -> Chart | None:
+    """Marks over the rows of `index`; None if there is nothing to draw."""
+    every = [x for mark in marks for x in (mark.values, mark.lower) if x is not None]
+    finite = np.concatenate([x[np.isfinite(x)] for x in every] or [np.empty(0)])
+    if not finite.size:
+        return None
+    width, height = size
+    right, bottom = width - _RIGHT, height - _BOTTOM
+    low, high = finite.min(), finite.max()
+    margin = max(0.04 * (high - low), 1e-4 * abs(high)) or 1.0
+    low, high = low if low == 0 and high > 0 else low - margin, high + margin
+    x = np.linspace(_LEFT, right, len(index)) if len(index) > 1 else np.array([width / 2])
+
+    def to_y(values: np.ndarray) -> np.ndarray:
+        return bottom - (values - low) / (high - low) * (bottom - _TOP)
+
+    levels = _round_levels(low, high, height // 45)
+    drawn = Chart(
+        title,
+        width,
+        height,
+        (_LEFT, _TOP, right, bottom),
+        [(round(x[row], 1), text) for row, text in _date_ticks(index, max(width // 90, 4))],
+        list(zip(to_y(levels).round(1), _level_labels(levels), strict=True)),
+    )
+    for mark in marks:
+        y = to_y(mark.values)
+        if mark.lower is not None:
+            outline = _band(x, to_y(mark.lower), y)
+        else:
+            outline = _dots(x, y) if mark.dots else _line(x, y, width // 2)
+        drawn.paths.append((mark.style, outline))
+        if mark.name is not None:
+            drawn.legend.append((mark.style, mark.name))
+    return drawn
+
+
+def _points(x: np.ndarray, y: np.ndarray) -> list[str]:
+    return [f"{a:.1f} {b:.1f}" for a, b in zip(x.tolist(), y.tolist(), strict=True)]
+
+
+def _dots(x: np.ndarray, y: np.ndarray) -> str:
+    # A stroke of no length is drawn as its round cap.
+    return "".join(f"M{point}h0" for point in _points(x[np.isfinite(y)], y[np.isfinite(y)]))
+
+
+def _band(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> str:
+    known = np.isfinite(lower + upper)
+    outline = _points(x[known], upper[known]) + _points(x[known], lower[known])[::-1]
+    return f"M{' '.join(outline)}z" if outline else ""
+
+
+def _line(x: np.ndarray, y: np.ndarray, buckets: int) -> str:
+    """A line through each bucket's lowest and highest point, so that no spike is thinned away."""
+    rows = np.flatnonzero(np.isfinite(y))
+    if not rows.size:
+        return ""
+    # A holiday is bridged; a hole wide enough to see is not.
+    piece = np.cumsum(np.diff(rows, prepend=rows[0]) > max(len(y) // 100, 5))
+    bucket = rows * buckets // len(y) + piece
+    order = np.lexsort((y[rows], bucket))
+    firsts = np.flatnonzero(np.diff(bucket, prepend=-1))
+    keep = np.unique(np.r_[0, order[firsts], order[firsts - 1], len(rows) - 1])
+    pieces = np.split(rows[keep], np.flatnonzero(np.diff(piece[keep])) + 1)
+    return "".join(f"M{' '.join(_points(x[part], y[part]))}h0" for part in pieces)
+
+
+def _round_levels(low: float, high: float, most: int) -> np.ndarray:
+    least = (high - low) / (most + 1)
+    unit = 10 ** np.floor(np.log10(least))
+    step = next(unit * k for k in (1, 2, 2.5, 5, 10, 20) if unit * k >= least)
+    return np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0
+
+
+def _level_labels(levels: np.ndarray) -> list[str]:
+    texts = [f"{level:.6g}" for level in levels]
+    if max(map(len, texts), default=0) > 7 and len({f"{x:.1e}" for x in levels}) == len(levels):
+        return [
+            np.format_float_scientific(x, 2, trim="-", exp_digits=1) if x else "0" for x in levels
+        ]
+    return [text.replace("e-0", "e-") for text in texts]
+
+
+def _date_ticks(index: pd.Index, most: int) -> list[tuple[int, str]]:
+    """The first rows of years or months if there are enough, else evenly spaced rows."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        years = np.asarray(index.year)
+        months = 12 * years + np.asarray(index.month) - 1
+        for step in (1, 3, 6, 12, 24, 60, 120, 240, 600):
+            rows = np.flatnonzero(np.diff(months // step)) + 1
+            if 2 <= len(rows) <= most:
+                return [(row, index[row].strftime("%Y-%m" if step < 12 else "%Y")) for row in rows]
+    count = min(len(index), most // 2 + 1)
+    rows = ((np.arange(count) + 0.5) * len(index) / count).astype(int)
+    return [(row, label(index[row])[:16]) for row in rows]

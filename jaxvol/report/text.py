@@ -1,0 +1,56 @@
+"""Numbers, dates and names as a reader wants them."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.names import printable
+
+MISSING = "\N{EN DASH}"
+_TARGETS = {"log_square": "log squared return", "log_realized": "log realized variance"}
+
+
+def target_name(target: str) -> str:
+    return _TARGETS.get(target, target)
+
+
+def loss_name(loss: str) -> str:
+    return " ".join(word if word in _WORDS else word.upper() for word in loss.split("_"))
+
+
+_WORDS = ("multivariate", "scaled", "minimum", "variance", "portfolio", "frobenius")
+
+
+def label(value: Any) -> str:
+    """A date without its midnight, and anything else as it prints."""
+    if isinstance(value, datetime.datetime):
+        return f"{value:%Y-%m-%d}" if value.time() == datetime.time() else f"{value:%Y-%m-%d %H:%M}"
+    return printable(value)
+
+
+def number(value: float, digits: int = 5) -> str:
+    # Trailing zeros stay, so that the digits of a column line up.
+    return MISSING if pd.isna(value) else f"{value:#.{digits}g}".rstrip(".")
+
+
+def percent(share: float, decimals: int = 0) -> str:
+    return MISSING if pd.isna(share) else f"{share:.{decimals}%}"
+
+
+def pvalue(value: float) -> str:
+    return MISSING if np.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (int(count) != 1)}"
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    """'a, b and c', or 'a, b and 40 more'."""
+    texts = [printable(name) for name in names]
+    if len(texts) > most:
+        texts[most:] = [f"{len(texts) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
