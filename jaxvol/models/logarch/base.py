@@ -1,0 +1,364 @@
+"""What the two log-ARCH models share. Inside, a per-asset model is a panel of one asset."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvol.errors import InputError
+from jaxvol.models.checks import whole_number
+from jaxvol.models.logarch import floors, inference, proxy_loss, qml
+from jaxvol.models.logarch.design import Coverage, Design, Terms, among, or_zero
+from jaxvol.models.logarch.dynamics import GAUSSIAN_SMEAR, Recursion, pushed
+from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table, cast
+from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import Status, first_status
+
+_BY_ASSET = ("phi", "gamma", "x_variance", "smear", "level", "log_floor")
+_ORDER = ("rho", "phi", "gamma", "network_gamma", "x_variance", "sigma2", "smear")
+
+
+class State(NamedTuple):
+    history: Array
+    """The last rows of ln r², newest first."""
+    recursion: Recursion
+    values: dict[str, Array]
+
+
+class LogSquareModel(Model):
+    lags: int = eqx.field(static=True)
+    memory: tuple[int, ...] | None = eqx.field(static=True)
+    floor: float = eqx.field(static=True)
+
+    hidden: ClassVar[tuple[str, ...]] = ("level", "log_floor", "unstable")
+
+    def _settle(self, lags: Any, memory: Any, floor: Any) -> None:
+        self.lags = whole_number("lags", lags)
+        if memory is not None:
+            listed = list(memory) if isinstance(memory, Iterable) else []
+            memory = tuple(whole_number("a span of memory", span) for span in listed)
+            if not memory or list(memory) != sorted(set(memory)):
+                raise InputError("memory must list increasing spans, such as (1, 5, 22, 66)")
+            if lags != 1:
+                raise InputError("memory replaces the lags; give only one of memory= and lags=")
+        self.memory = memory
+        if isinstance(floor, bool) or not isinstance(floor, Real) or not 0 <= float(floor) < 1:
+            raise InputError(f"floor must be a quantile from 0 up to 1; got {floor!r}")
+        self.floor = float(floor)
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.lags, self.memory)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "mean", "log_square")
+
+    @property
+    def presample_rows(self) -> int:
+        return self.terms.depth
+
+    @property
+    def _fixed_rho(self) -> float | None:
+        return None
+
+    @property
+    def _shares_gamma(self) -> bool:
+        return self.joint and self.memory is not None
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        if not (loss is None or callable(loss) or loss in ("qlike", "mse")):
+            raise InputError(
+                f"the loss of {type(self).__name__} is 'qlike', 'mse' or a function of (proxy, "
+                f"variance), or is left out for its own estimator; got {loss!r}"
+            )
+        return (*floors.PREPARED, *self.known_ahead, *["realized"] * (loss is not None))
+
+    # On the host.
+
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        panel = floors.with_log_squares(panel, schedule, self.floor, self.joint)
+        panel = panel.replace(notes={"schedule": schedule})
+        if self.memory is None:
+            return panel
+        spans = tuple(map(str, self.memory))
+        return panel.replace(columns={**panel.columns, "gamma": spans, "network_gamma": spans})
+
+    def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
+        if not self._shares_gamma:
+            return super().tabulate(params, panel)
+        # `shared` belongs to the class, and gamma is shared in the long-memory form only.
+        own, common = super().tabulate(
+            Params(**{k: params[k] for k in params if k != "gamma"}), panel
+        )
+        slopes = {f"gamma[{span}]": params.gamma[:, k] for k, span in enumerate(self.memory or ())}
+        return own, {"rho": common["rho"], **slopes, **common}
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        own, common = self.tabulate(params, panel)
+        # Smearing is free only under a loss on the variance, where phi is not.
+        assets = (
+            np.isfinite(params.phi).sum(axis=1) if self.joint else np.ones(len(params.phi), int)
+        )
+        return (len(own) - 1) * assets + len(common) - (self._fixed_rho is not None)
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        coefficients = assets * (1 + (0 if self._shares_gamma else self.terms.size))
+        return 8 * ((10 + 6 * self.terms.size) * rows * assets + 6 * coefficients**2)
+
+    # From the caller's arrays to the panel form.
+
+    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+        # What the host derived from other y or W would be stale here, and would cut derivatives.
+        stale = (*floors.PREPARED, "spectrum", "moments")
+        return super().window(y, {k: x for k, x in (inputs or {}).items() if k not in stale})
+
+    def _wide(self, series: Array) -> Array:
+        if len(series) <= self.terms.depth:
+            series = jnp.pad(series, [(0, self.terms.depth + 1)] + [(0, 0)] * (series.ndim - 1))
+        return series if self.joint else series[:, None]
+
+    def _weights(self, inputs: Inputs, dtype: Any) -> Array | None:
+        return None
+
+    def _log_squares(
+        self, y: Array, inputs: Inputs, floor: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Floored ln r², its mask and the floor."""
+        y, mask = self._wide(y), self._wide(inputs["mask"])
+        if "log_square" in inputs:
+            x = self._wide(inputs["log_square"])
+            if floor is None:
+                rows = jnp.sum(jnp.any(mask, axis=1))
+                floor = self._wide(inputs["log_floor"])[jnp.maximum(rows - 1, 0)]
+        else:
+            x = floors.log_square(y)
+            floor = floors.log_floor(y, self.floor) if floor is None else floor
+        return floors.floored(x, floor[None], self.floor), mask, floor
+
+    def _coverage(self, x: Array, mask: Array, inputs: Inputs) -> Coverage:
+        regressors = inputs["x_variance"].shape[-1] if "x_variance" in inputs else 0
+        return Coverage.of(x, mask, self.terms.depth, self.terms.size + regressors)
+
+    def _design(self, x: Array, mask: Array, level: Array, inputs: Inputs) -> Design:
+        regressors = inputs.get("x_variance")
+        regressors = None if regressors is None else self._wide(regressors.astype(x.dtype))
+        return Design.of(self.terms, x, mask, level, self._weights(inputs, x.dtype), regressors)
+
+    def _values(self, params: Params, inputs: Inputs) -> dict[str, Array]:
+        """The parameters with an asset axis. Only `level` keeps the NaN of a left-out asset."""
+        needed = {"phi", "gamma", *["rho"] * self.joint, *["network_gamma"] * self._shares_gamma}
+        if missing := sorted(needed - set(params)):
+            raise InputError(f"the parameters of {type(self).__name__} lack {missing}")
+        if ("x_variance" in params) != ("x_variance" in inputs):
+            raise InputError("x_variance must be in both the parameters and the inputs, or neither")
+        assets = len(self._weights(inputs, None)) if self.joint else 1  # type: ignore[arg-type]
+        values = {name: jnp.asarray(x) for name, x in params.items()}
+        gamma, size = values["gamma"], self.terms.size
+        if gamma.size not in (size, assets * size):
+            raise InputError(f"gamma needs {size} values, or that many an asset; got {gamma.shape}")
+        values["gamma"] = jnp.broadcast_to(gamma.reshape(-1, size), (assets, size))
+        if "x_variance" in values:
+            values["x_variance"] = values["x_variance"].reshape(assets, -1)
+        values.setdefault("smear", jnp.asarray(GAUSSIAN_SMEAR, gamma.dtype))
+        for name in {"phi", "smear", "level", "log_floor"}.intersection(values):
+            values[name] = jnp.broadcast_to(values[name], (assets,))
+        if self.joint:
+            values |= {k: or_zero(values[k]) for k in ("phi", "gamma", "smear")}
+        return values
+
+    def _at(self, params: Params, y: Array, inputs: Inputs) -> tuple[Design, dict[str, Array]]:
+        """A window at given parameters. A floor or level that they lack is taken from it."""
+        values = self._values(params, inputs)
+        x, mask, values["log_floor"] = self._log_squares(y, inputs, values.get("log_floor"))
+        if "level" not in values:
+            values["level"] = jnp.mean(x, axis=0, where=mask)
+        return self._design(x, mask, values["level"], inputs), values
+
+    def _params(self, values: dict[str, Array], level: Array) -> Params:
+        """The inverse of `_values`."""
+        fields = {}
+        for name in (name for name in (*_ORDER, *self.hidden) if name in values):
+            value = values[name]
+            if name == "gamma" and self._shares_gamma:
+                value = value[0]
+            elif name in _BY_ASSET:
+                left_out = jnp.isnan(level).reshape(-1, *[1] * (value.ndim - 1))
+                value = jnp.where(left_out, jnp.nan, value) if self.joint else value[0]
+            fields[name] = value
+        return Params(**fields)
+
+    def _jacobian(self, design: Design, inputs: Inputs) -> qml.LogJacobian | None:
+        weights = self._weights(inputs, design.filled.dtype)
+        if weights is None:
+            return None
+        return qml.log_jacobian(design, weights, inputs.get("spectrum"))
+
+    def _proxy(self, y: Array, inputs: Inputs) -> Array:
+        return self._wide(inputs["realized"].astype(y.dtype) if "realized" in inputs else y * y)
+
+    # Estimation.
+
+    def _regress(
+        self, x: Array, mask: Array, inputs: Inputs
+    ) -> tuple[Coverage, Design, qml.Estimate]:
+        coverage = self._coverage(x, mask, inputs)
+        design = self._design(x, mask, coverage.level, inputs)
+        found, collinear = qml.estimate(design, self._jacobian(design, inputs), self._fixed_rho)
+        if self.joint:
+            on_bound = (jnp.abs(found.slopes["rho"]) == qml.RHO_BOUND) & (self._fixed_rho is None)
+            status = first_status((on_bound, Status.BOUNDARY), otherwise=0)
+        else:
+            status = first_status((collinear[0], Status.FAILED), otherwise=0)
+        return coverage, design, found._replace(status=status)
+
+    def _search(
+        self, design: Design, values: dict[str, Array], y: Array, inputs: Inputs, loss: Loss
+    ) -> proxy_loss.Search:
+        names = ("rho", "gamma", "network_gamma", "x_variance")
+        slopes = {name: values[name] for name in names if name in values}
+        proxy, free = self._proxy(y, inputs), self._fixed_rho is None
+        return proxy_loss.Search(design, slopes, values["smear"], proxy, loss, free)
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+    ) -> tuple[Solution, PyTree]:
+        x, mask, floor = self._log_squares(y, inputs)
+        coverage, design, found = self._regress(x, mask, inputs)
+        smear = design.smear(found.slopes, found.phi)
+        values = {**found.slopes, **found.extras, "phi": found.phi, "smear": smear}
+        status = first_status(
+            (jnp.all(coverage.long_enough == 0), Status.TOO_SHORT),
+            (jnp.all(jnp.isnan(coverage.level)), Status.CONSTANT),
+            otherwise=found.status,
+        )
+        if options.loss is not None:
+            hopeless = status > int(Status.MAX_STEPS)
+            found = self._search(design, values, y, inputs, options.loss).solve(options, hopeless)
+            values = {**found.slopes, **found.extras, "phi": found.phi}
+            status = jnp.where(hopeless, status, found.status)
+        finite = jnp.isfinite(sum(jnp.sum(value) for value in values.values()))
+        status = jnp.where(finite | (status > int(Status.MAX_STEPS)), status, int(Status.FAILED))
+        recursion = lax.stop_gradient(Recursion.of(self.terms, values, design.weights))
+        values["unstable"] = recursion.is_unstable().astype(x.dtype)
+        params = self._params(
+            values | {"level": coverage.level, "log_floor": floor}, coverage.level
+        )
+        return Solution(params, status, found.loglik, jnp.int32(1)), None
+
+    def _errors(
+        self, design: Design, values: dict[str, Array], inputs: Inputs
+    ) -> dict[str, dict[str, Array]]:
+        jacobian, free = self._jacobian(design, inputs), self._fixed_rho is None
+        return inference.std_errors(design, values, values["phi"], values["sigma2"], jacobian, free)
+
+    def std_errors(
+        self, params: Params, y: Array, inputs: Inputs, options: Options
+    ) -> dict[str, Params]:
+        design, values = self._at(params, y, inputs)
+        if options.loss is None:
+            errors = self._errors(design, values, inputs)
+        else:
+            errors = self._search(design, values, y, inputs, options.loss).std_errors()
+        unknown = {name: jnp.full_like(values[name], jnp.nan) for name in params}
+        return {kind: self._params(unknown | x, values["level"]) for kind, x in errors.items()}
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        radius = self.begin(params, y, inputs).recursion.spectral_radius()
+        half_life = jnp.where(radius < 1, jnp.log(0.5) / jnp.log(radius), jnp.inf)
+        return {"persistence": radius, "half_life": half_life}
+
+    def loss(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
+    ) -> Array:
+        """The mean negative quasi-log-likelihood of ln r², or a loss of the variance exp(m + s)."""
+        if "realized" in (inputs or {}) and "realized" not in self.accepts(loss):
+            raise InputError("realized is the proxy of a loss such as 'qlike'; name one")
+        self.accepts(loss)
+        y, inputs, _ = self.window(y, inputs)
+        design, values = self._at(cast(params, y.dtype), y, inputs)
+        if loss is None:
+            jacobian = self._jacobian(design, inputs)
+            return qml.mean_loss(design, values, values["phi"], values.get("sigma2"), jacobian)
+        log_variance = design.expected(values, values["phi"]) + values["smear"][None]
+        return proxy_loss.mean_loss(design, log_variance, self._proxy(y, inputs), loss)
+
+    # Filtering and forecasting.
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
+        design, values = self._at(params, y, inputs)
+        recursion = Recursion.of(self.terms, values, design.weights)
+        history = jnp.broadcast_to(or_zero(values["level"]), recursion.own.shape)
+        return State(history, recursion, values)
+
+    def condition(self, params: Params, y: Array, inputs: Inputs) -> State:
+        design, _ = self._at(params, y, inputs)
+        depth, rows = self.terms.depth, jnp.sum(jnp.any(self._wide(inputs["mask"]), axis=1))
+        last = lax.dynamic_slice_in_dim(design.filled, jnp.maximum(rows - depth, 0), depth)
+        return self.begin(params, y, inputs)._replace(history=last[::-1])
+
+    def _shifts(self, values: dict[str, Array], inputs: Inputs, steps: int) -> Array:
+        """phi, with the effect of any regressors, for each of `steps` rows."""
+        shifts = jnp.broadcast_to(values["phi"], (steps, len(values["phi"])))
+        if "x_variance" not in values:
+            return shifts
+        regressors = jnp.asarray(inputs["x_variance"], shifts.dtype).reshape(steps, -1)
+        return shifts + regressors @ values["x_variance"].T
+
+    def _report(self, m: Array, values: dict[str, Array]) -> dict[str, Array]:
+        left_out = jnp.isnan(values["level"])[None]
+        found = {
+            "variance": jnp.exp(m + values["smear"][None]),
+            "mean": jnp.zeros_like(m),
+            "log_square": m,
+        }
+        found = {name: jnp.where(left_out, jnp.nan, x) for name, x in found.items()}
+        return found if self.joint else {name: x[:, 0] for name, x in found.items()}
+
+    def advance(
+        self, params: Params, state: State, y: Array, row: Inputs
+    ) -> tuple[State, dict[str, Array]]:
+        history, recursion, values = state
+        m = recursion.next(history, self._shifts(values, row, 1)[0])
+        x = row["log_square"] if "log_square" in row else floors.log_square(y)
+        x = floors.floored(x.reshape(-1), values["log_floor"], self.floor)
+        present = row["mask"].reshape(-1) & ~jnp.isnan(values["level"])
+        history = pushed(history, jnp.where(present, x, or_zero(values["level"])))
+        fitted = {name: x[0] for name, x in self._report(m[None], values).items()}
+        return state._replace(history=history), fitted
+
+    def advance_if_observed(
+        self, params: Params, state: State, y: Array, row: Inputs
+    ) -> tuple[State, dict[str, Array]]:
+        # Only the history moves, and choosing between two copies of W at every step is not free.
+        moved, fitted = self.advance(params, state, y, row)
+        history = jnp.where(jnp.any(row["mask"]), moved.history, state.history)
+        return state._replace(history=history), fitted
+
+    def forecast(
+        self, params: Params, state: State, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        shifts = self._shifts(state.values, ahead, max(request.horizons))
+        m = request.pick(state.recursion.iterate(state.history, shifts))
+        return self._report(m, state.values)
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        """Draw n rows of returns, with u = ln e² - E[ln e²] for independent Gaussian e."""
+        inputs = inputs or {}
+        dtype = jnp.result_type(*jax.tree.leaves(params), float)
+        values = self._values(cast(params, dtype), inputs)
+        level = values.get("level", values["phi"])
+        weights = self._weights(inputs, dtype)
+        weights = None if weights is None else among(weights, level)
+        recursion = Recursion.of(self.terms, values, weights)
+        draws = recursion.simulate(key, self._shifts(values, inputs, n))
+        draws = jnp.where(jnp.isnan(level)[None], jnp.nan, draws)
+        return draws if self.joint else draws[:, 0]

@@ -1,0 +1,123 @@
+"""Fitting exp(m + s) to a variance proxy by QLIKE, MSE or the user's own loss.
+
+The slopes and s are searched. phi always makes the residuals of ln r² average zero, so m stays a
+forecast of ln r² and the search is well scaled.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxvol.models.distributions import Normal
+from jaxvol.models.logarch.design import Design, Slopes
+from jaxvol.models.logarch.inference import covariances_from
+from jaxvol.models.logarch.qml import RHO_BOUND, Estimate
+from jaxvol.models.params import Params
+from jaxvol.models.univariate.criteria import LOSSES, criterion_for
+from jaxvol.solvers.inference import standard_errors
+from jaxvol.solvers.minimize import Loss, Options, minimize
+from jaxvol.solvers.problem import Evaluation, Problem
+
+
+def _each_cell(function: Callable[..., Array], *tables: Array) -> Array:
+    return jax.vmap(function)(*(x.ravel() for x in tables)).reshape(tables[0].shape)
+
+
+def _scored(design: Design, proxy: Array) -> tuple[Array, Array, Array]:
+    """The cells that have a proxy, the mean proxy, and the proxy with that mean in its gaps."""
+    proxy = proxy[-len(design.target) :]
+    scored = design.valid & ~jnp.isnan(proxy)
+    typical = lax.stop_gradient(jnp.mean(proxy, where=scored))
+    return scored, typical, jnp.where(scored, proxy, typical)
+
+
+def mean_loss(design: Design, log_variance: Array, proxy: Array, loss: Loss) -> Array:
+    scored, typical, proxy = _scored(design, proxy)
+    variance = jnp.exp(jnp.where(scored, log_variance, jnp.log(typical)))
+    function = loss if callable(loss) else LOSSES[str(loss)]
+    return jnp.mean(_each_cell(function, proxy, variance), where=scored)
+
+
+class Search:
+    """The problem around given slopes and s, as a flat vector of order one that is 0 at them."""
+
+    def __init__(
+        self, design: Design, slopes: Slopes, smear: Array, proxy: Array, loss: Loss, free_rho: bool
+    ) -> None:
+        self.design, self.around = design, {**slopes, "smear": smear}
+        self.scored, self.typical, self.proxy = _scored(design, proxy)
+        self.criterion = criterion_for(loss, Normal(), self.typical)
+        has_proxy = jnp.any(self.scored, axis=0).astype(smear.dtype)
+        # The size of one unit of each variable; 0 holds it.
+        units = {"smear": has_proxy, "gamma": has_proxy[:, None] * jnp.ones_like(slopes["gamma"])}
+        if design.weights is not None:
+            linked = jnp.any(design.weights != 0).astype(smear.dtype)
+            # Beside neighbours' means, rho hardly changes a forecast and cannot be told from them.
+            units["rho"] = linked * float(free_rho and not design.neighbors)
+            if design.neighbors:
+                units["gamma"] = jnp.ones_like(slopes["network_gamma"])
+                units["network_gamma"] = linked * units["gamma"]
+        if design.regressors:
+            spreads = [design.mean((z - design.mean(z)[None]) ** 2) for z in design.regressors]
+            units["x_variance"] = lax.rsqrt(jnp.stack(spreads, -1))
+        self.units, self.unravel = ravel_pytree(lax.stop_gradient(units))
+
+    def values(self, x: Array) -> tuple[dict[str, Array], Array]:
+        """The slopes with s, and phi."""
+        steps = self.unravel(x * self.units)
+        found = {k: v + jnp.broadcast_to(steps[k], v.shape) for k, v in self.around.items()}
+        return found, self.design.mean(self.design.unexplained(found))
+
+    def log_variance(self, x: Array) -> Array:
+        found, phi = self.values(x)
+        fitted = self.design.expected(found, phi) + found["smear"][None]
+        return jnp.where(self.scored, fitted, jnp.log(self.typical))
+
+    def daily_losses(self, x: Array) -> Array:
+        def term(proxy: Array, h: Array) -> Array:
+            return self.criterion.term(Params(), jnp.zeros_like(h), h, {"realized": proxy})
+
+        terms = _each_cell(term, self.proxy, jnp.exp(self.log_variance(x)))
+        return jnp.sum(terms, axis=1, where=self.scored)
+
+    def loss(self, x: Array) -> Array:
+        return jnp.sum(self.daily_losses(x))
+
+    def evaluate(self, x: Array, with_curvature: bool) -> Evaluation:
+        value, gradient = jax.value_and_grad(self.loss)(x)
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        if not with_curvature:
+            return Evaluation(value, gradient, 0 * identity)
+        # Gauss-Newton, a column at a time: the whole Jacobian would be cells x parameters.
+        fitted, push = jax.linearize(self.log_variance, x)
+        pull = jax.linear_transpose(push, x)
+        bend = _each_cell(
+            lambda h: self.criterion.information(h, 1 / h)[0] * h * h, jnp.exp(fitted)
+        )  # type: ignore[index]
+        return Evaluation(value, gradient, lax.map(lambda e: pull(bend * push(e))[0], identity))
+
+    def solve(self, options: Options, skip: Array) -> Estimate:
+        def limit(sign: int) -> Array:
+            room = self.unravel(jnp.full_like(self.units, sign * jnp.inf))
+            if "rho" in room:
+                room["rho"] = sign * RHO_BOUND - self.around["rho"]
+            return jnp.where(self.units > 0, ravel_pytree(room)[0], 0)
+
+        problem = Problem(self.loss, self.evaluate, limit(-1), limit(1), jnp.sum(self.scored))
+        best = minimize(problem, jnp.zeros_like(self.units)[None], options, skip=skip)
+        found, phi = self.values(best.point)
+        extras = {"smear": found.pop("smear")}
+        return Estimate(found, phi, extras, jnp.full_like(best.value, jnp.nan), best.status)
+
+    def std_errors(self) -> dict[str, dict[str, Array]]:
+        """Only the sandwich is valid, as the loss is no likelihood."""
+        x, identity = jnp.zeros_like(self.units), jnp.diag(jnp.ones_like(self.units))
+        scores = lax.map(jax.linearize(self.daily_losses, x)[1], identity).T
+        hessian = lax.map(jax.linearize(jax.grad(self.loss), x)[1], identity)
+        covariance = covariances_from(hessian, scores, self.units > 0)["robust"]
+        errors = self.unravel(standard_errors(covariance) * self.units)
+        del errors["smear"]
+        return {"robust": {k: jnp.broadcast_to(v, self.around[k].shape) for k, v in errors.items()}}

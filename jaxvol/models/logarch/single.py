@@ -1,0 +1,44 @@
+"""The log-ARCH model of one asset."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from jaxvol.errors import name_some
+from jaxvol.models.logarch.base import LogSquareModel
+from jaxvol.models.panel import Panel
+from jaxvol.models.params import Params
+
+
+class LogARCH(LogSquareModel):
+    """An autoregression of x = ln r², fitted to each asset by least squares.
+
+        x_t = phi + gamma[1] x_{t-1} + ... + u_t
+
+    The target "log_square" is the forecast m of x, and "variance" is exp(m + smear), where
+    smear = ln mean exp(u). Regressors given as `x_variance` are added to the right-hand side.
+
+    Args:
+        lags: The order of the autoregression.
+        memory: Spans such as (1, 5, 22, 66). The means of x over them replace the lags.
+        floor: r² is raised to this quantile of the window's non-zero squares. 0 replaces exact
+            zeros only, by the smallest of those.
+    """
+
+    known_ahead: ClassVar[tuple[str, ...]] = ("x_variance",)
+
+    def __init__(
+        self, lags: int = 1, *, memory: Sequence[int] | None = None, floor: float = 0.01
+    ) -> None:
+        self._settle(lags, memory, floor)
+
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        unstable = np.flatnonzero(params.unstable == 1)
+        if not len(unstable):
+            return []
+        if panel.notes["schedule"].window is None:
+            where = name_some(panel.assets[i] for i in unstable)
+        else:
+            where = f"{len(unstable)} of {len(params.unstable)} windows"
+        return [f"unstable, so forecasts diverge as the horizon grows: {where}"]
