@@ -1,0 +1,321 @@
+"""What the regressions for realized variance share: one regression for each horizon.
+
+The estimates of the shortest horizon asked for have plain names, and those of any other horizon h
+end in `@h`. Horizon 1 is always estimated, because fitted values are one-step forecasts.
+"""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvol.errors import InputError, name_some, warn
+from jaxvol.models.lasso.history import (
+    CARRY_ROWS,
+    History,
+    Sample,
+    carry_forward,
+    is_constant,
+    masked_mean,
+)
+from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table, cast
+from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import Status, first_status, has_estimate
+
+Fields = dict[str, Array]
+
+_NO_ESTIMATE = {
+    Status.CONSTANT: "the values are constant",
+    Status.TOO_SHORT: "the series is too short",
+    Status.FAILED: "the fit failed",
+}
+
+
+def at_horizon(params: Params, horizon: int) -> Params:
+    """One horizon's estimates under their plain names."""
+    plain = (name for name in params if "@" not in name)
+    return Params(**{name: params.get(f"{name}@{horizon}", params[name]) for name in plain})
+
+
+def estimated_horizons(options: Options) -> tuple[int, ...]:
+    asked = sorted(options.horizons)
+    return (*asked, *([] if 1 in asked else [1]))
+
+
+def name_by_horizon(fields: Fields, horizons: tuple[int, ...]) -> Fields:
+    """Split arrays that have one leading entry for each horizon."""
+    return {
+        f"{name}@{horizon}" if index else name: values[index]
+        for index, horizon in enumerate(horizons)
+        for name, values in fields.items()
+    }
+
+
+def residual_figures(residuals: Array, usable: Array) -> Fields:
+    """Their root mean square, and the factor that turns exp(E ln RV) into E RV (Duan, 1983)."""
+    square = masked_mean(residuals**2, usable)
+    return {
+        "sigma": jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0 * square),
+        "smearing": masked_mean(jnp.exp(jnp.where(usable, residuals, 0)), usable),
+    }
+
+
+class DirectModel(Model):
+    """A regression of the realized variance h rows ahead on its last `depth` values."""
+
+    direct: ClassVar[bool] = True
+    hidden: ClassVar[tuple[str, ...]] = ("asset_status",)
+    centred: ClassVar[bool] = True
+    """Whether the history is measured from `mu`, the mean of the estimation window."""
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "log_realized")
+
+    @property
+    def requires(self) -> tuple[str, ...]:
+        return ("realized",)
+
+    @property
+    def presample_rows(self) -> int:
+        return self.depth
+
+    @property
+    def in_logs(self) -> bool:
+        return True
+
+    @property
+    @abc.abstractmethod
+    def depth(self) -> int:
+        """How many past rows a forecast uses."""
+
+    @abc.abstractmethod
+    def regress(
+        self, sample: Sample, mu: Array, horizons: Array, options: Options
+    ) -> tuple[Fields, Array, Array]:
+        """The estimates and each asset's status, both by horizon, and the solver's steps."""
+
+    @abc.abstractmethod
+    def predict(self, params: Params, channels: Array) -> Array:
+        """The regression's value for one horizon's `params` and a `History`'s channels."""
+
+    def channels(self, own: Array, live: Array, shocks: Array, inputs: Inputs) -> Array:
+        """The series that the history keeps, on a new last axis. `shocks` is r / sqrt(RV)."""
+        return own[..., None]
+
+    def entry_labels(self, name: str, panel: Panel) -> list[str]:
+        """Labels of a field's entries for one asset, in order; none for a scalar."""
+        return []
+
+    # On the host.
+
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        realized = panel.series["realized"]
+        zeros = np.argwhere(realized == 0)
+        if not self.in_logs or not len(zeros):
+            return panel
+        problem = (
+            f"realized variances of zero have no logarithm and count as missing: {len(zeros)} in "
+            f"all, for {name_some((panel.place(*cell) for cell in zeros), 3)}"
+        )
+        positive = realized > 0
+        longest = (positive.any(axis=1) if self.joint else positive).sum(axis=0).max()
+        if longest <= (schedule.window or 0):
+            raise InputError(f"{problem}; that leaves too few rows, {longest} at most")
+        warn(problem)
+        return panel.with_series(realized=np.where(positive, realized, np.nan))
+
+    def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
+        own: Table = {}
+        common: Table = {}
+        for field, values in params.items():
+            name, at, horizon = field.partition("@")
+            if name in self.hidden:
+                continue
+            table = common if name in self.shared else own
+            leading = values.shape[: 2 if self.joint and table is own else 1]
+            if values.shape == leading:
+                table[field] = values
+                continue
+            entries = values.reshape(*leading, -1)
+            for index, label in enumerate(self.entry_labels(name, panel)):
+                table[f"{name}[{label}]{at}{horizon}"] = entries[..., index]
+        return own, common
+
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        if not self.joint:
+            return []
+        lines, windows = [], len(params.asset_status)
+        for status, reason in _NO_ESTIMATE.items():
+            counts = np.sum(params.asset_status == status, axis=0)
+            places = [
+                f"{panel.assets[i]}" + f" ({counts[i]} of {windows} windows)" * (windows > 1)
+                for i in np.flatnonzero(counts)
+            ]
+            lines += [f"no estimate, because {reason}: {name_some(places)}"] if places else []
+        return lines
+
+    # On the device.
+
+    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+        """Without `inputs["realized"]`, `y` itself is the realized variance."""
+        given: dict[str, Any] = {k: x for k, x in (inputs or {}).items() if x is not None}
+        y = jnp.asarray(y)
+        if "realized" not in given:
+            y, given["realized"] = jnp.zeros_like(y), y
+        realized = jnp.asarray(given["realized"], jnp.result_type(y, float))
+        if realized.shape != y.shape:
+            raise InputError(f"realized has shape {realized.shape}, and y has {y.shape}")
+        given["realized"] = (
+            jnp.where(realized == 0, jnp.nan, realized) if self.in_logs else realized
+        )
+        return super().window(jnp.where(jnp.isnan(y), 0, y), given)
+
+    def observe(self, y: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """The series that is regressed, and r / sqrt(RV); both are 0 where it is missing."""
+        realized = jnp.where(inputs["mask"], inputs["realized"], 1)
+        if not self.in_logs:
+            return jnp.where(inputs["mask"], realized, 0), jnp.zeros_like(y)
+        return jnp.log(realized), jnp.where(inputs["mask"], y, 0) * lax.rsqrt(realized)
+
+    def sample(self, y: Array, inputs: Inputs, mu: Array) -> Sample:
+        """A joint model leaves out any asset whose `mu` is NaN."""
+        mask, (values, shocks) = inputs["mask"], self.observe(y, inputs)
+        if not self.joint:
+            age = jnp.where(mask, jnp.int32(0), CARRY_ROWS + 1)
+            channels = self.channels(jnp.where(mask, values - mu, 0), mask, shocks, inputs)
+            seen = jnp.arange(1, len(y) + 1, dtype=jnp.int32)
+            return Sample(channels, age, seen, mask.sum(dtype=jnp.int32))
+        traded = mask.any(axis=1)
+        order = jnp.argsort(~traded, stable=True)
+        mask = mask[order] & ~jnp.isnan(mu)[None]
+        own, age, seen = carry_forward(values[order] - mu[None], mask)
+        channels = self.channels(own, age <= CARRY_ROWS, jnp.where(mask, shocks[order], 0), inputs)
+        return Sample(channels, age, seen, traded.sum(dtype=jnp.int32))
+
+    def estimation_sample(self, y: Array, inputs: Inputs) -> tuple[Sample, Array, Array]:
+        """The centred window, its mean, and which assets are constant."""
+        values, mask = self.observe(y, inputs)[0], inputs["mask"]
+        constant, mu = is_constant(inputs["realized"], mask), masked_mean(values, mask)
+        if self.joint:
+            mu = jnp.where(constant | ~mask.any(axis=0), jnp.nan, mu)
+        return self.sample(y, inputs, mu), mu, constant
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+    ) -> tuple[Solution, PyTree]:
+        horizons = estimated_horizons(options)
+        sample, mu, constant = self.estimation_sample(y, inputs)
+        fields, statuses, steps = self.regress(sample, mu, jnp.array(horizons, jnp.int32), options)
+        invalid = inputs["mask"] & ((inputs["realized"] < 0) | jnp.isinf(inputs["realized"]))
+        status = first_status(
+            (invalid.any(axis=0), Status.FAILED),
+            (constant, Status.CONSTANT),
+            (statuses.max(axis=0) == Status.TOO_SHORT, Status.TOO_SHORT),
+            (~jnp.isfinite(fields["sigma"]).all(axis=0), Status.FAILED),
+            otherwise=statuses.max(axis=0),
+        )
+        fields = ({"mu": mu} if self.centred else {}) | name_by_horizon(fields, horizons)
+        if self.joint:
+            fit = has_estimate(status)
+            for name, values in fields.items():
+                if name.partition("@")[0] not in self.shared:
+                    fields[name] = jnp.where(
+                        fit.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan
+                    )
+            # An asset that is too short to forecast may still be a regressor of the others.
+            fields |= {"mu": mu, "asset_status": status.astype(y.dtype)}
+            status = jnp.where(fit.any(), jnp.max(status, where=fit, initial=0), status.min())
+        return Solution(Params(**fields), status, jnp.full((), jnp.nan, y.dtype), steps), None
+
+    def _mu(self, params: Params, dtype: Any) -> Array:
+        return params.mu if self.centred else jnp.zeros((), dtype)
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> History:
+        zeros, seen = (
+            jnp.zeros((self.depth, *y.shape[1:]), y.dtype),
+            jnp.zeros(y.shape[1:], "int32"),
+        )
+        return History(self.channels(zeros, zeros > 0, zeros, inputs), seen + CARRY_ROWS + 1, seen)
+
+    def condition(self, params: Params, y: Array, inputs: Inputs) -> History:
+        return self.sample(y, inputs, self._mu(params, y.dtype)).history(self.depth)
+
+    def advance(
+        self, params: Params, state: History, y: Array, row: Inputs
+    ) -> tuple[History, Fields]:
+        values, shocks = self.observe(y, row)
+        mu = self._mu(params, y.dtype)
+        observed = row["mask"] & ~jnp.isnan(mu)
+        age = jnp.where(observed, 0, state.age + 1)
+        live = age <= CARRY_ROWS
+        own = jnp.where(observed, values - mu, jnp.where(live, state.channels[0, ..., 0], 0))
+        newest = self.channels(own, live, jnp.where(observed, shocks, 0), row)
+        channels = jnp.concatenate([newest[None], state.channels[:-1]])
+        seen = state.seen + (observed | (state.seen > 0)).astype(jnp.int32)
+        return History(channels, age, seen), self._outlook(params, state, 1)
+
+    def to_targets(self, params: Params, value: Array) -> Fields:
+        return {"variance": jnp.exp(value) * params.smearing, "log_realized": value}
+
+    def _outlook(self, params: Params, state: History, horizon: int) -> Fields:
+        params = at_horizon(params, horizon)
+        found = self.to_targets(params, self.predict(params, state.channels))
+        return {name: jnp.where(state.seen >= self.depth, x, jnp.nan) for name, x in found.items()}
+
+    def forecast(self, params: Params, state: History, request: Request, ahead: Inputs) -> Fields:
+        found = [self._outlook(params, state, horizon) for horizon in request.horizons]
+        return {name: jnp.stack([each[name] for each in found]) for name in found[0]}
+
+    def _errors(self, params: Params, y: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """One-step errors on the regression's scale, and where there is one."""
+        paths = self.run(params, self.begin(params, y, inputs), y, inputs)[1]
+        fitted = paths["log_realized" if self.in_logs else "variance"]
+        known = inputs["mask"] & ~jnp.isnan(fitted)
+        return jnp.where(known, self.observe(y, inputs)[0] - fitted, 0), known
+
+    def loss(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
+    ) -> Array:
+        """The mean squared one-step error of the regression, without any penalty."""
+        self.accepts(loss)
+        y, inputs, _ = self.window(y, inputs)
+        errors, known = self._errors(cast(params, y.dtype), y, inputs)
+        return masked_mean(errors.ravel() ** 2, known.ravel())
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        """Realized variances from the one-step regression, with independent normal errors."""
+        params = cast(at_horizon(params, 1), float)
+        draws = jax.random.normal(key, (2, n + self._burn_in, *params.sigma.shape))
+        return self._generate(params, draws[0] * params.sigma[None], draws[1], inputs or {})
+
+    def simulate_like(
+        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
+    ) -> Array:
+        """Resample whole rows of the window's errors, which keeps the assets' correlation."""
+        errors, known = self._errors(params, y, window)
+        chances = known.reshape(len(y), -1).any(axis=1).astype(y.dtype)
+        rows = jax.random.choice(key, len(y), (n + self._burn_in,), p=chances / chances.sum())
+        return self._generate(params, errors[rows], self.observe(y, window)[1][rows], inputs)
+
+    @property
+    def _burn_in(self) -> int:
+        return 500 + 10 * self.depth
+
+    def _generate(self, params: Params, errors: Array, shocks: Array, inputs: Inputs) -> Array:
+        one_step = at_horizon(params, 1)
+
+        def step(state: History, draw: tuple[Array, Array]) -> tuple[History, Array]:
+            value = self.predict(one_step, state.channels) + draw[0]
+            realized = jnp.exp(value) if self.in_logs else jnp.maximum(value, one_step.floor)
+            row = {**inputs, "realized": realized, "mask": ~jnp.isnan(realized)}
+            return self.advance(params, state, draw[1] * jnp.sqrt(realized), row)[0], realized
+
+        path = lax.scan(step, self.begin(params, errors, inputs), (errors, shocks))[1]
+        return path[self._burn_in :]
