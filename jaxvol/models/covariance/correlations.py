@@ -1,0 +1,97 @@
+"""Engle's (2002) recursion for the correlations of standardised returns."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.models.covariance.matrices import (
+    Flags,
+    Matrix,
+    Vector,
+    definite,
+    expected_products,
+    outer,
+    restricted,
+    second_moments,
+    to_correlation,
+)
+from jaxvol.models.covariance.model import Expected, JointModel, Setting
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs
+
+SLOTS = {"dcc_alpha": np.array(True), "dcc_beta": np.array(True)}
+START = {"dcc_alpha": 0.01, "dcc_beta": 0.9}
+BUDGET = {"dcc_alpha": 1.0, "dcc_beta": 1.0}
+
+
+class Correlations(NamedTuple):
+    """Q_t = (1 - a - b) target + a z_{t-1} z_{t-1}' + b Q_{t-1}, scaled to a unit diagonal."""
+
+    current: Matrix
+    target: Matrix
+
+    @classmethod
+    def of(cls, z: Array, seen: Array, inputs: Inputs) -> "Correlations":
+        given = inputs.get("target_correlation")
+        target = second_moments(z, seen) if given is None else given.astype(z.dtype)
+        return cls(target, target)
+
+    def forecast(self, variance: Vector, usable: Flags) -> Expected:
+        correlation = definite(to_correlation(restricted(self.current, usable)))
+        covariance = correlation * outer(jnp.sqrt(variance))
+        return {"variance": variance, "covariance": covariance, "correlation": correlation}
+
+    def after(
+        self, params: Params, z: Vector, seen: Flags, usable: Flags, expected: Expected
+    ) -> "Correlations":
+        return self._moved(params, expected_products(z, seen, usable, expected["correlation"]))
+
+    def drifted(self, params: Params) -> "Correlations":
+        """It takes E[z z'] to be Q, the usual approximation, which keeps Q positive definite."""
+        return self._moved(params, self.current)
+
+    def _moved(self, params: Params, products: Matrix) -> "Correlations":
+        a, b = params.dcc_alpha, params.dcc_beta
+        return self._replace(current=(1 - a - b) * self.target + a * products + b * self.current)
+
+
+class CorrelationModel(JointModel):
+    """The second stage of DCC: a model of returns that are already standardised."""
+
+    constants: ClassVar[tuple[str, ...]] = ("target_correlation",)
+
+    @property
+    def presample_rows(self) -> int:
+        return 0
+
+    def slots(self) -> dict[str, np.ndarray]:
+        return SLOTS
+
+    def starts(self) -> list[dict[str, Any]]:
+        return [START]
+
+    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+        return [BUDGET]
+
+    def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Correlations:
+        return Correlations.of(y, inputs["mask"] & setting.usable[None], inputs)
+
+    def predict(self, params: Params, setting: Setting, memory: Correlations) -> Expected:
+        expected = memory.forecast(jnp.ones_like(memory.current[0]), setting.usable)
+        return {**expected, "covariance": expected["correlation"]}
+
+    def absorb(
+        self,
+        params: Params,
+        setting: Setting,
+        memory: Correlations,
+        expected: Expected,
+        y: Vector,
+        seen: Flags,
+    ) -> Correlations:
+        return memory.after(params, y, seen, setting.usable, expected)
+
+    def drift(self, params: Params, setting: Setting, memory: Correlations) -> Correlations:
+        return memory.drifted(params)

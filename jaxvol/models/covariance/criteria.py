@@ -1,0 +1,116 @@
+"""One day's loss of a covariance matrix, or of a vector of variances, with its derivatives."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.errors import InputError
+from jaxvol.models.covariance.matrices import (
+    Flags,
+    Matrix,
+    Vector,
+    cholesky,
+    diagonal,
+    outer,
+    restricted,
+    whiten,
+)
+from jaxvol.solvers.minimize import Loss
+from jaxvol.solvers.problem import Evaluation
+
+LOSSES = ("qlike", "mse")
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def is_likelihood(loss: Loss) -> bool:
+    """QLIKE is the Gaussian likelihood up to a factor and a constant."""
+    return loss is None or loss == "qlike"
+
+
+def _inverse_and_qlike(covariance: Matrix, x: Vector) -> tuple[Matrix, Array]:
+    factor = cholesky(covariance)
+    root = whiten(factor, jnp.eye(len(x), dtype=x.dtype))
+    return root.T @ root, 2 * jnp.sum(jnp.log(diagonal(factor))) + jnp.sum((root @ x) ** 2)
+
+
+@jax.custom_jvp
+def _matrix_qlike(covariance: Matrix, x: Vector) -> Array:
+    factor = cholesky(covariance)
+    return 2 * jnp.sum(jnp.log(diagonal(factor))) + jnp.sum(whiten(factor, x[:, None]) ** 2)
+
+
+@_matrix_qlike.defjvp
+def _matrix_qlike_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """One inverse serves every direction; differentiating the factor would cost one for each."""
+    inverse, value = _inverse_and_qlike(*primals)
+    solved = inverse @ primals[1]
+    return value, jnp.sum((inverse - outer(solved)) * tangents[0]) + 2 * solved @ tangents[1]
+
+
+def daily_loss(loss: Loss, spread: Array, x: Vector, seen: Flags) -> Array:
+    """The loss over the assets seen; `spread` is a covariance matrix or a vector of variances."""
+    x, count = jnp.where(seen, x, 0), jnp.sum(seen, dtype=x.dtype)
+    if spread.ndim == 2:
+        spread, products = restricted(spread, seen), restricted(outer(x), seen)
+    else:
+        spread, products = jnp.where(seen, spread, 1), jnp.where(seen, x * x, 1)
+    if callable(loss):
+        return _own_loss(loss, products, spread, seen)
+    if loss == "mse":
+        return jnp.sum((products - spread) ** 2) / jnp.maximum(count, 1) ** spread.ndim
+    if spread.ndim == 2:
+        qlike = _matrix_qlike(spread, x)
+    else:
+        qlike = jnp.sum(jnp.log(spread) + x * x / spread)
+    return qlike if loss == "qlike" else (qlike + count * _LOG_TWO_PI) / 2
+
+
+def _own_loss(loss: Callable[..., Array], products: Array, spread: Array, seen: Flags) -> Array:
+    if spread.ndim == 1:
+        return jnp.sum(jnp.where(seen, jax.vmap(loss)(products, spread), 0))
+    value = loss(products, spread)
+    if jnp.ndim(value):
+        raise InputError(
+            "for a covariance model, loss= takes the matrices (x x', covariance) and returns one "
+            f"number; it returned the shape {jnp.shape(value)}"
+        )
+    return value
+
+
+def daily_derivatives(
+    loss: Loss, spread: Array, changes: Array, x: Vector, seen: Flags
+) -> Evaluation:
+    """`daily_loss` with its gradient and a curvature, given the spread's change by parameter."""
+    if loss is None and spread.ndim == 2:
+        return _likelihood_derivatives(spread, changes, x, seen)
+    value, slope = jax.value_and_grad(lambda s: daily_loss(loss, s, x, seen))(spread)
+    changes = changes.reshape(len(changes), -1)
+    gradient = changes @ slope.ravel()
+    if callable(loss):
+        return Evaluation(value, gradient, outer(gradient))
+    if loss == "mse":
+        cells = (seen if spread.ndim == 1 else seen[:, None] & seen[None]).astype(x.dtype).ravel()
+        bend = 2 * cells / jnp.sum(cells)
+    else:
+        bend = jnp.where(seen, 0.5 / spread**2, 0)
+    return Evaluation(value, gradient, (changes * bend[None]) @ changes.T)
+
+
+def _likelihood_derivatives(
+    covariance: Matrix, changes: Array, x: Vector, seen: Flags
+) -> Evaluation:
+    """The curvature is the average of the observed and the expected information.
+
+    That needs no product of matrices, where the expected information needs one a parameter.
+    """
+    x = jnp.where(seen, x, 0)
+    inverse, qlike = _inverse_and_qlike(restricted(covariance, seen), x)
+    inverse = jnp.where(seen[:, None] & seen[None], inverse, 0)
+    solved = inverse @ x
+    moved = changes @ solved
+    gradient = changes.reshape(len(changes), -1) @ inverse.ravel() - moved @ solved
+    value = qlike + jnp.sum(seen, dtype=x.dtype) * _LOG_TWO_PI
+    return Evaluation(value / 2, gradient / 2, moved @ inverse @ moved.T / 2)

@@ -1,0 +1,86 @@
+"""The exponentially weighted covariance matrix."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.models.checks import probability
+from jaxvol.models.covariance.matrices import (
+    Flags,
+    Matrix,
+    Vector,
+    definite,
+    diagonal,
+    expected_products,
+    restricted,
+)
+from jaxvol.models.covariance.model import Expected, JointModel, Setting, lasting
+from jaxvol.models.panel import Panel
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs
+
+
+class EWMACovariance(JointModel):
+    """S_t = decay S_{t-1} + (1 - decay) x_{t-1} x_{t-1}', as in RiskMetrics.
+
+    It starts at the window's mean of x x'. `decay=None` fits the decay.
+    """
+
+    decay: float | None = eqx.field(static=True, default=0.94)
+
+    shared: ClassVar[tuple[str, ...]] = ("decay",)
+    constants: ClassVar[tuple[str, ...]] = ("first_covariance",)
+    # Without an intercept the process has no stationary state to burn in to.
+    burn_in: ClassVar[int] = 0
+
+    def __init__(self, decay: float | None = 0.94) -> None:
+        self.decay = None if decay is None else probability("decay", decay)
+
+    def slots(self) -> dict[str, np.ndarray]:
+        return {"decay": np.array(True)} if self.decay is None else {}
+
+    def starts(self) -> list[dict[str, Any]]:
+        return [{"decay": 0.98}]
+
+    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+        return [{"decay": 1.0}]
+
+    @property
+    def other_parameters(self) -> tuple[str, ...]:
+        return ("decay",)
+
+    def completed(self, params: Params, dtype: Any) -> Params:
+        if self.decay is not None:
+            params = Params(**{"decay": self.decay, **params})
+        return super().completed(params, dtype)
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        return np.full(len(params.decay), int(self.decay is None))
+
+    def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Matrix:
+        return setting.first
+
+    def predict(self, params: Params, setting: Setting, memory: Matrix) -> Expected:
+        covariance = definite(restricted(memory, setting.usable))
+        return {"covariance": covariance, "variance": diagonal(covariance)}
+
+    def absorb(
+        self,
+        params: Params,
+        setting: Setting,
+        memory: Matrix,
+        expected: Expected,
+        y: Vector,
+        seen: Flags,
+    ) -> Matrix:
+        products = expected_products(y, seen, setting.usable, expected["covariance"])
+        return params.decay * memory + (1 - params.decay) * products
+
+    def drift(self, params: Params, setting: Setting, memory: Matrix) -> Matrix:
+        return memory
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        return lasting(jnp.ones((), y.dtype))

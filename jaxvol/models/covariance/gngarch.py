@@ -1,0 +1,100 @@
+"""Generalised network GARCH, with its recursion for the whole covariance matrix."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.models.checks import probability
+from jaxvol.models.covariance.matrices import (
+    Flags,
+    Vector,
+    diagonal,
+    expected_products,
+    repair,
+    restricted,
+)
+from jaxvol.models.covariance.model import Expected, Setting
+from jaxvol.models.covariance.network import NetworkModel, Stages, Start
+from jaxvol.models.covariance.recursion import Recursion
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs
+
+
+class GNGARCH(NetworkModel):
+    """Zhou's (2025) model, in which variances and covariances both depend on the neighbours'.
+
+        S_t = C + sum_k [alpha_k O_{t-k} + sum_r network_alpha_kr N_r(O_{t-k})]
+                + sum_l [beta_l  S_{t-l} + sum_r network_beta_lr  N_r(S_{t-l})],    O_t = x_t x_t'
+
+    N_r averages over the neighbours r links away. S_t need not be positive definite, so the
+    likelihood, forecasts and draws use it repaired; the recursion carries it as it is.
+
+    Args:
+        network: A rule, a networkx graph or a labelled matrix.
+        p, q: The lags of the shocks and of the covariance.
+        stages: The neighbour stages at every lag, or two lists: those at each shock lag and those
+            at each covariance lag.
+        intercept: "targeted" sets C so that S_t reverts to the window's mean of x x'. "scalar"
+            estimates one `omega` for every entry of C.
+        floor: The repair shrinks the correlations until their least eigenvalue is at least this.
+            No correlation then exceeds 1 - floor.
+    """
+
+    floor: float = eqx.field(static=True)
+
+    needs_more_days_than_assets: ClassVar[bool] = False
+    fresh_starts: ClassVar[dict[str, tuple[Start, ...]]] = {
+        "targeted": ((0.01, 0.9, 0.005, 0.005),),
+        "scalar": ((0.1, 0.7, 0.02, 0.02), (0.01, 0.98, 0.002, 0.002)),
+    }
+
+    def __init__(
+        self,
+        network: Any,
+        p: int = 1,
+        q: int = 1,
+        stages: Stages = 1,
+        intercept: str = "targeted",
+        floor: float = 0.1,
+    ) -> None:
+        self._specify(network, p, q, stages, intercept)
+        self.floor = probability("floor", floor)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return (*super().targets, "raw_covariance", "repaired")
+
+    def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Recursion:
+        return self.recursion(params, setting)
+
+    def predict(self, params: Params, setting: Setting, memory: Recursion) -> Expected:
+        raw = restricted(memory.today, setting.usable)
+        covariance, share = repair(raw, self.floor)
+        return {
+            "variance": diagonal(raw),
+            "covariance": covariance,
+            "raw_covariance": raw,
+            "repaired": (share > 0).astype(raw.dtype),
+        }
+
+    def absorb(
+        self,
+        params: Params,
+        setting: Setting,
+        memory: Recursion,
+        expected: Expected,
+        y: Vector,
+        seen: Flags,
+    ) -> Recursion:
+        products = expected_products(y, seen, setting.usable, expected["covariance"])
+        return memory.after(self.orders, params, setting.weights, products)
+
+    def drift(self, params: Params, setting: Setting, memory: Recursion) -> Recursion:
+        return memory.after(self.orders, params, setting.weights, memory.today)
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        repaired = self.run(params, self.begin(params, y, inputs), y, inputs)[1]["repaired"]
+        share = jnp.mean(repaired, where=jnp.any(inputs["mask"], axis=1))
+        return {**super().properties(params, y, inputs), "repaired_share": share}

@@ -1,0 +1,169 @@
+"""What the network GARCH models share: their orders, their network and their constraint."""
+
+from numbers import Integral
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.errors import InputError
+from jaxvol.models.checks import one_of, whole_number
+from jaxvol.models.covariance.matrices import diagonal
+from jaxvol.models.covariance.model import JointModel, Setting, lasting
+from jaxvol.models.covariance.recursion import Orders, Recursion
+from jaxvol.models.panel import Panel, Schedule, Window
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import FirstStage, Inputs, Table
+from jaxvol.networks import FixedNetwork, Network, as_network, normalize_rows, stage_weights
+
+Stages = int | tuple[tuple[int, ...], tuple[int, ...]]
+
+# Totals of (alpha, beta, network_alpha, network_beta).
+Start = tuple[float, float, float, float]
+
+_FROZEN = 0.999
+
+
+class NetworkModel(JointModel):
+    network: Network = eqx.field(static=True)
+    p: int = eqx.field(static=True)
+    q: int = eqx.field(static=True)
+    stages: Stages = eqx.field(static=True)
+    intercept: str = eqx.field(static=True)
+
+    shared: ClassVar[tuple[str, ...]] = ("omega", "alpha", "beta", "network_alpha", "network_beta")
+    constants: ClassVar[tuple[str, ...]] = ("W", *JointModel.constants)
+    fresh_starts: ClassVar[dict[str, tuple[Start, ...]]]
+    """By kind of intercept."""
+
+    def _specify(self, network: Any, p: int, q: int, stages: Any, intercept: str) -> None:
+        self.network = as_network(network)
+        self.p, self.q = whole_number("p", p), whole_number("q", q, 0)
+        self.intercept = one_of("intercept", intercept, ("targeted", "scalar"))
+        if isinstance(stages, Integral):
+            self.stages = whole_number("stages", stages, 0)
+            return
+        try:
+            shocks, variances = (tuple(part) for part in stages)
+        except (TypeError, ValueError):
+            shocks = variances = ()
+        if (len(shocks), len(variances)) != (self.p, self.q):
+            raise InputError(
+                f"stages must be a whole number, or two lists with one for each of the p={p} shock "
+                f"lags and the q={q} variance lags; got {stages!r}"
+            )
+        self.stages = (
+            tuple(whole_number("stages", count, 0) for count in shocks),
+            tuple(whole_number("stages", count, 0) for count in variances),
+        )
+
+    @property
+    def orders(self) -> Orders:
+        if isinstance(self.stages, tuple):
+            return Orders(*self.stages)
+        return Orders((self.stages,) * self.p, (self.stages,) * self.q)
+
+    # The network.
+
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        if isinstance(self.network, FixedNetwork):
+            return panel.replace(notes={"W": self.network.weights(panel.returns, panel.assets)})
+        return panel
+
+    def window_inputs(self, panel: Panel, window: Window) -> Table:
+        weights, rows = panel.notes.get("W"), window.rows
+        if weights is None:
+            weights = self.network.weights(panel.returns[rows], panel.assets, panel.dates[rows])
+        return {"W": stage_weights(weights, max(self.orders.stages, 1))}
+
+    def _weights(self, inputs: Inputs, assets: int) -> Array:
+        """(stages, assets, assets), from the inputs or from a graph on the nodes 0..assets-1."""
+        name, stages = type(self).__name__, max(self.orders.stages, 1)
+        if "W" in inputs:
+            weights = inputs["W"][None] if inputs["W"].ndim == 2 else inputs["W"]
+        elif isinstance(self.network, FixedNetwork) and set(self.network.nodes) == set(
+            range(assets)
+        ):
+            raw = self.network.weights(np.empty((0, assets)), range(assets))
+            weights = jnp.asarray(stage_weights(raw, stages))
+        else:
+            raise InputError(f"on arrays, {name} needs its network as inputs={{'W': weights}}")
+        if weights.shape[1:] != (assets, assets) or len(weights) < stages:
+            raise InputError(
+                f"{name} needs W with the shape {(stages, assets, assets)}, as from "
+                f"jv.networks.stage_weights(weights, {stages}); got {inputs['W'].shape}"
+            )
+        return weights[:stages]
+
+    def width(self, params: Params, inputs: Inputs) -> int:
+        if "W" not in inputs and isinstance(self.network, FixedNetwork):
+            return len(self.network.nodes)
+        return super().width(params, inputs)
+
+    def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
+        setting = super().setting(params, y, inputs)
+        linked = (setting.usable[:, None] & setting.usable[None])[None]
+        weights = jnp.where(linked, self._weights(inputs, y.shape[1]).astype(y.dtype), 0)
+        return setting._replace(weights=normalize_rows(weights))
+
+    # The coefficients.
+
+    def slots(self) -> dict[str, np.ndarray]:
+        return (
+            {"omega": np.array(True)} if self.intercept == "scalar" else {}
+        ) | self.orders.slots()
+
+    def starts(self) -> list[dict[str, Any]]:
+        slots, starts = self.orders.slots(), []
+        for totals in self.fresh_starts[self.intercept]:
+            given = dict(zip(self.shared[1:5], totals, strict=True))
+            start = {name: given[name] / free.sum() for name, free in slots.items()}
+            starts.append({**start, "omega": 1 - sum(given[name] for name in slots)})
+        return starts
+
+    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+        """The coefficients sum to less than 1.
+
+        A targeted intercept must also stay positive for the asset that is calmest beside its
+        neighbours, so a network coefficient counts by that ratio of variances.
+        """
+        ratios = jnp.ones(len(setting.weights), setting.level.dtype)
+        if self.intercept == "targeted":
+            level = diagonal(setting.level) if setting.level.ndim == 2 else setting.level
+            ratios = jnp.maximum(jnp.max(setting.weights @ level / level[None], axis=1), 1)
+        network = {
+            name: ratios[None, : free.shape[1]]
+            for name, free in self.orders.slots().items()
+            if free.ndim == 2
+        }
+        return [{"alpha": 1.0, "beta": 1.0, **network}]
+
+    def recursion(self, params: Params, setting: Setting) -> Recursion:
+        return Recursion.start(self.orders, params, setting.weights, setting.level, setting.first)
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        network = 8 * 4 * assets * assets * max(self.orders.stages, 1)
+        return super().lane_bytes(rows, assets) + network
+
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        lines = super().notices(params, panel)
+        if "beta" in params and (frozen := np.sum(params.beta, axis=1) > _FROZEN).any():
+            where = f" in {frozen.sum()} of {len(frozen)} windows" * (len(frozen) > 1)
+            advice = "; try intercept='targeted'" * (self.intercept == "scalar")
+            lines.append(
+                f"beta is above {_FROZEN}{where}, so the forecast hardly leaves the window's "
+                f"average{advice}"
+            )
+        return lines
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        setting, totals = self.setting(params, y, inputs), self.orders.totals(params)
+        level = diagonal(setting.level) if setting.level.ndim == 2 else setting.level
+        if self.intercept == "scalar":
+            carried = jnp.tensordot(totals[1:], setting.weights[: len(totals) - 1], 1)
+            fading = (1 - totals[0]) * jnp.eye(len(level), dtype=y.dtype) - carried
+            level = jnp.linalg.solve(fading, jnp.full_like(level, params.omega))
+        long_run = jnp.where(setting.usable, level, jnp.nan)
+        return {**lasting(jnp.sum(totals)), "long_run_variance": long_run}

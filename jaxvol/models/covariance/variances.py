@@ -1,0 +1,150 @@
+"""The network recursion for variances alone, with no correlations or with those of DCC."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol.models.covariance import correlations
+from jaxvol.models.covariance.correlations import Correlations
+from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
+from jaxvol.models.covariance.model import Expected, Setting
+from jaxvol.models.covariance.network import NetworkModel, Stages, Start
+from jaxvol.models.covariance.recursion import Orders, Recursion
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs
+
+Memory = tuple[Recursion, Correlations]
+
+
+class _NetworkVariances(NetworkModel):
+    fresh_starts: ClassVar[dict[str, tuple[Start, ...]]] = {
+        "targeted": ((0.05, 0.85, 0.03, 0.01),),
+        "scalar": ((0.1, 0.7, 0.02, 0.02), (0.01, 0.98, 0.002, 0.002)),
+    }
+
+    def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
+        setting = super().setting(params, y, inputs)
+        level, weights = diagonal(setting.level), setting.weights
+        if self.intercept == "targeted":
+            # The same as running on returns of unit variance: a neighbour counts by how unusual
+            # its day was, so that no asset's scale matters.
+            weights = weights * (level[:, None] / level[None])[None]
+        return Setting(setting.usable, level, diagonal(setting.first), weights)
+
+    def _after(
+        self, params: Params, setting: Setting, variances: Recursion, y: Vector, seen: Flags
+    ) -> Recursion:
+        squares = jnp.where(seen, y * y, variances.today)
+        return variances.after(self.orders, params, setting.weights, squares)
+
+
+class NetworkGARCH(_NetworkVariances):
+    """h_t = omega + alpha x_{t-1}^2 + network_alpha W x_{t-1}^2 + beta h_{t-1}.
+
+    The model of Zhou, Li, Pan and Wang (2020): all assets share the four parameters, and there are
+    no covariances. `stages` counts the neighbour stages of the shocks. `intercept="targeted"` gives
+    each asset its own long-run variance. `GNGARCH` describes the other arguments.
+    """
+
+    needs_more_days_than_assets: ClassVar[bool] = False
+
+    def __init__(
+        self, network: Any, p: int = 1, q: int = 1, stages: Stages = 1, intercept: str = "scalar"
+    ) -> None:
+        self._specify(network, p, q, stages, intercept)
+
+    @property
+    def orders(self) -> Orders:
+        orders = super().orders
+        return (
+            orders if isinstance(self.stages, tuple) else orders._replace(variances=(0,) * self.q)
+        )
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "mean")
+
+    def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Recursion:
+        return self.recursion(params, setting)
+
+    def predict(self, params: Params, setting: Setting, memory: Recursion) -> Expected:
+        return {"variance": memory.today}
+
+    def absorb(
+        self,
+        params: Params,
+        setting: Setting,
+        memory: Recursion,
+        expected: Expected,
+        y: Vector,
+        seen: Flags,
+    ) -> Recursion:
+        return self._after(params, setting, memory, y, seen)
+
+    def drift(self, params: Params, setting: Setting, memory: Recursion) -> Recursion:
+        return memory.after(self.orders, params, setting.weights, memory.today)
+
+
+class DCCGNGARCH(_NetworkVariances):
+    """The variances of `GNGARCH` with the correlations of `DCC`, all estimated together.
+
+    It is positive definite without a repair. With `intercept="targeted"` the recursion runs on
+    returns divided by their root mean square. `GNGARCH` describes the other arguments.
+    """
+
+    shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.SLOTS)
+    constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, "target_correlation")
+
+    def __init__(
+        self, network: Any, p: int = 1, q: int = 1, stages: Stages = 1, intercept: str = "targeted"
+    ) -> None:
+        self._specify(network, p, q, stages, intercept)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return (*super().targets, "correlation")
+
+    def slots(self) -> dict[str, np.ndarray]:
+        return super().slots() | correlations.SLOTS
+
+    def starts(self) -> list[dict[str, Any]]:
+        return [start | correlations.START for start in super().starts()]
+
+    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+        return [*super().budgets(setting), correlations.BUDGET]
+
+    def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Memory:
+        def day(variances: Recursion, row: tuple[Vector, Flags]) -> tuple[Recursion, Vector]:
+            moved = self._after(params, setting, variances, *row)
+            moved = jax.tree.map(lambda a, b: jnp.where(jnp.any(row[1]), a, b), moved, variances)
+            return moved, row[0] * lax.rsqrt(variances.today)
+
+        first, seen = self.recursion(params, setting), inputs["mask"] & setting.usable[None]
+        return first, Correlations.of(lax.scan(day, first, (y, seen))[1], seen, inputs)
+
+    def predict(self, params: Params, setting: Setting, memory: Memory) -> Expected:
+        return memory[1].forecast(memory[0].today, setting.usable)
+
+    def absorb(
+        self,
+        params: Params,
+        setting: Setting,
+        memory: Memory,
+        expected: Expected,
+        y: Vector,
+        seen: Flags,
+    ) -> Memory:
+        z = y * lax.rsqrt(expected["variance"])
+        moved = memory[1].after(params, z, seen, setting.usable, expected)
+        return self._after(params, setting, memory[0], y, seen), moved
+
+    def drift(self, params: Params, setting: Setting, memory: Memory) -> Memory:
+        variances = memory[0].after(self.orders, params, setting.weights, memory[0].today)
+        return variances, memory[1].drifted(params)
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        lasts = params.dcc_alpha + params.dcc_beta
+        return {**super().properties(params, y, inputs), "correlation_persistence": lasts}
