@@ -1,11 +1,14 @@
 from . import data as data
 from . import evaluation as evaluation
 from . import networks as networks
+from .api import clusterwise as clusterwise
+from .api import nar as nar
 from .api.backtest import backtest as backtest
 from .api.fit import Fit as Fit
 from .api.fit import fit as fit
 from .api.forecast import Forecast as Forecast
 from .api.load import load as load
+from .api.nar_model import NARGARCH as NARGARCH
 from .api.results import Backtest as Backtest
 from .data import log_returns as log_returns
 from .data import read_table as read_table
@@ -24,7 +27,7 @@ from .models.lasso import NetworkHAR as NetworkHAR
 from .models.logarch import LogARCH as LogARCH
 from .models.logarch import NetworkLogARCH as NetworkLogARCH
 from .models.nar import AR as AR
-from .models.nar import NARGARCH as NARGARCH
+from .models.nar import ARMAGARCH as ARMAGARCH
 from .models.nar import VARGARCH as VARGARCH
 from .models.select import Select as Select
 from .models.params import Parameter as Parameter
@@ -39,6 +42,7 @@ from .models.univariate.garch import GARCH as GARCH
 from .models.univariate.garch import GJR as GJR
 from .models.univariate.mean import ARMA as ARMA
 from .models.univariate.model import VarianceModel as VarianceModel
+from .report import plots as plots
 from .solvers.newton import projected_newton as projected_newton
 from .solvers.status import Status as Status
 

@@ -1,0 +1,275 @@
+"""GARCH whose coefficients depend on the volatility cluster that the asset was in yesterday."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvol.errors import InputError, name_some
+from jaxvol.models.checks import whole_number
+from jaxvol.models.clusterwise import estimation, states
+from jaxvol.models.clusterwise.estimation import BY_STATE, visits
+from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.params import Parameter, Params
+from jaxvol.models.protocol import FirstStage, Inputs, Request, Solution, Table
+from jaxvol.models.univariate.criteria import is_likelihood
+from jaxvol.models.univariate.garch import GARCH
+from jaxvol.models.univariate.mean import ARMA, MeanState
+from jaxvol.models.univariate.model import Fixed, VarianceModel, is_integrated
+from jaxvol.solvers.minimize import Loss, Options
+
+# (alpha, beta) of every state in the fresh starts that follow the one from plain GARCH.
+_STARTS = ((0.08, 0.88),)
+
+
+class _ByState(Parameter):
+    """Its entries are labelled by state, from 0."""
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{self.name}[{state}]" for state in range(self.size or 0)]
+
+
+class State(NamedTuple):
+    recursion: PyTree
+    memberships: Array
+    """The latest day's."""
+    transitions: Array
+    """Those of the estimation window; each row sums to 1."""
+
+
+class CWGARCH(VarianceModel):
+    """h_t = sum_j g_{t-1,j} (omega_j + alpha_j e_{t-1}^2 + beta_j h_{t-1}), for j = 0..groups.
+
+    The clusterwise GARCH of Coretto, La Rocca and Storti (2020). g holds the asset's memberships in
+    a day's clusters of realized variances: 1 is the calmest group, and 0 the noise above them all.
+    omega > 0 and alpha, beta >= 0; a state's alpha + beta may exceed 1.
+
+    Args:
+        groups: The Gaussian groups of the daily mixture.
+        smooth: Weight the states by their posterior probabilities, rather than take the likeliest.
+        min_visits: A state with fewer days in the window takes the asset's plain GARCH estimates.
+
+    `VarianceModel` describes the other arguments. In the core, `inputs["memberships"]` holds each
+    row's own label or weights; the model applies the lag.
+    """
+
+    groups: int = eqx.field(static=True, default=3)
+    smooth: bool = eqx.field(static=True, default=False)
+    min_visits: int = eqx.field(static=True, default=30)
+
+    hidden: ClassVar[tuple[str, ...]] = ("visits",)
+
+    def __init__(
+        self,
+        groups: int = 3,
+        smooth: bool = False,
+        mean: str | ARMA = "constant",
+        dist: str = "normal",
+        start: str = "backcast",
+        *,
+        min_visits: int = 30,
+        fixed: Fixed = None,
+    ) -> None:
+        if not isinstance(smooth, bool | np.bool_):
+            raise InputError(f"smooth must be True or False; got {smooth!r}")
+        self.groups, self.smooth = whole_number("groups", groups), bool(smooth)
+        self.min_visits = whole_number("min_visits", min_visits)
+        self.mean, self.dist, self.start = mean, dist, start
+        self.fixed = fixed  # type: ignore[assignment]
+
+    @property
+    def plain(self) -> GARCH:
+        """The model that this one is when all states share their coefficients."""
+        fixed = [pair for pair in self.fixed if not pair[0].startswith(BY_STATE)]
+        return GARCH(1, 1, self.mean, self.dist, self.start, fixed=fixed)
+
+    def parameters(self) -> Sequence[Parameter]:
+        alphas, betas = zip(*_STARTS, strict=True)
+        omegas, size = tuple(1 - alpha - beta for alpha, beta in _STARTS), self.groups + 1
+        return [
+            _ByState("omega", omegas, lower=1e-8, size=size, units=2),
+            _ByState("alpha", alphas, lower=0.0, size=size),
+            _ByState("beta", betas, lower=0.0, size=size),
+        ]
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        is_likelihood(loss)
+        return (*self.known_ahead, "realized", "memberships")
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        return 8 * rows * (16 + 12 * (self.groups + 1))
+
+    # On the host.
+
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        weights, notices = states.panel_weights(panel, self.groups, self.smooth)
+        if schedule.window is None and {"realized", "memberships"} <= set(panel.series):
+            notices.append(
+                "memberships= gives the states, so realized= is not clustered; it matters only "
+                "as the proxy of a loss="
+            )
+        notes = {"notices": notices, "rolling": schedule.window is not None}
+        return panel.with_series(memberships=weights).replace(notes=notes)
+
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        rare = (params.visits < self.min_visits).any(axis=1)
+        if not rare.any():
+            return panel.notes["notices"]
+        places = f"{rare.sum()} of {len(rare)} windows"
+        if not panel.notes["rolling"]:
+            places = name_some(panel.assets[i] for i in np.flatnonzero(rare))
+        fallback = f"a state with under {self.min_visits} days takes plain GARCH estimates"
+        return [*panel.notes["notices"], f"{fallback}: {places}"]
+
+    def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
+        numbers = tuple(map(str, range(self.groups + 1)))
+        columns = {**panel.columns, **dict.fromkeys(BY_STATE, numbers)}
+        return super().tabulate(params, panel.replace(columns=columns))
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        """Rare states share one set of coefficients, and one that is never visited has none."""
+        layout = self.layout(params)
+        free = layout.unflatten(np.isnan(self.fixed_vector(layout)))  # type: ignore[arg-type]
+        rare = params.visits < self.min_visits
+        count = super().count_parameters(params, panel)
+        for name in BY_STATE:
+            borrowed = rare & free[name]
+            count = count - borrowed.sum(axis=1) + (borrowed & (params.visits > 0)).any(axis=1)
+        return count
+
+    # The recursion.
+
+    def _next(self, params: Params, weights: Array, square: Array, variance: Array) -> Array:
+        omega, alpha, beta = (jnp.sum(weights * params[name]) for name in BY_STATE)
+        # Padding is in no state, and its variance must still be positive.
+        padding = (jnp.sum(weights) == 0).astype(variance.dtype)
+        return (omega + padding) + alpha * square + beta * variance
+
+    def step(self, params: Params, state: Array, shock: Array, row: Inputs) -> tuple[Array, Array]:
+        return self._next(params, row["memberships"], shock * shock, state), state
+
+    def first_state(
+        self, params: Params, y: Array, inputs: Inputs, backcast: Array
+    ) -> tuple[MeanState, Array]:
+        """The day before the window is taken to be in the state of its first row."""
+        mean, variance = super().first_state(params, y, inputs, backcast)
+        weights = inputs["memberships"][max(self.arma.p - 1, 0)]
+        return mean, self._next(params, weights, variance, variance)
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
+        weights = inputs["memberships"]
+        return State(super().begin(params, y, inputs), weights[0], _transitions(weights))
+
+    def advance(
+        self, params: Params, state: State, y: Array, row: Inputs
+    ) -> tuple[State, dict[str, Array]]:
+        recursion, fitted = super().advance(params, state.recursion, y, row)
+        return State(recursion, row["memberships"], state.transitions), fitted
+
+    def forecast(
+        self, params: Params, state: State, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        """Future memberships are those that the window's Markov chain expects."""
+
+        def move(weights: Array, _: None) -> tuple[Array, Array]:
+            return (jnp.sum(weights[:, None] * state.transitions, axis=0),) * 2
+
+        expected = lax.scan(move, state.memberships, length=max(request.horizons))[1]
+        ahead = {**ahead, "memberships": expected}
+        return super().forecast(params, state.recursion, request, ahead)
+
+    def expected_variances(self, params: Params, state: Array, ahead: Inputs, steps: int) -> Array:
+        def move(variance: Array, weights: Array) -> tuple[Array, Array]:
+            return self._next(params, weights, variance, variance), variance
+
+        return lax.scan(move, state, ahead["memberships"])[1]
+
+    # Estimation.
+
+    def cold_start(self, y: Array, inputs: Inputs) -> Any:
+        return estimation.cold_start(self, y, inputs)
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: Any = None
+    ) -> tuple[Solution, Any]:
+        return estimation.estimate(self, y, inputs, options, warm)
+
+    def std_errors(
+        self, params: Params, y: Array, inputs: Inputs, options: Options
+    ) -> dict[str, Params]:
+        return estimation.std_errors(self, params, y, inputs, options)
+
+    def _on_average(self, params: Params, inputs: Inputs) -> tuple[Array, Array]:
+        """The intercept and the persistence, with each state weighted by its share of the days."""
+        days = visits(inputs)
+        shares = days / jnp.sum(days)
+        return jnp.sum(shares * params.omega), jnp.sum(shares * (params.alpha + params.beta))
+
+    def long_run_variance(self, params: Params, inputs: Inputs) -> Array:
+        omega, persistence = self._on_average(params, inputs)
+        return jnp.where(is_integrated(persistence), jnp.inf, omega / (1 - persistence))
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        omega, persistence = self._on_average(params, inputs)
+        average = Params(**{**params, "omega": omega, "alpha": persistence[None]})
+        figures = self.plain.properties(average.replace(beta=jnp.zeros(1, y.dtype)), y, inputs)
+        return figures | {f"visits[{j}]": days for j, days in enumerate(visits(inputs))}
+
+    # For users of the core.
+
+    def _weights(self, memberships: Any, rows: int, dtype: Any) -> Array:
+        memberships = jnp.asarray(memberships, dtype)
+        states.check_layers(memberships.shape, self.groups)
+        if len(memberships) != rows:
+            raise InputError(f"memberships has {len(memberships)} rows, and {rows} are needed")
+        weights = states.as_weights(memberships, self.groups + 1, self.smooth, jnp)
+        # Traced values cannot raise, so a label that names no state spoils the result instead.
+        unknown = ~weights.any(axis=1, keepdims=True) & (memberships.ndim == 1)
+        return jnp.where(unknown, jnp.nan, weights)
+
+    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+        if inputs is None or inputs.get("memberships") is None:
+            raise InputError(
+                "one series cannot be clustered, so the core of CWGARCH needs "
+                "inputs={'memberships': ...}; jv.clusterwise.cluster gives them"
+            )
+        y = jnp.asarray(y)
+        if y.ndim == 1:
+            weights = self._weights(inputs["memberships"], len(y), jnp.result_type(y, float))
+            inputs = {**inputs, "memberships": weights}
+        return super().window(y, inputs)
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        """Draw n returns along `inputs["memberships"]`.
+
+        Without those, each day's state is drawn independently, all being equally likely.
+        """
+        inputs = dict(inputs or {})
+        if "memberships" not in inputs:
+            key, for_states = jax.random.split(key)
+            inputs["memberships"] = jax.random.randint(for_states, (n,), 0, self.groups + 1)
+        dtype = jnp.result_type(*jax.tree.leaves(params), float)
+        inputs["memberships"] = self._weights(inputs["memberships"], n, dtype)
+        return super().simulate(params, key, n, inputs)
+
+    def simulate_like(
+        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
+    ) -> Array:
+        """The window's memberships are replayed from its first row, over and over."""
+        rows = np.arange(n, dtype=np.int32) % jnp.sum(window["mask"], dtype=np.int32)
+        inputs = {**inputs, "memberships": window["memberships"][rows]}
+        return super().simulate_like(params, key, n, inputs, y, window)
+
+
+def _transitions(weights: Array) -> Array:
+    """P(tomorrow's state | today's). A state never left in the window moves to its shares."""
+    counts = jnp.sum(weights[:-1, :, None] * weights[1:, None], axis=0)
+    left = jnp.sum(counts, axis=1, keepdims=True)
+    shares = jnp.sum(weights, axis=0) / jnp.sum(weights)
+    return jnp.where(left > 0, counts / jnp.where(left > 0, left, 1), shares[None])

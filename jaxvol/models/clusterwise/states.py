@@ -1,0 +1,98 @@
+"""From realized variances, returns or a user's labels to each asset's weights on the states."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.errors import InputError, name_some
+from jaxvol.models.clusterwise.days import cluster_days, small_panel_notice
+from jaxvol.models.panel import Panel
+
+PROXY_DECAY = 0.8
+FIRST_STATE = 1
+"""The state of an asset until it has one of its own."""
+
+
+def smoothed_squares(returns: np.ndarray) -> np.ndarray:
+    """The exponentially weighted mean of each asset's own squared returns, up to each day."""
+    proxy = np.full(returns.shape, np.nan)
+    total, weight = np.zeros((2, returns.shape[1]))
+    for day, row in enumerate(returns):
+        seen = ~np.isnan(row)
+        total[seen] = PROXY_DECAY * total[seen] + row[seen] ** 2
+        weight[seen] = PROXY_DECAY * weight[seen] + 1
+        proxy[day, seen] = total[seen] / weight[seen]
+    return proxy
+
+
+def as_weights(memberships: Any, states: int, smooth: bool, xp: Any = np) -> Any:
+    """One asset's labels (rows,) or weights (rows, states), as weights without gaps.
+
+    A row with NaN repeats the last one without. `xp` is NumPy or `jax.numpy`.
+    """
+    choices = np.arange(states, dtype=np.int32)[None]
+    if memberships.ndim == 1:
+        known, weights = ~xp.isnan(memberships), memberships[:, None] == choices
+    else:
+        known, weights = ~xp.isnan(memberships).any(axis=1), memberships
+        if not smooth:
+            weights = xp.argmax(memberships, axis=1)[:, None] == choices
+    latest = xp.maximum.accumulate(xp.where(known, xp.arange(len(known)), -1))
+    filled = xp.where(latest[:, None] < 0, choices == FIRST_STATE, weights[latest])
+    return filled.astype(memberships.dtype)
+
+
+def panel_weights(panel: Panel, groups: int, smooth: bool) -> tuple[np.ndarray, list[str]]:
+    """(rows, assets, groups + 1) weights, and what the user should know about them."""
+    notices = []
+    if "memberships" in panel.series:
+        source, memberships = "memberships", panel.series["memberships"]
+        _check(memberships, groups, panel)
+    else:
+        source, variances = "realized variances", panel.series.get("realized")
+        if variances is None:
+            variances = smoothed_squares(panel.returns)
+            notices.append(
+                "no realized= was given, so assets are clustered on a proxy: the exponentially "
+                f"weighted mean of their squared returns, with decay {PROXY_DECAY}"
+            )
+        days = cluster_days(variances, groups)
+        memberships = days.memberships
+        notices += filter(None, [small_panel_notice(days.count, groups)])
+
+    gaps = np.isnan(memberships).reshape(*panel.returns.shape, -1).any(axis=-1)
+    gaps = np.sum(gaps & ~np.isnan(panel.returns), axis=0)
+    if gaps.any():
+        places = (f"{panel.assets[i]} ({gaps[i]} days)" for i in np.flatnonzero(gaps))
+        notices.append(
+            f"{source} are missing on days with a return, so the last known state stands "
+            f"(state {FIRST_STATE} before the first): {name_some(places)}"
+        )
+    by_asset = [as_weights(x, groups + 1, smooth) for x in np.moveaxis(memberships, 1, 0)]
+    return np.stack(by_asset, axis=1), notices
+
+
+def check_layers(shape: tuple[int, ...], groups: int) -> None:
+    """`shape` is that of one asset's memberships."""
+    if not shape or shape[1:] not in ((), (groups + 1,)):
+        raise InputError(
+            f"with groups={groups}, memberships are a label from 0 to {groups} or {groups + 1} "
+            f"weights a day, the first for the noise; got shape {shape} for an asset"
+        )
+
+
+def _check(memberships: np.ndarray, groups: int, panel: Panel) -> None:
+    check_layers(memberships[:, 0].shape, groups)
+    missing = np.isnan(memberships)
+    if memberships.ndim == 2:
+        bad = ~missing & ~np.isin(memberships, range(groups + 1))
+        rule = f"with groups={groups} a label is a whole number from 0 to {groups}"
+    else:
+        valid = (memberships >= 0).all(axis=-1) & (np.abs(memberships.sum(axis=-1) - 1) < 1e-3)
+        bad = ~valid & ~missing.all(axis=-1)
+        rule = "weights must not be negative, and must sum to 1"
+    if bad.any():
+        row, asset = np.argwhere(bad)[0]
+        raise InputError(
+            f"the membership of {panel.place(row, asset)} is {memberships[row, asset]}; {rule}"
+        )
