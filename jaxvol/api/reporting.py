@@ -205,12 +205,15 @@ def _telling_assets(scores: pd.DataFrame) -> list[Any]:
 
 
 def _risk(run: "Backtest", name: str, level: float, charted: list[Any]) -> Risk:
+    if 1 not in run.horizons:
+        raise InputError("its tests need forecasts at horizon 1")
     returns = run.outcomes("mean")
     at_risk = run.value_at_risk(name, level)
     returns = returns.reindex_like(at_risk)
     # Two tests, not all of `risk_tests`, whose others would take most of the report's time.
-    coverage = evaluation.kupiec(at_risk, returns, level)
-    runs = evaluation.christoffersen(at_risk, returns, level, independence_only=True)
+    covered = at_risk.dropna(how="all", axis=1)
+    coverage = evaluation.kupiec(covered, returns, level)
+    runs = evaluation.christoffersen(covered, returns, level, independence_only=True)
     tests = coverage[["observations", "exceptions"]].assign(
         kupiec=coverage["pvalue"], independence=runs["pvalue"]
     )

@@ -43,7 +43,7 @@ class Chart:
 def chart(
     title: str, index: pd.Index, marks: list[Mark], size: tuple[int, int] = WIDE
 ) -> Chart | None:
-    """Marks over the rows of `index`; None if there is nothing to draw."""
+    """Marks over the rows of `index`, the first on top; None if there is nothing to draw."""
     every = [x for mark in marks for x in (mark.values, mark.lower) if x is not None]
     finite = np.concatenate([x[np.isfinite(x)] for x in every] or [np.empty(0)])
     if not finite.size:
@@ -73,7 +73,7 @@ def chart(
             outline = _band(x, to_y(mark.lower), y)
         else:
             outline = _dots(x, y) if mark.dots else _line(x, y, width // 2)
-        drawn.paths.append((mark.style, outline))
+        drawn.paths.insert(0, (mark.style, outline))
         if mark.name is not None:
             drawn.legend.append((mark.style, mark.name))
     return drawn

@@ -68,7 +68,7 @@ class Drawings:
         track: Track | None = comparison.average if asset is None else comparison.tracks[asset]
         if track is None:
             return None
-        forecasts, outcome, name = track.forecasts, track.outcome, "outcome"
+        forecasts, outcome = track.forecasts, track.outcome
         title = verdict.topic(comparison) if asset is None else printable(asset)
         if asset is None and len(assets := comparison.scores.dropna().index) > 1:
             title += f": average over {len(assets):,} assets"
@@ -76,14 +76,14 @@ class Drawings:
             title += f": {text.listed(assets)}"
         if comparison.target == "variance":
             forecasts, outcome = forecasts.clip(lower=0) ** 0.5, outcome**0.5
-            title, name = f"{title}, as volatility", f"root of {self._report.proxy}"
-        marks = [Mark(outcome.to_numpy(), "line outcome", name), *self._lines(forecasts)[::-1]]
+            title += ", as volatility"
+        marks = [*self._lines(forecasts), Mark(outcome.to_numpy(), "line outcome", "outcome")]
         return chart(title, outcome.index, marks, WIDE if asset is None else SHORT)
 
     def excess_breaches(self) -> Chart | None:
         excess = pd.DataFrame({name: risk.excess for name, risk in self._report.risks.items()})
         excess = excess.reindex(self._report.dates).dropna(how="all").cumsum()
-        marks = [Mark(np.zeros(len(excess)), "line promised", "as promised"), *self._lines(excess)]
+        marks = [*self._lines(excess), Mark(np.zeros(len(excess)), "line promised", "as promised")]
         return chart("Breaches beyond the number expected, summed", excess.index, marks)
 
     def breaches(self, model: str, asset: Any) -> Chart | None:
@@ -91,9 +91,9 @@ class Drawings:
         returns, limit = track["return"].to_numpy(), -track["value_at_risk"].to_numpy()
         breached = returns < limit
         marks = [
-            Mark(returns, "line outcome", "return"),
-            Mark(limit, f"line {self.style(model)}", f"value at risk of {printable(model)}"),
             Mark(np.where(breached, returns, np.nan), "dots", "breach", dots=True),
+            Mark(limit, f"line {self.style(model)}", f"value at risk of {printable(model)}"),
+            Mark(returns, "line outcome", "return"),
         ]
         expected = self._report.level * np.isfinite(returns + limit).sum()
         title = f"{printable(asset)}: {breached.sum():,} breached, {expected:,.1f} expected"
@@ -123,6 +123,6 @@ class Drawings:
             ]
         low, median, high = table.quantile([0.1, 0.5, 0.9], axis=1).to_numpy()
         return [
-            Mark(high, f"band {style}", "middle 80% of assets", lower=low),
             Mark(median, f"line {style}", "median"),
+            Mark(high, f"band {style}", "middle 80% of assets", lower=low),
         ]

@@ -18,10 +18,8 @@ def target_name(target: str) -> str:
 
 
 def loss_name(loss: str) -> str:
-    return " ".join(word if word in _WORDS else word.upper() for word in loss.split("_"))
-
-
-_WORDS = ("multivariate", "scaled", "minimum", "variance", "portfolio", "frobenius")
+    """The short words in the names of losses are acronyms: 'scaled MAFE'."""
+    return " ".join(word.upper() if len(word) <= 5 else word for word in loss.split("_"))
 
 
 def label(value: Any) -> str:
@@ -51,6 +49,6 @@ def counted(count: int, noun: str) -> str:
 def listed(names: Iterable[Any], most: int = 8) -> str:
     """'a, b and c', or 'a, b and 40 more'."""
     texts = [printable(name) for name in names]
-    if len(texts) > most:
+    if len(texts) > most + 1:
         texts[most:] = [f"{len(texts) - most:,} more"]
     return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))

@@ -51,7 +51,7 @@ def on_accuracy(comparison: Comparison) -> Finding:
         headline = f"No model is clearly best: {name} leads by asset, and {listed(kept)} by date."
         detail += " The ranking weighs assets equally, while the tests weigh dates equally."
     elif len(kept) == 1:
-        headline = f"{name} is best, and its lead is significant."
+        headline = f"{name} is best, and its lead is significant at the 10% level."
         detail += " It stands alone in the 90% model confidence set."
     else:
         headline = (
@@ -73,14 +73,16 @@ def rejected(pvalues: pd.Series) -> str:
 
 def on_risk(report: Report) -> Finding:
     name, risk = min(report.risks.items(), key=lambda pair: abs(pair[1].rate - report.level))
-    headline = (
-        f"{listed([name])} {'comes closest: it ' * (len(report.risks) > 1)}is breached "
-        f"{percent(risk.rate, 2)} of the time."
-    )
-    detail = (
-        f"Kupiec's test rejects the promised rate for {rejected(risk.tests['kupiec'])} assets, "
-        f"at size {percent(TEST_SIZE)}."
-    )
+    name, rate, pvalues = listed([name]), percent(risk.rate, 2), risk.tests["kupiec"]
+    headline = f"{name} is breached {rate} of the time"
+    headline += ", the nearest to the promised rate." if len(report.risks) > 1 else "."
+    if (pvalues < TEST_SIZE).sum() > pvalues.count() / 2:
+        headline += f" That is too {'often' if risk.rate > report.level else 'seldom'}."
+    detail = f"At size {percent(TEST_SIZE)}, Kupiec's test "
+    if len(pvalues) > 1:
+        detail += f"rejects the promised rate for {rejected(pvalues)} assets."
+    else:
+        detail += f"{'rejects' if pvalues.iloc[0] < TEST_SIZE else 'accepts'} the promised rate."
     return Finding(f"{100 * report.level:g}% value at risk", headline, detail)
 
 

@@ -1,0 +1,128 @@
+"""Line plots: volatilities and covariances through time, and lasso paths."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.errors import InputError
+from jaxvol.evaluation._tables import Table, align, as_table, reject
+from jaxvol.report.plots._canvas import GRAY, MOST_LINES, legend, lines, one_axes, time_axis
+from jaxvol.report.text import label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def volatility(
+    volatility: Table, returns: Table | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Volatilities through time: a line for each column, or the spread of more than ten.
+
+    Args:
+        volatility: Dates x assets, as `fit.volatility`, or dates x models for one asset.
+        returns: Their sizes are drawn behind: one series, or a table that has the same assets
+            (then their root mean square on each date).
+    """
+    table = as_table(volatility, "volatility")
+    reject(table.to_numpy() < 0, table, "volatility is negative")
+    if returns is not None:
+        sizes = as_table(returns, "returns")
+        like = table if sizes.shape[1] > 1 else table.iloc[:, 0]
+        sizes = align({"volatility": like}, {"returns": sizes})[0][1].loc[table.index]
+    ax = one_axes(ax)
+    x = time_axis(ax, table.index)
+    handles, names = _lines_or_spread(ax, x, table, "assets")
+    if returns is not None:
+        size = ((sizes**2).mean(axis=1) ** 0.5).to_frame()
+        handles += lines(ax, x, size, color=GRAY, linewidth=0.5, zorder=0.5)
+        names.append("absolute return" if sizes.shape[1] == 1 else "root mean square return")
+    legend(ax, handles, names, loc="upper left", ncols=1 + len(names) // 6)
+    ax.set(ylabel="volatility", ylim=(0, None))
+    return ax
+
+
+def covariance_paths(
+    covariances: pd.DataFrame,
+    pairs: Sequence[tuple[Any, Any]] | None = None,
+    *,
+    correlation: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Covariances through time: a line for each pair of assets, or the spread of more than ten.
+
+    Args:
+        covariances: Rows (date, asset) x assets, as `fit.fitted("covariance")`.
+        pairs: By default all.
+        correlation: Scale each day's matrix to correlations.
+    """
+    if not isinstance(covariances, pd.DataFrame) or covariances.index.nlevels != 2:
+        raise InputError("covariances must have the rows (date, asset), and a column an asset")
+    assets, dates = covariances.columns, covariances.index.unique(0)
+    if not covariances.index.equals(rows := pd.MultiIndex.from_product([dates, assets])):
+        covariances = covariances.reindex(rows)
+    matrices = covariances.to_numpy(float).reshape(len(dates), len(assets), len(assets))
+    places = {asset: place for place, asset in enumerate(assets)}
+    pairs = list(itertools.combinations(assets, 2) if pairs is None else pairs)
+    for pair in pairs or [None]:  # type: ignore[list-item]
+        if not isinstance(pair, tuple | list) or [x in places for x in pair] != [True, True]:
+            raise InputError(f"pairs must be a list of pairs of the table's assets; got {pair!r}")
+    i, j = np.array([[places[asset] for asset in pair] for pair in pairs]).T
+    values = matrices[:, i, j]
+    if correlation:
+        scale = np.sqrt(np.einsum("tii->ti", matrices))
+        scale = np.where(scale > 0, scale, np.nan)
+        values = values / scale[:, i] / scale[:, j]
+    table = pd.DataFrame(values, dates, [f"{label(a)}, {label(b)}" for a, b in pairs])
+    ax = one_axes(ax)
+    legend(ax, *_lines_or_spread(ax, time_axis(ax, dates), table, "pairs"))
+    ax.set_ylabel("correlation" if correlation else "covariance")
+    return ax
+
+
+def lasso_path(
+    coefficients: pd.DataFrame, *, chosen: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Coefficients as the penalty weakens from left to right. The ten largest are named.
+
+    Args:
+        coefficients: Penalty strengths x coefficients.
+        chosen: A strength to mark.
+    """
+    table = as_table(coefficients, "coefficients")
+    if table.index.dtype.kind not in "iuf" or not (table.index >= 0).all():
+        raise InputError("the rows of coefficients must be labelled by penalty strength")
+    strengths = table.index.to_numpy(float)
+    sizes = table.abs().max()
+    named = table.columns.isin(sizes[sizes > 0].nlargest(MOST_LINES).index)
+    ax = one_axes(ax, (8, 4.2))
+    lines(ax, strengths, table.loc[:, ~named], color=GRAY, linewidth=0.7)
+    handles = lines(ax, strengths, table.loc[:, named], linewidth=1.4)
+    names = list(table.columns[named])
+    if chosen is not None:
+        handles.append(ax.axvline(chosen, color="0.3", linestyle="--", linewidth=1))
+        names.append("chosen")
+    if strengths.min() > 0:
+        ax.set_xscale("log")
+    elif strengths.max() > 0:
+        ax.set_xscale("symlog", linthresh=strengths[strengths > 0].min())
+    ax.xaxis.set_inverted(True)
+    if handles:
+        legend(ax, handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.set_xlabel("penalty strength")
+    ax.set_ylabel("coefficient")
+    return ax
+
+
+def _lines_or_spread(
+    ax: "Axes", x: np.ndarray, table: pd.DataFrame, noun: str
+) -> tuple[list[Any], list[Any]]:
+    if table.shape[1] <= MOST_LINES:
+        return lines(ax, x, table), list(table.columns)
+    known = table.notna().any(axis=1).to_numpy()
+    low, median, high = np.nanquantile(table.to_numpy()[known], [0.1, 0.5, 0.9], axis=1)
+    (line,) = ax.plot(x[known], median, linewidth=1.1)
+    band = ax.fill_between(x[known], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    return [line, band], [f"median of {table.shape[1]:,} {noun}", "middle 80%"]
