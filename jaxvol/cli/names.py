@@ -45,6 +45,7 @@ _OTHERS: dict[str, tuple[str, dict[str, Any], str | None]] = {
     },
     "nar-garch": ("NARGARCH", {}, None),
     "var-garch": ("VARGARCH", {}, None),
+    "arma-garch": ("ARMAGARCH", {}, None),
     "ar": ("AR", {}, None),
 }
 NAMES = (*_VARIANCE_MODELS, *_OTHERS)

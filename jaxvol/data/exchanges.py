@@ -1,7 +1,7 @@
 """The exchange behind each well-known index, with its hours and holidays from exchange_calendars.
 
-Building a calendar takes from 0.2 to 5 seconds, so regular hours come from the calendar's class,
-and one is built only to look up holidays.
+Building a calendar takes from 0.2 to 5 seconds, because it lists two centuries of holidays. So none
+is built: hours and holiday rules are read from its class, for the years in question.
 """
 
 import datetime
@@ -142,7 +142,19 @@ def trading_days(exchange: str, dates: pd.DatetimeIndex) -> pd.DatetimeIndex | N
 
 @functools.lru_cache(maxsize=256)
 def _sessions(exchange: str, first: int, last: int) -> pd.DatetimeIndex:
-    return calendar_class(exchange)(start=f"{first}-01-01", end=f"{last}-12-31").sessions
+    rules: Any = object.__new__(calendar_class(exchange))
+    days = pd.date_range(f"{first}-01-01", f"{last}-12-31")
+    working = np.zeros(len(days), bool)
+    for since, until, weekmask in [
+        (None, None, rules.weekmask),
+        *(getattr(rules, "special_weekmasks", None) or ()),
+    ]:
+        period = (days >= (since or days[0])) & (days <= (until or days[-1]))
+        working[period] = np.is_busday(days[period].to_numpy("datetime64[D]"), weekmask)
+    holidays = [pd.Timestamp(day).tz_localize(None) for day in rules.adhoc_holidays]
+    if rules.regular_holidays is not None:
+        holidays += list(rules.regular_holidays.holidays(days[0], days[-1]))
+    return days[working & ~days.isin(holidays)]
 
 
 def usual_weekdays(exchange: str | None, date: pd.Timestamp) -> set[int]:

@@ -95,38 +95,53 @@ def next_openings(
     A market with no calendar opens on the weekdays of its last 60 values, or Monday to Friday,
     and its holidays are unknown.
     """
-    moment = _utc_moment(after)
-    table = markets if isinstance(markets, pd.DataFrame) else None
-    dates = pd.DatetimeIndex([]) if table is None else _local_dates(table)
-    today = moment.tz_localize(None).normalize()
-    days = pd.date_range(today - _DAY, today + _LONGEST_CLOSURE, unit="us")
-    rows, uncovered = {}, []
-    for label, market in _markets(
-        [markets] if isinstance(markets, str) else markets, hours
-    ).items():
-        seen = dates if table is None else dates[table[label].notna().to_numpy()].sort_values()
-        ahead = days[market.stamps(days)[0] >= moment]
-        if len(seen) and seen[0] <= ahead[0] <= seen[-1]:
-            date = seen[seen >= ahead[0]][:1]
-        else:
-            sessions = trading_days(market.exchange, ahead) if market.exchange else None
-            if sessions is None or sessions.empty:
-                uncovered += [label] if market.exchange else []
-                weekdays = usual_weekdays(market.exchange, ahead[0])
-                if market.exchange is None and len(seen) >= 10:
-                    weekdays = set(seen[-60:].day_of_week)
-                sessions = ahead[ahead.day_of_week.isin(weekdays)]
-            date = sessions[:1]
-        rows[label] = (date[0], *(stamps[0] for stamps in market.stamps(date)))
+    moment, rows, uncovered = utc_moment(after), {}, []
+    for label, sessions in coming_sessions(markets, moment, hours).items():
+        *rows[label], is_guess = sessions[sessions["open"] >= moment].iloc[0]
+        uncovered += [label] * bool(is_guess)
     if uncovered:
         warn(
-            f"no holiday calendar covers {today.date()} for {printable(name_some(uncovered))}, so "
+            f"no holiday calendar covers {moment.date()} for {printable(name_some(uncovered))}, so "
             "the next opening allows for weekends only"
         )
     return pd.DataFrame.from_dict(rows, orient="index", columns=["date", "open", "close"])
 
 
-def _utc_moment(after: Any) -> pd.Timestamp:
+def coming_sessions(
+    markets: pd.DataFrame | Iterable[Hashable], moment: pd.Timestamp, hours: Hours | None = None
+) -> dict[Hashable, pd.DataFrame]:
+    """Some weeks of each market's sessions, from the first that has not closed before `moment`.
+
+    The columns are those of `next_openings`, and `uncovered`: the exchange's calendar ends short.
+    """
+    table = markets if isinstance(markets, pd.DataFrame) else None
+    dates = pd.DatetimeIndex([]) if table is None else _local_dates(table)
+    today = moment.tz_localize(None).normalize()
+    days = pd.date_range(today - 2 * _DAY, today + _LONGEST_CLOSURE, unit="us")
+    found = {}
+    for label, market in _markets(
+        [markets] if isinstance(markets, str) else markets, hours
+    ).items():
+        seen = dates if table is None else dates[table[label].notna().to_numpy()].sort_values()
+        beyond = days[(days < seen[0]) | (days > seen[-1])] if len(seen) else days
+        listed = trading_days(market.exchange, beyond) if market.exchange else None
+        guessed = beyond[:0]
+        if listed is None or listed.empty:
+            weekdays = usual_weekdays(market.exchange, today)
+            if market.exchange is None and len(seen) >= 10:
+                weekdays = set(seen[-60:].day_of_week)
+            listed = beyond[beyond.day_of_week.isin(weekdays)]
+            guessed = listed if market.exchange else guessed
+        coming = listed.union(seen[seen >= days[0]][: len(days)]) if len(seen) else listed
+        opens, closes = market.stamps(coming)
+        columns = {"date": coming, "open": opens, "close": closes}
+        found[label] = pd.DataFrame({**columns, "uncovered": coming.isin(guessed)})[
+            closes >= moment
+        ]
+    return found
+
+
+def utc_moment(after: Any) -> pd.Timestamp:
     try:
         moment = pd.NaT if isinstance(after, int | float) else pd.Timestamp(after)
     except (ValueError, TypeError):

@@ -25,11 +25,13 @@ from .risk_tests import (
     risk_backtest,
 )
 from .scoring import daily_losses, scores, summarize
+from .trading import TradingCosts, trading_positions, trading_profit
 
 __all__ = [
     "LOSSES",
     "Combination",
     "TailRisk",
+    "TradingCosts",
     "arch_lm",
     "autocorrelation",
     "christoffersen",
@@ -56,5 +58,7 @@ __all__ = [
     "sign_bias",
     "stylized_facts",
     "summarize",
+    "trading_positions",
+    "trading_profit",
     "variance_proxy",
 ]

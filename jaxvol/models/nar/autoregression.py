@@ -1,0 +1,79 @@
+"""The AR benchmark."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.models.checks import whole_number
+from jaxvol.models.distributions import LOG_2PI
+from jaxvol.models.nar.regression import regress_by_aic
+from jaxvol.models.panel import Panel
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs, Model, Request, Solution
+from jaxvol.models.univariate.mean import ARMA, MeanState, push
+from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.status import Status, first_status
+
+
+class AR(Model):
+    """r_t = mu + sum_{k<=p} ar_k r_{t-k} + e_t by least squares, with p in 0..`lags` by AIC.
+
+    It forecasts the mean return. Every order conditions on the first `lags` returns. The state is
+    the latest returns, newest first.
+    """
+
+    lags: int = eqx.field(static=True, default=2)
+
+    def __check_init__(self) -> None:
+        whole_number("lags", self.lags)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("mean", "residual_variance")
+
+    @property
+    def presample_rows(self) -> int:
+        return self.lags
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        return 2 + params.p
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: None = None
+    ) -> tuple[Solution, None]:
+        rows = inputs["mask"] & (np.arange(len(y)) >= self.lags)
+        lagged = jnp.stack([jnp.roll(y, k + 1) for k in range(self.lags)], axis=1)
+        found = regress_by_aic(y, lagged[..., None], rows)
+        count = jnp.sum(rows, dtype=y.dtype)
+        status = first_status(
+            (count < 2 * (self.lags + 1), Status.TOO_SHORT),
+            (jnp.all((y == y[0]) | ~inputs["mask"]), Status.CONSTANT),
+            otherwise=Status.CONVERGED,
+        )
+        params = Params(
+            mu=found.constant, ar=found.slopes[:, 0], sigma2=found.variance, p=found.order
+        )
+        loglik = -count * (LOG_2PI + jnp.log(found.variance) + 1) / 2
+        return Solution(params, status, loglik, jnp.int32(0)), None
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> Array:
+        return jnp.full(self.lags, jnp.nan, y.dtype)
+
+    def advance(
+        self, params: Params, state: Array, y: Array, row: Inputs
+    ) -> tuple[Array, dict[str, Array]]:
+        ready = ~jnp.isnan(state[-1])
+        mean = params.mu + jnp.sum(params.ar * jnp.where(ready, state, 0))
+        fitted = {"mean": mean, "variance": params.sigma2}
+        return push(state, y), {name: jnp.where(ready, x, jnp.nan) for name, x in fitted.items()}
+
+    def condition(self, params: Params, y: Array, inputs: Inputs) -> Array:
+        return y[jnp.sum(inputs["mask"]) - 1 - np.arange(self.lags)]
+
+    def forecast(
+        self, params: Params, state: Array, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        calm = jnp.zeros(max(request.horizons), state.dtype)
+        mean = ARMA(self.lags).path(params, MeanState(state, state[:0]), calm, {})
+        return {"mean": request.pick(mean), "residual_variance": request.pick(calm + params.sigma2)}

@@ -1,0 +1,139 @@
+"""Step 1: the ARMA(p, q)-GARCH(1, g) with skewed-t errors, p, q, g in {0, 1}, of lowest AIC."""
+
+import itertools
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol.models.nar.likelihood import score_pass
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs, Model, Request, Solution
+from jaxvol.models.univariate.estimation import Estimation, Warm
+from jaxvol.models.univariate.garch import GARCH
+from jaxvol.models.univariate.mean import ARMA
+from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.problem import Evaluation
+from jaxvol.solvers.status import has_estimate
+
+LARGEST = GARCH(mean=ARMA(1, 1), dist="skewt")
+ORDERS = np.array(list(itertools.product((0, 1), repeat=3)))
+"""(p, q, g). The two without ARMA terms come first, because they start the others."""
+
+# Fresh starts, with NaN for none: (alpha, beta) by g, and the common root of an ARMA(1, 1).
+_VARIANCE_STARTS = np.array(
+    [[(0.15, 0.0)] + [(np.nan, np.nan)] * 2, [(0.1, 0.85), (0.01, 0.985), (0.2, 0.4)]]
+)
+_COMMON_ROOTS = np.array([0.0, 0.9, -0.9])
+
+
+class _OneOrder(Estimation):
+    """The largest model with the terms that an order lacks held at 0, so one solver serves all.
+
+    `plain` is the optimum with the same g and no ARMA terms.
+    """
+
+    def __init__(self, y: Array, inputs: Inputs, order: Array, plain: Array) -> None:
+        held = jnp.full(8, jnp.nan, y.dtype).at[np.array([1, 2, 5])]
+        super().__init__(LARGEST, y, inputs, None, held.set(jnp.where(order > 0, jnp.nan, 0)))
+        self.order, self.plain = order, plain
+
+    def score(self, theta: Array, with_curvature: bool) -> Evaluation:
+        rows = (self.rows["y"], self.rows["weight"])
+        found = score_pass(theta, self.y[0], rows, self.backcast, with_curvature)
+        return found._replace(value=found.value - self.size * jnp.log(self.scale))
+
+    def starts(self) -> Array:
+        p, q, g = self.order
+        alpha, beta = jnp.asarray(_VARIANCE_STARTS, self.dtype)[g].T
+        mu = jnp.sum(self.rows["y"] * self.rows["weight"]) / self.size / self.scale
+        fresh = jnp.broadcast_arrays(mu, 0, 0, 1 - alpha - beta, alpha, beta, 7, 1)
+        roots = jnp.where((p * q > 0) | (_COMMON_ROOTS == 0), _COMMON_ROOTS, jnp.nan)
+        along_ridge = jnp.array([-self.plain[0], 1, -1, 0, 0, 0, 0, 0], self.dtype)
+        extended = self.plain[None] + roots[:, None].astype(self.dtype) * along_ridge[None]
+        return jnp.where(p + q > 0, extended, jax.vmap(self._flip)(jnp.stack(fresh, axis=1)))
+
+
+class State(NamedTuple):
+    """Scalars for one market, or vectors for several."""
+
+    previous: Array
+    """The last return; NaN before the first, on which the model only conditions."""
+    shock: Array
+    variance: Array
+    """Of the next return."""
+
+
+def first_state(params: Params) -> State:
+    variance = params.first_variance
+    return State(jnp.full_like(variance, jnp.nan), jnp.zeros_like(variance), variance)
+
+
+def observe(params: Params, state: State, y: Array) -> tuple[State, Array, Array]:
+    """The next state, and the mean and variance that were expected of `y`."""
+    first = jnp.isnan(state.previous)
+    previous = jnp.where(first, 0, state.previous)
+    mean = params.mu + params.ar[..., 0] * previous + params.ma[..., 0] * state.shock
+    shock = jnp.where(first, 0, y - mean)
+    variance = params.omega + params.alpha[..., 0] * shock**2 + params.beta[..., 0] * state.variance
+    return State(y, shock, jnp.where(first, state.variance, variance)), mean, state.variance
+
+
+def moments(params: Params, y: Array) -> tuple[Array, Array]:
+    """The means and variances of all the rows of `y`. Those of row 0 have no meaning."""
+
+    def step(state: State, y: Array) -> tuple[State, tuple[Array, Array]]:
+        state, mean, variance = observe(params, state, y)
+        return state, (mean, variance)
+
+    return lax.scan(step, first_state(params), y)[1]
+
+
+class OrderSearch(Model):
+    """Step 1 as the engine runs it. It only estimates; `ARMAGARCH` forecasts from the result."""
+
+    iterative: ClassVar[bool] = True
+    chain: ClassVar[int] = 32
+
+    def cold_start(self, y: Array, inputs: Inputs) -> Warm:
+        cold = LARGEST.cold_start(y, inputs)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(ORDERS), *x.shape)), cold)
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: Warm | None = None
+    ) -> tuple[Solution, Warm]:
+        def fit(plain: Array, item: tuple[Array, Warm]) -> tuple[Array, tuple]:
+            order, (p, q, g) = item[0], item[0]
+            solution, warm = _OneOrder(y, inputs, order, plain[g]).solve(options, item[1])
+            assert warm is not None
+            return jnp.where(p + q > 0, plain, plain.at[g].set(warm.basins.point[0])), (
+                solution,
+                warm,
+            )
+
+        warm = self.cold_start(y, inputs) if warm is None else warm
+        orders = jnp.asarray(ORDERS, jnp.int32)
+        fits, warm = lax.scan(fit, jnp.zeros((2, 8), y.dtype), (orders, warm))[1]
+        aic = 2 * ORDERS.sum(axis=1).astype(y.dtype) - 2 * fits.loglik
+        chosen = jnp.argmin(jnp.where(has_estimate(fits.status) & ~jnp.isnan(aic), aic, jnp.inf))
+        best = jax.tree.map(lambda x: x[chosen], fits)
+        p, q, g = orders[chosen].astype(y.dtype)
+        first_variance = LARGEST.begin(best.params, y, inputs)[0][1][0] + best.params.omega
+        params = Params(**best.params, p=p, q=q, g=g, first_variance=first_variance)
+        return best._replace(params=params, steps=jnp.sum(fits.steps)), warm
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
+        return first_state(params)
+
+    def advance(
+        self, params: Params, state: State, y: Array, row: Inputs
+    ) -> tuple[State, dict[str, Array]]:
+        moved, mean, variance = observe(params, state, y)
+        return moved, {"mean": mean, "variance": variance}
+
+    def forecast(
+        self, params: Params, state: State, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        raise NotImplementedError

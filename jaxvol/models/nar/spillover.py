@@ -1,0 +1,144 @@
+"""What NAR-GARCH and VAR-GARCH share: every market's lags, lined up with one market's days.
+
+The input "closed" counts, for each day of the lane's market, the days of every market that were
+over when it began. Lag k of a market is then its own day number `closed - k`.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.errors import InputError
+from jaxvol.models.checks import whole_number
+from jaxvol.models.nar.first_stage import MarketFits, stack_columns, unpack
+from jaxvol.models.nar.orders import moments
+from jaxvol.models.nar.two_stage import ARMAGARCH
+from jaxvol.models.panel import Panel, Schedule, Window
+from jaxvol.models.protocol import FirstStage, Inputs, Table
+from jaxvol.solvers.minimize import Loss
+
+LONGEST_SILENCE = 10
+"""A market that has not closed in this many of the target's sessions has no lags, holidays being
+shorter. Otherwise the last return of a delisted market would count as news for ever."""
+
+_PADDING = 256
+
+
+class Timetable(NamedTuple):
+    """When each market's own days began and ended, on any one ordered scale."""
+
+    opens: list[np.ndarray]
+    """With one entry more than `closes`: the opening that comes after the data."""
+    closes: list[np.ndarray]
+    pending: np.ndarray
+    """[j, h]: the sessions of h, not yet in the data, that will end before j's next opening."""
+
+
+class SpilloverModel(ARMAGARCH):
+    lags: int = eqx.field(static=True, default=2)
+
+    known_ahead: ClassVar[tuple[str, ...]] = ("closed",)
+    constants: ClassVar[tuple[str, ...]] = (
+        *ARMAGARCH.constants,
+        *("market_returns", "market_days", "market_fits", "first_days", "is_own"),
+        *("next_closed", "under_way"),
+    )
+
+    def __check_init__(self) -> None:
+        whole_number("lags", self.lags)
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        return (*super().accepts(loss), "closed")
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        # The engine does not say how many markets a per-asset lane reads, so allow for 64.
+        return 8 * 6 * rows * 64 * self.lags
+
+    @abc.abstractmethod
+    def timetable(self, panel: Panel, schedule: Schedule) -> Timetable: ...
+
+    @abc.abstractmethod
+    def standardise(self, y: Array, mean: Array, sigma: Array) -> Array: ...
+
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        times, fits = self.timetable(panel, schedule), MarketFits(panel, schedule, first_stage)
+        observed, markets = ~np.isnan(panel.returns), len(panel.assets)
+        closed = np.zeros((*observed.shape, markets), np.int32)
+        next_closed, longest = np.zeros((markets, markets), np.int32), 1
+        for j, opens in enumerate(times.opens):
+            counts = np.stack([np.searchsorted(closes, opens) for closes in times.closes], axis=1)
+            silent = counts[LONGEST_SILENCE:] == counts[:-LONGEST_SILENCE]
+            counts[LONGEST_SILENCE:][silent] = 0
+            closed[observed[:, j], j] = counts[:-1]
+            next_closed[j] = np.where(counts[-1] > 0, counts[-1] + times.pending[j], 0)
+            longest = max(longest, _longest_filter(counts, fits))
+        columns = [column[~np.isnan(column)] for column in panel.returns.T]
+        return panel.with_series(closed=closed).replace(
+            constants={
+                "market_returns": stack_columns(columns, _padded(len(observed))),
+                "market_days": np.arange(_padded(longest), dtype=np.int32),
+            },
+            notes={"fits": fits, "next_closed": next_closed, "pending": times.pending},
+        )
+
+    def window_inputs(self, panel: Panel, window: Window) -> Table:
+        """Each market's newest fit that was complete when this window's first target opened."""
+        fits, markets, j = panel.notes["fits"], np.arange(len(panel.assets)), window.asset
+        known = panel.series["closed"][window.following[0], j] if len(window.following) else markets
+        numbers = fits.newest(known)
+        return {
+            **super().window_inputs(panel, window),
+            "market_fits": fits.of(markets, numbers),
+            "first_days": fits.first_day(numbers).astype(np.int32),
+            "is_own": markets == j,
+            "next_closed": panel.notes["next_closed"][j],
+            "under_way": panel.notes["pending"][j, j].astype(np.int32),
+        }
+
+    def market_returns(self, inputs: Inputs) -> Array:
+        """(days, markets): each market's returns, from the first day of its fit on."""
+        if "market_returns" not in inputs:
+            raise InputError(
+                f"{type(self).__name__} reads the other markets too, so fit it with jv.fit or "
+                "jv.backtest; fit.apply hands a function the inputs of each market"
+            )
+        days = inputs["market_days"][:, None] + inputs["first_days"][None]
+        return jnp.take_along_axis(inputs["market_returns"], days, axis=0, mode="fill")
+
+    def others(self, inputs: Inputs) -> Array:
+        """(days, markets): the standardised returns, with NaN where there is none."""
+        returns = self.market_returns(inputs)
+        mean, variance = moments(unpack(inputs["market_fits"])[0], returns)
+        return self.standardise(returns, mean, jnp.sqrt(variance))
+
+    def lagged(self, paths: Array, inputs: Inputs) -> Array:
+        """(..., lags, markets) out of (days, markets), for a row or a window; NaN if unknown."""
+        closed = inputs.get("closed", inputs["next_closed"])
+        lags = np.arange(1, self.lags + 1, dtype=np.int32)[:, None]
+        days = closed[..., None, :] - (lags + inputs["first_days"][None])
+        flat = days.reshape(-1, days.shape[-1])
+        found = jnp.take_along_axis(paths, jnp.clip(flat, 0, len(paths) - 1), axis=0, mode="clip")
+        # Day 0 has no residual, because the fit only conditions on it.
+        return jnp.where((flat > 0) & (flat < len(paths)), found, jnp.nan).reshape(days.shape)
+
+
+def or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isnan(x), 0, x)
+
+
+def _padded(rows: int) -> int:
+    return -(-rows // _PADDING) * _PADDING
+
+
+def _longest_filter(closed: np.ndarray, fits: MarketFits) -> int:
+    """The most days of any market that a window of this one reads, up to its last target."""
+    window, every = fits.schedule.window, fits.schedule.refit_every
+    if window is None:
+        return int(closed.max())
+    targets = closed[window:-1]
+    numbers = fits.newest(targets[np.arange(len(targets)) // every * every])
+    return int(np.max(targets - fits.first_day(numbers), where=numbers >= 0, initial=0))

@@ -1,0 +1,52 @@
+"""The VAR-GARCH benchmark."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.models.nar.regression import regress_by_aic
+from jaxvol.models.nar.spillover import SpilloverModel, Timetable, or_zero
+from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs, Table
+
+
+class VARGARCH(SpilloverModel):
+    """A vector autoregression with a constant on r / sigma, where sigma is `ARMAGARCH`'s.
+
+    It forecasts the mean return from whole earlier days and needs no hours. Each market's equation
+    runs on its own days and takes its own order, in 0..`lags`, by AIC. Lag k of a market is its
+    k-th latest return in an earlier row.
+    """
+
+    def timetable(self, panel: Panel, schedule: Schedule) -> Timetable:
+        rows = [np.flatnonzero(~np.isnan(column)) for column in panel.returns.T]
+        opens = [np.append(own, len(panel.returns)) for own in rows]
+        return Timetable(opens, rows, np.zeros((len(rows), len(rows)), int))
+
+    def standardise(self, y: Array, mean: Array, sigma: Array) -> Array:
+        return y / sigma
+
+    def second_stage(
+        self, params: Params, y: Array, mean: Array, sigma: Array, inputs: Inputs
+    ) -> tuple[Params, Array]:
+        lagged = or_zero(self.lagged(self.others(inputs), inputs))
+        rows = inputs["mask"] & (np.arange(len(y)) > self.lags)
+        found = regress_by_aic(y / sigma, lagged, rows)
+        params = Params(**params, constant=found.constant, order=found.order, lag=found.slopes)
+        return params, sigma * (found.constant + jnp.sum(found.slopes[None] * lagged, axis=(1, 2)))
+
+    def adjust(
+        self, params: Params, mean: Array, sigma: Array, others: Array, row: Inputs
+    ) -> Array:
+        return sigma * (params.constant + jnp.sum(params.lag * or_zero(self.lagged(others, row))))
+
+    def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
+        rest = Params(**{name: x for name, x in params.items() if name != "lag"})
+        own, common = super().tabulate(rest, panel)
+        for k, h in np.ndindex(*params.lag.shape[1:]):
+            own[f"lag[{k + 1},{panel.assets[h]}]"] = params.lag[:, k, h]
+        return own, common
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        return super().count_parameters(params, panel) + 1 + np.sum(params.lag != 0, axis=(1, 2))
