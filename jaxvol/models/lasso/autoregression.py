@@ -1,0 +1,218 @@
+"""Penalised autoregressions of ln RV, after Wilms, Rombouts and Croux."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.errors import InputError
+from jaxvol.models.checks import one_of, whole_number
+from jaxvol.models.lasso import paths
+from jaxvol.models.lasso.direct import DirectModel, Fields, at_horizon, residual_figures
+from jaxvol.models.lasso.history import Sample
+from jaxvol.models.panel import Panel
+from jaxvol.models.params import Params
+from jaxvol.models.protocol import Inputs
+from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.status import Status, first_status
+
+_GRID_SIZE = 20
+
+
+def _strengths(strength: Any) -> float | tuple[float, ...] | None:
+    if strength is None:
+        return None
+    values = np.asarray(strength, object).ravel().tolist()
+    values = [x.item() if hasattr(x, "item") else x for x in values]
+    valid = (
+        isinstance(x, Real) and not isinstance(x, bool) and 0 <= float(x) < math.inf for x in values
+    )
+    if not values or not all(valid) or len(set(values)) < len(values):
+        raise InputError(
+            "strength must be a number from 0 up, several different ones, or None for the default "
+            f"grid; got {strength!r}"
+        )
+    falling = tuple(sorted(map(float, values), reverse=True))
+    return falling if len(falling) > 1 else falling[0]
+
+
+class LassoModel(DirectModel):
+    """What `LassoAR` and `LassoVAR` share: the first is the second with a single series."""
+
+    penalty: str = eqx.field(static=True)
+    lags: int = eqx.field(static=True)
+    strength: float | tuple[float, ...] | None = eqx.field(static=True)
+    combine: str = eqx.field(static=True)
+    grid_size: int = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
+
+    hidden: ClassVar[tuple[str, ...]] = ("asset_status", "lag_length")
+
+    def __init__(
+        self,
+        penalty: str = "ordered",
+        lags: int = 36,
+        strength: float | Iterable[float] | None = None,
+        *,
+        combine: str = "bic",
+        grid_size: int = _GRID_SIZE,
+        solver: str = "auto",
+    ) -> None:
+        self.penalty = one_of("penalty", penalty, paths.PENALTIES)
+        self.lags = whole_number("lags", lags)
+        self.strength = _strengths(strength)
+        self.combine = one_of("combine", combine, paths.COMBINATIONS)
+        self.grid_size = whole_number("grid_size", grid_size, 3)
+        self.solver = one_of("solver", solver, ("auto", "proximal"))
+        changed = {
+            "strength": strength is not None,
+            "grid_size": grid_size != _GRID_SIZE,
+            "solver": solver != "auto",
+        }
+        if penalty == "none" and any(changed.values()):
+            name = next(name for name, given in changed.items() if given)
+            raise InputError(f"penalty='none' is least squares at each order and takes no {name}=")
+        if changed["strength"] and changed["grid_size"]:
+            raise InputError("strength= replaces the default grid; leave out grid_size=")
+        if isinstance(self.strength, float) and combine != "bic":
+            raise InputError("a single strength= leaves nothing to combine; leave out combine=")
+
+    @property
+    def depth(self) -> int:
+        return self.lags
+
+    @property
+    def selects_for_system(self) -> bool:
+        return False
+
+    @property
+    def setting_name(self) -> str:
+        """What varies along the grid."""
+        return "order" if self.penalty == "none" else "strength"
+
+    def entry_labels(self, name: str, panel: Panel) -> list[str]:
+        sources = [f",{asset}" for asset in panel.assets] if self.joint else [""]
+        return [f"{lag + 1}{source}" for lag in range(self.lags) for source in sources]
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        """The means, and the coefficients that are not zero."""
+        mu, lag = (x.reshape(len(x), -1) for x in (params.mu, params.lag))
+        return np.isfinite(mu).sum(axis=1) + (np.abs(lag) > 0).sum(axis=1)
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        width = self.lags * assets
+        grid = self.lags if self.penalty == "none" else np.size(self.strength) + self.grid_size
+        at_once = min(assets, paths.SIDE_BY_SIDE)
+        return 8 * width * (at_once * (3 * width + 2 * rows) + 6 * assets * grid)
+
+    def equations(self, sample: Sample, horizon: Array) -> paths.Equations:
+        values = sample.channels.reshape(len(sample.channels), -1)
+        origins = np.arange(min(self.lags, len(values)) - 1, len(values), dtype=np.int32)
+        earlier = jnp.maximum(jnp.asarray(origins)[:, None] - jnp.arange(self.lags)[None], 0)
+        targets, usable = (
+            x.reshape(len(x), -1)[origins[0] :].T for x in sample.targets(horizon, self.lags)
+        )
+        return paths.Equations(values[earlier], targets, usable)
+
+    def path(self, equations: paths.Equations) -> tuple[paths.Path, Array, Array]:
+        """The solutions along the grid, with their BIC and their weights."""
+        if self.penalty == "none":
+            path = equations.by_order()
+        else:
+            given = (self.strength,) if isinstance(self.strength, float) else self.strength
+            grid, homotopy = given or self.grid_size, self.solver == "auto"
+            path = equations.by_strength(self.penalty, grid, self.selects_for_system, homotopy)
+        bic, mse = paths.criteria(path, self.selects_for_system)
+        return path, bic, paths.combination_weights(bic, mse, self.combine)
+
+    def regress(
+        self, sample: Sample, mu: Array, horizons: Array, options: Options
+    ) -> tuple[Fields, Array, Array]:
+        def one(horizon: Array) -> tuple[Params, Array, Array]:
+            equations = self.equations(sample, horizon)
+            path, bic, weights = self.path(equations)
+            lag = jnp.einsum("eg,egls->els", weights, path.coefficients)
+            residuals = equations.targets.T - jnp.einsum("tls,els->te", equations.design, lag)
+            best = jnp.argmin(bic, axis=1, keepdims=True)
+            fields = Params(
+                lag=lag,
+                **{self.setting_name: jnp.take_along_axis(path.setting, best, axis=1)[:, 0]},
+                **residual_figures(residuals, equations.usable.T),
+                lag_length=jnp.einsum("eg,egs->es", weights, paths.last_lags(path.coefficients)),
+            )
+            status = first_status(
+                (~jnp.any(bic < jnp.inf, axis=1), Status.TOO_SHORT),
+                (~path.converged.all(axis=1), Status.MAX_STEPS),
+                otherwise=int(Status.CONVERGED),
+            )
+            if not self.joint:
+                alone = lambda x: x[0, ..., 0] if x.ndim > 1 else x[0]  # noqa: E731
+                fields, status = jax.tree.map(alone, (fields, status))
+            return fields, status, path.steps
+
+        fields, statuses, steps = paths.batched(one, horizons)
+        return dict(fields), statuses, steps.sum(dtype=jnp.int32)
+
+    def predict(self, params: Params, channels: Array) -> Array:
+        return params.mu + jnp.tensordot(params.lag, channels[..., 0], channels.ndim - 1)
+
+
+class LassoAR(LassoModel):
+    """Each asset's ln RV on its own lags, centred on the window's mean `mu`.
+
+        minimise  sum_t (x[t+h] - sum_l lag[l] x[t-l+1])^2 / 2 + strength penalty(lag)
+
+    Args:
+        penalty: "lasso"; "hierarchical", which drops a lag only with all later ones; "ordered",
+            for effects that fade with the lag; or "none", least squares at each order.
+        lags: The largest lag.
+        strength: One value, a grid of your own, or None for the default grid.
+        combine: How the grid's forecasts are weighted: "bic", "equal", "inverse_mse", or "best"
+            for the one with the lowest BIC.
+        grid_size: The points of the default grid.
+        solver: "auto" starts the proximal gradient method from an active-set solution where the
+            penalty has one; "proximal" does without. The results are the same.
+    """
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> Fields:
+        return {"persistence": at_horizon(params, 1).lag.sum(), "lag_length": params.lag_length}
+
+
+class LassoVAR(LassoModel):
+    """Each asset's ln RV on the lags of all assets, with a penalty for each pair.
+
+    `selection` is "equation", for a grid and a BIC of each asset's own, or "system", for one of
+    each for all assets. The other arguments are those of `LassoAR`.
+    """
+
+    selection: str = eqx.field(static=True)
+
+    joint: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        penalty: str = "ordered",
+        lags: int = 36,
+        strength: float | Iterable[float] | None = None,
+        *,
+        combine: str = "bic",
+        grid_size: int = _GRID_SIZE,
+        solver: str = "auto",
+        selection: str = "equation",
+    ) -> None:
+        super().__init__(
+            penalty, lags, strength, combine=combine, grid_size=grid_size, solver=solver
+        )
+        self.selection = one_of("selection", selection, ("equation", "system"))
+        if isinstance(self.strength, float) and selection != "equation":
+            raise InputError("a single strength= leaves nothing to select; leave out selection=")
+
+    @property
+    def selects_for_system(self) -> bool:
+        return self.selection == "system"
