@@ -33,6 +33,12 @@ class State(NamedTuple):
     values: dict[str, Array]
 
 
+def _length(mask: Array) -> Array:
+    """The rows up to the last observation."""
+    observed = jnp.any(mask.reshape(len(mask), -1), axis=1)
+    return jnp.max(observed * jnp.arange(1, len(mask) + 1, dtype=jnp.int32))
+
+
 class LogSquareModel(Model):
     lags: int = eqx.field(static=True)
     memory: tuple[int, ...] | None = eqx.field(static=True)
@@ -133,12 +139,11 @@ class LogSquareModel(Model):
         self, y: Array, inputs: Inputs, floor: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """Floored ln r², its mask and the floor."""
-        y, mask = self._wide(y), self._wide(inputs["mask"])
+        y, mask = self._wide(y), self._wide(inputs["mask"]).astype(y.dtype)
         if "log_square" in inputs:
             x = self._wide(inputs["log_square"])
             if floor is None:
-                rows = jnp.sum(jnp.any(mask, axis=1))
-                floor = self._wide(inputs["log_floor"])[jnp.maximum(rows - 1, 0)]
+                floor = inputs["log_floor"][jnp.maximum(_length(inputs["mask"]) - 1, 0)].reshape(-1)
         else:
             x = floors.log_square(y)
             floor = floors.log_floor(y, self.floor) if floor is None else floor
@@ -169,10 +174,11 @@ class LogSquareModel(Model):
         if "x_variance" in values:
             values["x_variance"] = values["x_variance"].reshape(assets, -1)
         values.setdefault("smear", jnp.asarray(GAUSSIAN_SMEAR, gamma.dtype))
-        for name in {"phi", "smear", "level", "log_floor"}.intersection(values):
+        for name in sorted({"phi", "smear", "level", "log_floor"}.intersection(values)):
             values[name] = jnp.broadcast_to(values[name], (assets,))
         if self.joint:
-            values |= {k: or_zero(values[k]) for k in ("phi", "gamma", "smear")}
+            by_asset = {"phi", "gamma", "smear", "log_floor"}.intersection(values)
+            values |= {name: or_zero(values[name]) for name in sorted(by_asset)}
         return values
 
     def _at(self, params: Params, y: Array, inputs: Inputs) -> tuple[Design, dict[str, Array]]:
@@ -180,7 +186,7 @@ class LogSquareModel(Model):
         values = self._values(params, inputs)
         x, mask, values["log_floor"] = self._log_squares(y, inputs, values.get("log_floor"))
         if "level" not in values:
-            values["level"] = jnp.mean(x, axis=0, where=mask)
+            values["level"] = jnp.mean(x, axis=0, where=mask > 0)
         return self._design(x, mask, values["level"], inputs), values
 
     def _params(self, values: dict[str, Array], level: Array) -> Params:
@@ -212,12 +218,8 @@ class LogSquareModel(Model):
     ) -> tuple[Coverage, Design, qml.Estimate]:
         coverage = self._coverage(x, mask, inputs)
         design = self._design(x, mask, coverage.level, inputs)
-        found, collinear = qml.estimate(design, self._jacobian(design, inputs), self._fixed_rho)
-        if self.joint:
-            on_bound = (jnp.abs(found.slopes["rho"]) == qml.RHO_BOUND) & (self._fixed_rho is None)
-            status = first_status((on_bound, Status.BOUNDARY), otherwise=0)
-        else:
-            status = first_status((collinear[0], Status.FAILED), otherwise=0)
+        found, collinear = qml.estimate(design, qml.sums_of(design), None, None)
+        status = first_status((collinear[0], Status.FAILED), otherwise=0)
         return coverage, design, found._replace(status=status)
 
     def _search(
@@ -301,7 +303,7 @@ class LogSquareModel(Model):
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> State:
         design, _ = self._at(params, y, inputs)
-        depth, rows = self.terms.depth, jnp.sum(jnp.any(self._wide(inputs["mask"]), axis=1))
+        depth, rows = self.terms.depth, _length(inputs["mask"])
         last = lax.dynamic_slice_in_dim(design.filled, jnp.maximum(rows - depth, 0), depth)
         return self.begin(params, y, inputs)._replace(history=last[::-1])
 

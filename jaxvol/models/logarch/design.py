@@ -1,4 +1,8 @@
-"""One window as a regression. Arrays are (rows, assets); a per-asset model has one column."""
+"""One window as a regression. Arrays are (rows, assets); a per-asset model has one column.
+
+Masks are numbers, 1 or 0, and are multiplied in: on a CPU, selecting by a Boolean mask keeps a
+loop from being vectorised.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -59,11 +63,11 @@ class Coverage(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, mask: Array, depth: int, coefficients: int) -> "Coverage":
-        days = jnp.sum(mask, axis=0, dtype=x.dtype)
-        level = jnp.sum(jnp.where(mask, x, 0), axis=0) / jnp.maximum(days, 1)
-        spread = jnp.sum(jnp.abs(jnp.where(mask, x - level[None], 0)), axis=0)
-        varies = spread > 1000 * jnp.finfo(x.dtype).eps * days * (1 + jnp.abs(level))
-        usable = days - jnp.sum(mask[:depth], axis=0, dtype=x.dtype)
+        days = jnp.sum(mask, axis=0)
+        level = jnp.sum(mask * x, axis=0) / jnp.maximum(days, 1)
+        spread = jnp.sum((mask * (x - level[None])) ** 2, axis=0)
+        varies = spread > days * (1000 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(level))) ** 2
+        usable = days - jnp.sum(mask[:depth], axis=0)
         long_enough = usable >= jnp.maximum(
             coefficients + 2, jnp.minimum(_FEWEST_DAYS, jnp.max(usable) / 2)
         )
@@ -92,17 +96,16 @@ class Design(NamedTuple):
         weights: Array | None,
         regressors: Array | None,
     ) -> "Design":
-        present = mask & ~jnp.isnan(level)[None]
-        filled = jnp.where(present, x, or_zero(level)[None])
+        present = mask * (~jnp.isnan(level)).astype(x.dtype)[None]
+        filled = present * x + (1 - present) * or_zero(level)[None]
         neighbors, others = [], []
         if weights is not None:
             weights = among(weights, level)
             if terms.memory:
                 neighbors = terms.of(filled @ normalize_rows(weights).T)
         if regressors is not None:
-            others = [
-                jnp.where(present, z, 0)[terms.depth :] for z in jnp.moveaxis(regressors, -1, 0)
-            ]
+            known = jnp.where(present[..., None] > 0, regressors, 0)[terms.depth :]
+            others = list(jnp.moveaxis(known, -1, 0))
         return cls(filled, present, terms.of(filled), neighbors, others, weights)
 
     @property
@@ -116,10 +119,14 @@ class Design(NamedTuple):
 
     @property
     def days(self) -> Array:
-        return jnp.sum(self.valid, axis=0, dtype=self.filled.dtype)
+        return jnp.sum(self.valid, axis=0)
+
+    @property
+    def is_complete(self) -> Array:
+        return jnp.all(self.days == len(self.valid))
 
     def keep(self, values: Array) -> Array:
-        return jnp.where(self.valid, values, 0)
+        return self.valid * values
 
     def mean(self, values: Array) -> Array:
         return jnp.sum(self.keep(values), axis=0) / jnp.maximum(self.days, 1)

@@ -15,7 +15,6 @@ GAUSSIAN_SMEAR = float(np.euler_gamma + np.log(2))
 
 _BURN_IN = 500
 _LARGEST_COMPANION = 128
-_SQUARINGS = 32
 _IMPULSE_STEPS = 1024
 
 
@@ -70,10 +69,11 @@ class Recursion(NamedTuple):
         x = self.iterate(start, shifts + jnp.log(e * e) + GAUSSIAN_SMEAR)
         return (jnp.sign(e) * jnp.exp(x / 2))[_BURN_IN:]
 
-    def spectral_radius(self) -> Array:
+    def spectral_radius(self, good_enough: float = 0.0) -> Array:
         """Of the companion matrix, from the growth of its powers, as GPUs have no general `eig`.
 
-        A large system follows one impulse instead, which is good to about three decimals.
+        A large system follows one impulse instead, which is good to about three decimals. A
+        small one approaches from above, and stops once it is under `good_enough`.
         """
         shape, dtype = self.own.shape, self.own.dtype
 
@@ -87,8 +87,14 @@ class Recursion(NamedTuple):
         if self.own.size <= _LARGEST_COMPANION:
             units = jnp.eye(self.own.size, dtype=dtype).reshape(-1, *shape)
             power, first = normalized(jax.vmap(step)(units).reshape(len(units), -1))
-            logs = lax.scan(lambda x, _: normalized(x @ x), power, length=_SQUARINGS)[1]
-            return jnp.exp(first + logs @ 0.5 ** jnp.arange(1, _SQUARINGS + 1, dtype=dtype))
+
+            def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                power, bound, share = state
+                power, growth = normalized(power @ power)
+                return power, bound * jnp.exp(share * growth), share / 2
+
+            start = (power, jnp.exp(first), jnp.asarray(0.5, dtype))
+            return lax.while_loop(lambda s: (s[1] > good_enough) & (s[2] > 1e-10), square, start)[1]
         impulse = jnp.asarray(1 + np.random.default_rng(0).normal(size=shape), dtype)
         logs = lax.scan(lambda x, _: normalized(step(x)), impulse, length=_IMPULSE_STEPS)[1]
         return jnp.exp(jnp.mean(logs[_IMPULSE_STEPS // 2 :]))
@@ -100,7 +106,9 @@ class Recursion(NamedTuple):
             bound = bound + jnp.sum(jnp.abs(self.spill))
         if self.multiplier is not None:
             bound = jnp.abs(self.multiplier) @ bound
-        return lax.cond(jnp.max(bound) >= 1, lambda: self.spectral_radius() >= 1, lambda: False)
+        return lax.cond(
+            jnp.max(bound) >= 1, lambda: self.spectral_radius(0.999) >= 1, lambda: False
+        )
 
 
 def pushed(history: Array, row: Array) -> Array:

@@ -24,7 +24,7 @@ def log_floor(y: Array, quantile: float) -> Array:
 
 def floored(x: Array, floor: Array, quantile: float) -> Array:
     """With `quantile` 0 only exact zeros are raised, also when a later square sets a new low."""
-    return jnp.where(x < floor if quantile else x == -jnp.inf, floor, x)
+    return jnp.where(x < (floor if quantile else jnp.finfo(x.dtype).min), floor, x)
 
 
 def with_log_squares(panel: Panel, schedule: Schedule, quantile: float, joint: bool) -> Panel:
@@ -39,7 +39,8 @@ def with_log_squares(panel: Panel, schedule: Schedule, quantile: float, joint: b
         lowest = _window_quantiles(returns[rows, asset] ** 2, starts, stops, quantile)
         floors[rows[stops - 1], asset] = np.log(lowest)
     with np.errstate(divide="ignore"):
-        return panel.with_series(log_square=2 * np.log(np.abs(returns)), log_floor=floors)
+        x = 2 * np.log(np.abs(returns))
+    return panel.with_series(log_square=np.where(observed, x, 0), log_floor=floors)
 
 
 def _windows(rows: np.ndarray, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,7 @@ def std_errors(
     (rows, assets), own = u.shape, len(columns.own)
     # With this as its column, sigma2's entries have the form of a slope's, apart from a constant.
     common = [*columns.common, u / sigma2]
-    cells = jnp.sum(design.valid, axis=1, dtype=u.dtype)
+    cells = jnp.sum(design.valid, axis=1)
 
     own_scores = (jnp.stack(columns.own, -1) * u[..., None]).reshape(rows, -1) / sigma2
     scores = jnp.stack([jnp.sum(x * u, axis=1) for x in common], -1) / sigma2

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
@@ -23,8 +23,9 @@ from jaxvol.models.params import Params
 from jaxvol.models.protocol import FirstStage, Inputs, Solution, Table
 from jaxvol.networks import Network, as_network, normalize_spectral
 from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import Status, first_status
 
-_MOST_SHARED_BYTES = 1 << 27
+_MOST_SHARED_BYTES = 1 << 26
 _NETWORKS_KEPT = 4
 
 _shared_moments: dict[Any, np.ndarray] = {}
@@ -91,6 +92,10 @@ class NetworkLogARCH(LogSquareModel):
     def _fixed_rho(self) -> float | None:
         return self.rho
 
+    @property
+    def _stage(self) -> "_MomentStage":
+        return _MomentStage(self.lags, None, self.floor, self.estimator)
+
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         if loss is not None and self.estimator == "tsls":
             raise InputError("estimator='tsls' takes no loss=; leave out one of the two")
@@ -106,7 +111,7 @@ class NetworkLogARCH(LogSquareModel):
         panel = super().prepare(panel, schedule, first_stage)
         rows = np.flatnonzero(~np.isnan(panel.returns).all(axis=1))
         notes = {**panel.notes, "rows": rows, "networks": {}}
-        if self.estimator == "tsls" and schedule.window is not None:
+        if self.memory is None and schedule.window is not None:
             notes["moments"] = self._rolling_moments(panel, schedule, first_stage)
         first = rows[rows < schedule.rows] if schedule.rows else rows[: schedule.window]
         network = self._build(panel, first)
@@ -128,9 +133,9 @@ class NetworkLogARCH(LogSquareModel):
         windows = (rows - (schedule.window or 0)) / schedule.refit_every
         if 8 * windows * self.lags * (2 * self.lags + 1) * assets**2 > _MOST_SHARED_BYTES:
             return None
-        key = (id(panel.returns), schedule, self.lags, self.floor)
+        key = (id(panel.returns), schedule, self._stage)
         if key not in _shared_moments:
-            stage = first_stage(_MomentStage(self.lags, None, self.floor), panel, schedule)
+            stage = first_stage(self._stage, panel, schedule)
             _shared_moments[key] = stage.solution.params.moments
             weakref.finalize(panel.returns, _shared_moments.pop, key, None)
         return _shared_moments[key]
@@ -184,18 +189,28 @@ class NetworkLogARCH(LogSquareModel):
     def _regress(
         self, x: Array, mask: Array, inputs: Inputs
     ) -> tuple[Coverage, Design, qml.Estimate]:
-        if self.estimator == "qml":
-            return super()._regress(x, mask, inputs)
-        stage = _MomentStage(self.lags, None, self.floor)
         if "moments" in inputs:
-            shapes = jax.eval_shape(stage.summarize, x, mask)
+            shapes = jax.eval_shape(self._stage.summarize, x, mask)
             unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))[1]
             coverage, moments = unravel(inputs["moments"])
         else:
-            coverage, moments = stage.summarize(x, mask)
+            coverage, moments = self._coverage(x, mask, inputs), None
         design = self._design(x, mask, coverage.level, inputs)
-        assert design.weights is not None
-        return coverage, design, tsls.estimate(moments, design.weights, self.rho)
+        weights = design.weights
+        assert weights is not None
+        if self.estimator == "tsls":
+            moments = tsls.Moments.of(design) if moments is None else moments
+            return coverage, design, tsls.estimate(moments, weights, self.rho)
+        if moments is None:
+            sums = qml.sums_of(design)
+        else:
+            sums = lax.cond(
+                design.is_complete, lambda: moments.sums(weights), lambda: qml.sums_of(design)
+            )
+        found = qml.estimate(design, sums, self._jacobian(design, inputs), self.rho)[0]
+        on_bound = (jnp.abs(found.slopes["rho"]) == qml.RHO_BOUND) & (self.rho is None)
+        status = first_status((on_bound, Status.BOUNDARY), otherwise=0)
+        return coverage, design, found._replace(status=status)
 
     def _errors(
         self, design: Design, values: dict[str, Array], inputs: Inputs
@@ -206,16 +221,19 @@ class NetworkLogARCH(LogSquareModel):
 
 
 class _MomentStage(LogSquareModel):
-    """The part of two-stage least squares that is the same for every network."""
+    """The part of an estimate that is the same for every network."""
+
+    estimator: str = eqx.field(static=True)
 
     joint: ClassVar[bool] = True
 
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
         return panel
 
-    def summarize(self, x: Array, mask: Array) -> tuple[Coverage, tsls.Moments]:
+    def summarize(self, x: Array, mask: Array) -> tuple[Coverage, Any]:
         coverage = self._coverage(x, mask, {})
-        return coverage, tsls.Moments.of(self._design(x, mask, coverage.level, {}))
+        moments = tsls.Moments if self.estimator == "tsls" else qml.Moments
+        return coverage, moments.of(self._design(x, mask, coverage.level, {}))
 
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None

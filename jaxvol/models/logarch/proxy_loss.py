@@ -29,7 +29,7 @@ def _each_cell(function: Callable[..., Array], *tables: Array) -> Array:
 def _scored(design: Design, proxy: Array) -> tuple[Array, Array, Array]:
     """The cells that have a proxy, the mean proxy, and the proxy with that mean in its gaps."""
     proxy = proxy[-len(design.target) :]
-    scored = design.valid & ~jnp.isnan(proxy)
+    scored = (design.valid > 0) & ~jnp.isnan(proxy)
     typical = lax.stop_gradient(jnp.mean(proxy, where=scored))
     return scored, typical, jnp.where(scored, proxy, typical)
 

@@ -107,15 +107,16 @@ def log_jacobian(design: Design, weights: Array, spectrum: Array | None) -> LogJ
     term, the sum of w_ij w_ji over observed pairs, right.
     """
     dtype = weights.dtype
-    days = jnp.sum(jnp.any(design.valid, axis=1), dtype=dtype)
 
-    def shrinkage() -> Array:
-        pairs, seen = weights * weights.T, design.valid.astype(dtype)
+    def shrinkage() -> tuple[Array, Array]:
+        days = jnp.sum(jnp.max(design.valid, axis=1))
+        pairs, seen = weights * weights.T, design.valid
         observed, whole = jnp.sum((seen @ pairs) * seen), days * jnp.sum(pairs)
         share = jnp.where(observed > 0, observed, 1) / jnp.where(observed > 0, whole, 1)
-        return jnp.where((observed > 0) | (whole == 0), jnp.sqrt(share), 0)
+        return days, jnp.where((observed > 0) | (whole == 0), jnp.sqrt(share), 0)
 
-    shrink = lax.cond(jnp.all(design.days == days), lambda: jnp.ones((), dtype), shrinkage)
+    no_gaps = jnp.asarray(len(design.valid), dtype), jnp.ones((), dtype)
+    days, shrink = lax.cond(design.is_complete, lambda: no_gaps, shrinkage)
     if spectrum is None:
         identity = jnp.eye(len(weights), dtype=dtype)
         return lambda rho: days * jnp.linalg.slogdet(identity - rho * shrink * weights)[1]
@@ -146,16 +147,50 @@ def _minimize(objective: Callable[[Array], Array], like: Array) -> Array:
     return jnp.where(jnp.abs(rho) > RHO_BOUND - 10 * tolerance, jnp.sign(rho) * RHO_BOUND, rho)
 
 
-def estimate(
-    design: Design, jacobian: LogJacobian | None, fixed_rho: float | None
-) -> tuple[Estimate, Array]:
-    """Also says, for each asset, whether its own regressors were collinear."""
+def sums_of(design: Design) -> tuple[Array, Array]:
+    """Each asset's own columns against all columns and x; the others against each other, pooled."""
     columns = Regression.of(design)
     rest = [*columns.common, design.keep(design.target)]
-    moments = products(columns.own, columns.own + rest)
-    own, collinear = jax.vmap(eliminate)(moments)
-    gram = pooled_products(rest) - jnp.einsum("nqa,nqb->ab", moments[..., -len(rest) :], own)
-    cells = jnp.sum(design.days)
+    if design.weights is None:
+        every = products(columns.own + rest, columns.own + rest)
+        return every[:, :-1], every[:, -1:, -1:].sum(axis=0)
+    return products(columns.own, columns.own + rest), pooled_products(rest)
+
+
+class Moments(NamedTuple):
+    """The sums of a window without gaps in a form that serves any W. Z is (1, lags, x)."""
+
+    own: Array
+    """Z'Z, asset by asset: (assets, columns, columns)."""
+    across: Array
+    """Z'x between assets: (columns, assets, assets)."""
+
+    @classmethod
+    def of(cls, design: Design) -> "Moments":
+        x = design.target
+        columns = [design.valid, *design.own, x]
+        totals = jnp.broadcast_to(jnp.sum(x, axis=0), (x.shape[1], x.shape[1]))
+        return cls(products(columns, columns), jnp.stack([totals, *(z.T @ x for z in columns[1:])]))
+
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        """What `sums_of` would give."""
+        spatial = jnp.sum(self.across * weights[None], axis=2).T
+        vv, vy = jnp.sum((weights @ self.across[-1]) * weights), jnp.sum(spatial[:, -1])
+        each = jnp.concatenate([self.own[..., :-1], spatial[..., None], self.own[..., -1:]], -1)
+        return each[:, :-1], jnp.array([[vv, vy], [vy, jnp.trace(self.across[-1])]])
+
+
+def estimate(
+    design: Design,
+    sums: tuple[Array, Array],
+    jacobian: LogJacobian | None,
+    fixed_rho: float | None,
+) -> tuple[Estimate, Array]:
+    """Also says, for each asset, whether its own regressors were collinear."""
+    each, pooled = sums
+    own, collinear = jax.vmap(eliminate)(each)
+    gram = pooled - jnp.einsum("nqa,nqb->ab", each[..., -len(pooled) :], own)
+    cells = jnp.sum(each[:, 0, 0])
     if jacobian is None or design.weights is None:
         common, squares, volume = gram[0, :0], gram[0, 0], jnp.zeros_like(cells)
     else:
@@ -171,7 +206,8 @@ def estimate(
         rho = _minimize(objective, yy) if fixed_rho is None else jnp.full_like(yy, fixed_rho)
         common = jnp.append(shared[:, 1] - rho * shared[:, 0], rho)
         squares, volume = yy - 2 * rho * vy + rho**2 * vv, jacobian(rho)
-    slopes, phi = columns.named(own[..., -1] - own[..., :-1] @ common, common, len(design.own))
+    own = own[..., -1] - own[..., :-1] @ common
+    slopes, phi = Regression.of(design).named(own, common, len(design.own))
     sigma2 = squares / cells
     loglik = volume - cells / 2 * (LOG_2PI + 1 + jnp.log(sigma2))
     return Estimate(slopes, phi, {"sigma2": sigma2}, loglik, 0), collinear

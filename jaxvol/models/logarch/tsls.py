@@ -52,8 +52,8 @@ def _sum_before(rows: Array, reverse: bool = False) -> Array:
 
 def _complete_days(design: Design) -> tuple[Array, Array]:
     """1 on the days when no asset lacks its return or a lag; and how many such days follow each."""
-    counted = jnp.any(design.present, axis=0, keepdims=True)
-    whole = jnp.all(design.present | ~counted, axis=1)
+    counted = jnp.any(design.present > 0, axis=0, keepdims=True)
+    whole = jnp.all((design.present > 0) | ~counted, axis=1)
     rows = len(design.target)
     usable = jnp.all(jnp.stack([whole[k : k + rows] for k in range(len(design.own) + 1)]), axis=0)
     usable = usable.astype(design.filled.dtype)
