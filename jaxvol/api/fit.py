@@ -286,7 +286,11 @@ class Fit:
         if not self.nobs.sort_index().equals(nested.nobs.sort_index()):
             raise InputError("a likelihood ratio needs both fits on the same assets and rows")
         extra = self.n_params - nested.n_params
-        return evaluation.likelihood_ratio(self.loglik, nested.loglik, extra, boundary=boundary)
+        if not (extra > 0).any():
+            raise InputError("the nested fit must have fewer parameters than this one")
+        loglik = self.loglik.where(extra > 0)
+        extra = extra.where(extra > 0, 1)
+        return evaluation.likelihood_ratio(loglik, nested.loglik, extra, boundary=boundary)
 
     def summary(self, kind: str = "robust") -> Summary:
         """Estimates with standard errors of that kind, and figures for each asset."""
@@ -355,7 +359,10 @@ class Fit:
             job, compute = estimates.job, estimates.compute
             panel = self.model.known_at(self._data.panel_for(self.model, self._options.loss), as_of)
             job = engine.prepare(self.model, panel, job.schedule, self._options, compute)
-            estimates = engine.Estimates(job, self._solution, compute)
+            if np.array_equal(job.lanes.length, estimates.lanes.length):
+                estimates = engine.Estimates(job, self._solution, compute)
+            else:  # The estimates used rows that were not yet known.
+                estimates = engine.estimate(job, compute)[0]
         ahead = self._future(steps, x_mean=x_mean, x_variance=x_variance)
         return Forecast(estimates, self.assets, request, ahead)
 

@@ -161,7 +161,9 @@ class Forecast:
             return [-(mean + self.volatility * np.asarray(shock)) for shock in shocks]
         check_target(self._model, "covariance")
         w = portfolio_weights(weights, self._assets)
-        sd = np.sqrt(self._array("covariance") @ w @ w)
+        held = np.flatnonzero(w)
+        w, mean = w[held], mean[:, held]
+        sd = np.sqrt(self._array("covariance")[:, held[:, None], held] @ w @ w)
         return [
             pd.Series(-(mean @ w + sd * shock), self._index, name="portfolio") for shock in shocks
         ]

@@ -22,6 +22,8 @@ from jaxvol.solvers.status import Status
 
 Names = Sequence[str] | None
 
+_FEWEST_DAYS_TO_TEST = 10
+
 
 class Backtest:
     """Forecasts are indexed by their target date, and estimates by the first date they forecast.
@@ -198,11 +200,13 @@ class Backtest:
 
     # Comparisons.
 
+    def _chosen(self, models: Names) -> list[str]:
+        names = self._runs if models is None else [models] if isinstance(models, str) else models
+        return [self._run(name).name for name in names]
+
     def _offering(self, target: str, models: Names) -> list[str]:
         if models is not None:
-            return [
-                self._run(name).name for name in ([models] if isinstance(models, str) else models)
-            ]
+            return self._chosen(models)
         offering = [name for name, model in self.models.items() if target in offered_targets(model)]
         if not offering:
             raise InputError(f"no model of this run forecasts {target!r}; choose another target=")
@@ -221,6 +225,13 @@ class Backtest:
             return pairs, self.outcomes("mean")
         if target is None:
             target = evaluation.LOSSES[loss].target if loss in evaluation.LOSSES else "variance"
+            chosen = [self._run(name).model for name in self._chosen(models)]
+            if (
+                target == "variance"
+                and loss != "qlike"
+                and not any(target in m.targets for m in chosen)
+            ):
+                target = chosen[0].targets[0]
         floor = (
             {"floor": options.pop("floor")} if target == "log_square" and "floor" in options else {}
         )
@@ -280,13 +291,27 @@ class Backtest:
 
         Beside the mean and median score over assets and the share of assets won are `pvalue`, of
         the Diebold-Mariano test against the best model, and `in_set`, whether the model is in the
-        90% model confidence set.
+        90% model confidence set. Those two need ten target dates for each step of the horizon.
         """
+        if options.get("models") is None:
+            # One model without a single estimate would leave no day to compare the others on.
+            counts = self.status_counts().iloc[:, : Status.CONSTANT].sum(axis=1)
+            default = evaluation.LOSSES[loss].target if loss in evaluation.LOSSES else None
+            target = options.get("target") or default
+            if not counts.all():
+                offering = self._offering(
+                    target if target in STANDARD_TARGETS else "variance", None
+                )
+                options["models"] = [name for name in offering if counts[name]] or None
         table = self.summary(loss, horizon, **options)[["mean", "median", "share_best"]]
         if len(table) > 1:
             losses = self.losses(loss, horizon, **options)
-            table["pvalue"] = evaluation.compare(losses, table.index[0], horizon=horizon)["pvalue"]
-            table["in_set"] = evaluation.model_confidence_set(losses, horizon=horizon)["included"]
+            if losses[table.index[0]].notna().any(axis=1).sum() >= _FEWEST_DAYS_TO_TEST * horizon:
+                tests = evaluation.compare(losses, table.index[0], horizon=horizon)
+                table["pvalue"] = tests["pvalue"]
+                table["in_set"] = evaluation.model_confidence_set(losses, horizon=horizon)[
+                    "included"
+                ]
         return table
 
     def compare(

@@ -1,12 +1,15 @@
 """Run blocks on local threads or on a Dask cluster, and hand back each as it ends."""
 
 import contextlib
+import functools
 import queue
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
+
+import threadpoolctl
 
 from jaxvol.engine.devices import Compute, find_devices
 from jaxvol.engine.lanes import Block
@@ -79,6 +82,18 @@ def _on_cluster(
             future.release()
     finally:
         client.cancel([shared, *futures])
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  jaxlib calls SciPy's LAPACK, which must be loaded to be found.
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> Any:
+    """Blocks already fill the cores, and BLAS's own threads slow small matrices several times."""
+    return _blas().limit(limits=1)
 
 
 @contextlib.contextmanager

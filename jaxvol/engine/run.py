@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.devices import Compute, runs_lanes_together
-from jaxvol.engine.execution import Work, progress_bar, run_blocks
+from jaxvol.engine.execution import Work, one_blas_thread, progress_bar, run_blocks
 from jaxvol.engine.job import Job, concatenate
 from jaxvol.engine.kernels import Task
 from jaxvol.engine.lanes import Block, Lanes, bucket
@@ -42,17 +42,25 @@ class Estimates:
         return _gather(work, self.job, self.compute)
 
 
+@dataclass(frozen=True)
+class _FirstStage:
+    compute: Compute
+
+    @property
+    def devices(self) -> list[Any]:
+        return self.compute.for_light_work().slots()
+
+    def __call__(self, model: Model, panel: Panel, schedule: Schedule) -> Estimates:
+        job = prepare(model, panel, schedule, Options(), self.compute)
+        return estimate(job, self.compute, label="first stage")[0]
+
+
 def prepare(
     model: Model, panel: Panel, schedule: Schedule, options: Options, compute: Compute
 ) -> Job:
-    def first_stage(model: Model, panel: Panel, schedule: Schedule) -> Estimates:
-        job = prepare(model, panel, schedule, Options(), compute)
-        return estimate(job, compute, label="first stage")[0]
-
     with jax.enable_x64(True):
-        job = Job(
-            model, model.prepare(panel, schedule, first_stage), schedule, options, compute.dtype
-        )
+        panel = model.prepare(panel, schedule, _FirstStage(compute))
+    job = Job(model, panel, schedule, options, compute.dtype)
     if compute.client is None:
         job.check_fits(compute.slots()[0])
     return job
@@ -66,6 +74,7 @@ def estimate(
     label: str = "",
 ) -> tuple[Estimates, PyTree]:
     """Estimate all lanes, running `task` on each block as soon as it is estimated."""
+    job.model.before_estimation(job.panel)
     work = functools.partial(_estimate, job, task)
     solution, outputs = _gather(work, job, compute, checkpoint, label)
     return Estimates(job, solution, compute.for_light_work()), outputs
@@ -132,7 +141,7 @@ def _gather(
         blocks += job.lanes.split(Block(first, done.first), size)
         first = done.stop
     shown = compute.progress if len(blocks) > 1 else False
-    with progress_bar(label, len(job.lanes), shown) as advance:
+    with progress_bar(label, len(job.lanes), shown) as advance, one_blas_thread():
         advance(sum(block.stop - block.first for block in results))
         for block, result in run_blocks(work, blocks, compute):
             if checkpoint is not None:

@@ -6,9 +6,9 @@ elsewhere. A per-asset window has no gaps. Other series in `inputs` keep their N
 """
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -25,7 +25,17 @@ from jaxvol.solvers.minimize import Loss, Options
 
 Inputs = Mapping[str, Array]
 Table = dict[str, np.ndarray]
-FirstStage = Callable[["Model", Panel, Schedule], Any]
+
+
+class FirstStage(Protocol):
+    """The engine, as `Model.prepare` may use it."""
+
+    @property
+    def devices(self) -> list[Any]:
+        """The JAX devices of this run, one for each worker thread."""
+
+    def __call__(self, model: "Model", panel: Panel, schedule: Schedule) -> Any:
+        """Estimate another model, and return its `Estimates`."""
 
 
 class Solution(NamedTuple):
@@ -116,12 +126,11 @@ class Model(eqx.Module):
     # On the host, in NumPy.
 
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        """Check the panel and add derived inputs. Row t of those may use rows up to t only.
-
-        `first_stage(model, panel, schedule)` estimates another model on the engine, and returns
-        its `Estimates`.
-        """
+        """Check the panel and add derived inputs. Row t of those may use rows up to t only."""
         return panel
+
+    def before_estimation(self, panel: Panel) -> None:
+        """Do preparation that is too slow for `prepare`, which also runs when a result is loaded."""
 
     def window_inputs(self, panel: Panel, window: Window) -> Table:
         """Inputs of one lane alone, such as a network built from its rows; list in `constants`."""

@@ -40,6 +40,8 @@ class Problem(NamedTuple):
     upper: Float[Array, " n"]
     size: ArrayLike
     constraints: Constraints = unconstrained
+    free_curvature: bool = False
+    """Whether curvature costs so little that one evaluation, with it, should be compiled."""
 
     @classmethod
     def from_terms(
@@ -57,7 +59,7 @@ class Problem(NamedTuple):
             curvature = scores.T @ scores
             return Evaluation(values.sum(), scores.sum(0), curvature * float(with_curvature))
 
-        return cls(lambda x: terms(x).sum(), evaluate, lower, upper, size, constraints)
+        return cls(lambda x: terms(x).sum(), evaluate, lower, upper, size, constraints, True)
 
 
 def region_around(x: Array, lower: Array, upper: Array, constraints: Constraints) -> Region:

@@ -17,9 +17,12 @@ from jaxvol.solvers.status import Status, first_status
 BASINS = 3
 
 # All in log-likelihood units.
-_SAME_BASIN = 0.02
+_SAME_MINIMUM = 0.02
+_INSIDE_BASIN = 0.5
 _HOPELESS = 20.0
 _SURPRISE = 0.1
+
+_RUGGED_INTERVAL = 4
 
 
 class Basins(NamedTuple):
@@ -34,6 +37,8 @@ class Basins(NamedTuple):
     """Infinite for an empty place."""
     sides: Int[Array, "basins n+m"]
     status: Int[Array, " basins"]
+    age: Int[Array, " basins"]
+    """How many searches ago the fresh starts last ran."""
 
 
 def no_basins(problem: Problem) -> Basins:
@@ -45,12 +50,13 @@ def no_basins(problem: Problem) -> Basins:
         jnp.full(BASINS, jnp.inf, dtype),
         jnp.zeros((BASINS, n + m), jnp.int32),
         jnp.full(BASINS, int(Status.FAILED), jnp.int32),
+        jnp.zeros(BASINS, jnp.int32),
     )
 
 
-def _nearby(found: Basins, x: Array) -> Bool[Array, " basins"]:
+def _nearby(found: Basins, x: Array, radius: float) -> Bool[Array, " basins"]:
     distance = quadratic_form(found.curvature, x[None] - found.point) / 2
-    return (distance < _SAME_BASIN) & jnp.isfinite(found.value)
+    return (distance < radius) & jnp.isfinite(found.value)
 
 
 def _descend(
@@ -65,11 +71,14 @@ def _descend(
 
     def iterate(carry: tuple[Array, NewtonState, Array, Array]) -> tuple:
         x, state, first_value, _ = carry
-        value, gradient, curvature = lax.cond(
-            state.wants_curvature,
-            lambda: problem.evaluate(x, True),
-            lambda: problem.evaluate(x, False),
-        )
+        if problem.free_curvature:
+            value, gradient, curvature = problem.evaluate(x, True)
+        else:
+            value, gradient, curvature = lax.cond(
+                state.wants_curvature,
+                lambda: problem.evaluate(x, True),
+                lambda: problem.evaluate(x, False),
+            )
         first_value = jnp.where(state.steps == 0, value, first_value)
         updates, state = optimizer.update(
             gradient,
@@ -86,7 +95,7 @@ def _descend(
         behind = jnp.clip(state.value - found.value[0], 0, 1)
         done = (
             (state.gap <= tolerance + 1e-3 * behind)
-            | jnp.any(_nearby(found, x) & (state.value >= found.value))
+            | jnp.any(_nearby(found, x, _INSIDE_BASIN) & (state.value >= found.value))
             | (state.steps >= max_steps)
             | (state.fraction < 1e-12)
             | ~jnp.isfinite(state.value + jnp.sum(x))
@@ -97,10 +106,12 @@ def _descend(
     return lax.while_loop(lambda carry: ~carry[3], iterate, start)[1:3]
 
 
-def _record(problem: Problem, found: Basins, end: NewtonState, tolerance: ArrayLike) -> Basins:
+def _record(
+    lower: Array, upper: Array, found: Basins, end: NewtonState, tolerance: ArrayLike
+) -> Basins:
     n = len(end.point)
     converged = end.gap <= tolerance
-    held = (end.sides[:n] != 0) & (problem.lower < problem.upper)
+    held = (end.sides[:n] != 0) & (lower < upper)
     status = first_status(
         (~jnp.isfinite(end.value), Status.FAILED),
         (~converged, Status.MAX_STEPS),
@@ -109,12 +120,12 @@ def _record(problem: Problem, found: Basins, end: NewtonState, tolerance: ArrayL
     )
     # The last step is too small to need checking, and gains a few digits for nothing.
     point = jnp.where(converged, end.point + end.direction, end.point)
-    point = jnp.clip(point, problem.lower, problem.upper)
+    point = jnp.clip(point, lower, upper)
     # A descent that did not converge displaces one that did only if it is clearly lower.
-    value = end.value + jnp.where(converged, 0, 1e-6)
-    new = Basins(point, end.curvature, value, end.sides, status)
+    value = jnp.where(converged, end.value, end.value + 1e-6)
+    new = Basins(point, end.curvature, value, end.sides, status, found.age[0])
 
-    same = _nearby(found, point)
+    same = _nearby(found, point, _SAME_MINIMUM)
     repeated = jnp.any(same & (found.value <= value + tolerance))
     kept = found._replace(value=jnp.where(same & ~repeated, jnp.inf, found.value))
     new = new._replace(value=jnp.where(repeated, jnp.inf, value))
@@ -136,13 +147,15 @@ def search(
 ) -> tuple[Basins, Int[Array, ""]]:
     """Minimise from every warm start, and from the fresh ones when that may not be enough.
 
-    Fresh starts run when `explore` asks, when there is no warm start, or when the best warm start
+    Fresh starts run when `explore` asks (it may pick some of them), when there is no warm start, or when the best warm start
     fails or gains a lot, a sign that the data have reshaped the loss. Also returns the number of
     evaluations. With `skip` nothing runs.
     """
     alive = warm.value < warm.value[0] + _HOPELESS
     is_fresh = np.arange(BASINS + len(starts)) >= BASINS
-    waiting = jnp.pad(alive, (0, len(starts))) | (is_fresh & (explore | ~alive[0]))
+    # Where there are two minima already, a third is the more likely to appear.
+    everywhere = ~alive[0] | (alive[1] & (warm.age[0] + 1 >= _RUGGED_INTERVAL))
+    waiting = jnp.concatenate([alive, jnp.broadcast_to(explore | everywhere, len(starts))])
     points = jnp.clip(jnp.concatenate([warm.point, starts]), problem.lower, problem.upper)
 
     def run_next(carry: tuple[Array, Basins, Array]) -> tuple[Array, Basins, Array]:
@@ -159,7 +172,13 @@ def search(
         end, first_value = _descend(problem, optimizer, state, found, tolerance, max_steps)
         surprised = (i == 0) & ~((first_value - end.value < _SURPRISE) & (end.gap <= tolerance))
         waiting = (waiting | (is_fresh & surprised)) & (np.arange(len(points), dtype=np.int32) != i)
-        return waiting, _record(problem, found, end, tolerance), evaluations + end.steps
+        found = _record(problem.lower, problem.upper, found, end, tolerance)
+        found = found._replace(age=jnp.where(i == BASINS, 0, found.age))
+        return waiting, found, evaluations + end.steps
 
-    start = (waiting & ~jnp.asarray(skip), no_basins(problem), jnp.int32(0))
+    start = (
+        waiting & ~jnp.asarray(skip),
+        no_basins(problem)._replace(age=warm.age + 1),
+        jnp.int32(0),
+    )
     return lax.while_loop(lambda carry: jnp.any(carry[0]), run_next, start)[1:]

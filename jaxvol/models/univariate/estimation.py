@@ -22,10 +22,15 @@ if TYPE_CHECKING:
 
 FEWEST_OBSERVATIONS = 20
 
+# The change in backcast / variance that sends a fresh start to look for a new basin.
+_OPENING_SHIFT, _OPENING_GROWTH = 0.3, 0.12
+
 
 class Warm(NamedTuple):
     basins: Basins
     scale: Array
+    explored_at: Array
+    """The backcast, over the window's variance, when fresh starts were last asked for."""
 
 
 class Estimation:
@@ -163,7 +168,7 @@ class Estimation:
         return jax.vmap(self._flip)(jnp.stack(vectors).astype(self.dtype))
 
     def cold_start(self) -> Warm:
-        return Warm(no_basins(self.problem()), jnp.ones((), self.dtype))
+        return Warm(no_basins(self.problem()), jnp.ones((), self.dtype), jnp.zeros((), self.dtype))
 
     def solve(self, options: Options, warm: Warm | None = None) -> tuple[Solution, Warm | None]:
         """The `loglik` of the solution is meaningful only if the loss is the likelihood."""
@@ -176,19 +181,31 @@ class Estimation:
             status = first_status(*unfit, (jnp.isnan(loglik), Status.FAILED), otherwise=0)
             return Solution(self.layout.unflatten(theta), status, loglik, jnp.int32(0)), warm
 
-        basins = None
+        starts = self.starts()
+        basins, explore, opening = None, False, self.backcast / self.typical
         if warm is not None:
+            # As a crash nears the start of the window, it opens a basin in which the backcast
+            # decays slowly. The leading basin hardly feels that, so nothing else would notice.
+            change = jnp.abs(opening - warm.explored_at)
+            explore = change > jnp.maximum(
+                _OPENING_SHIFT, _OPENING_GROWTH * jnp.minimum(opening, warm.explored_at)
+            )
+            opening = jnp.where(explore, opening, warm.explored_at)
+            # The last fresh start is the most persistent.
+            explore &= np.arange(len(starts)) == len(starts) - 1
             moved = jax.vmap(self.rescaled, (0, None))(warm.basins.point, warm.scale / self.scale)
             basins = warm.basins._replace(point=moved)
         problem = self.problem()
-        best = minimize(problem, self.starts(), options, basins, skip=unfit[0][0] | unfit[1][0])
+        best = minimize(
+            problem, starts, options, basins, explore=explore, skip=unfit[0][0] | unfit[1][0]
+        )
         theta = self.natural(best.point)
         loglik = self.loglik(best.value)
         if options.differentiable:
             loglik = -jnp.sum(self.terms(theta))
         status = first_status(*unfit, otherwise=best.status)
         solution = Solution(self.layout.unflatten(theta), status, loglik, best.steps)
-        return solution, Warm(best.basins, self.scale)
+        return solution, Warm(best.basins, self.scale, opening)
 
     def std_errors(self, params: Params) -> dict[str, Params]:
         theta = self.layout.flatten(params)
