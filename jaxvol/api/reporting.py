@@ -85,7 +85,7 @@ def gather(
     if charted is None:
         charted = next((list(x.tracks) for x in comparisons if x.tracks), [])
 
-    risks = {}
+    risks: dict[str, Risk] = {}
     leaders = [name for x in comparisons if x.target == "variance" for name in x.ranking.index]
     for name in dict.fromkeys(leaders + _offering(run, "variance", usable)):
         with _noting(notes, "Value at risk"):

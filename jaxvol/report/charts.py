@@ -133,7 +133,8 @@ def _date_ticks(index: pd.Index, most: int) -> list[tuple[int, str]]:
         for step in (1, 3, 6, 12, 24, 60, 120, 240, 600):
             rows = np.flatnonzero(np.diff(months // step)) + 1
             if 2 <= len(rows) <= most:
-                return [(row, index[row].strftime("%Y-%m" if step < 12 else "%Y")) for row in rows]
+                pattern = "%Y-%m" if step < 12 else "%Y"
+                return [(row, index[row].strftime(pattern)) for row in rows.tolist()]
     count = min(len(index), most // 2 + 1)
     rows = ((np.arange(count) + 0.5) * len(index) / count).astype(int)
-    return [(row, label(index[row])[:16]) for row in rows]
+    return [(row, label(index[row])[:16]) for row in rows.tolist()]

@@ -56,7 +56,7 @@ class Estimation:
 
     specification: str
     paths: dict[str, pd.DataFrame]
-    """Parameter -> dates x assets. A shared parameter has one column."""
+    """Parameter -> dates x assets. A shared parameter has the one column None."""
     parameters: int
     """How many the model has; `paths` may hold fewer."""
     trouble: pd.DataFrame

@@ -109,12 +109,17 @@ class Drawings:
             if (low := np.nanmin(table)) == np.nanmax(table):
                 fixed[name] = low
                 continue
-            charts.append(chart(printable(name), table.index, self._spread(model, table), SMALL))
+            if table.columns[0] is None:
+                title = f"{printable(name)}, shared"
+                marks = [Mark(table.to_numpy()[:, 0], f"line {self.style(model)}")]
+            else:
+                title, marks = printable(name), self._spread(model, table)
+            charts.append(chart(title, table.index, marks, SMALL))
         return [drawn for drawn in charts if drawn], fixed
 
     def _spread(self, model: str, table: pd.DataFrame) -> list[Mark]:
         style, assets = self.style(model), self._report.assets
-        if table.shape[1] == 1 and (len(assets) == 1 or table.columns[0] not in assets):
+        if len(assets) == 1:
             return [Mark(table.to_numpy()[:, 0], f"line {style}")]
         if len(assets) <= _FEW_ASSETS:
             return [

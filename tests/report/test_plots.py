@@ -100,6 +100,18 @@ def test_a_signed_network_keeps_its_directions_and_isolated_assets():
     assert negative.get_edgecolor() != positive.get_edgecolor()
 
 
+def test_a_lasso_path_draws_one_assets_coefficients_and_marks_its_lowest_bic():
+    rows = pd.MultiIndex.from_product([["a", "b"], [1, 0.1, 0]], names=["asset", "strength"])
+    path = pd.DataFrame({"bic": [1, 2, 3, 6, 4, 5], "lag[1]": [0, 1, 2, 0, 3, 4]}, rows)
+    ax = jv.plots.lasso_path(path, "b")
+    coefficient, mark = ax.lines
+    assert dict(coefficient.get_xydata()) == {1: 0, 0.1: 3, 0: 4}
+    assert mark.get_xdata()[0] == 0.1 and ax.xaxis_inverted()
+    assert -0.02 < ax.get_xlim()[1] <= 0
+    with pytest.raises(jv.InputError, match="choose asset= from a, b"):
+        jv.plots.lasso_path(path)
+
+
 def test_cluster_plots():
     date = pd.to_datetime(["2020-03-02"])
     clusters = SimpleNamespace(

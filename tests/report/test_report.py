@@ -195,7 +195,7 @@ def test_each_target_and_horizon_is_ranked(returns, write):
     page = write(backtest(models, returns, horizons=(1, 5)))
     topics = re.findall(r"(\w+), (\d) steps? ahead", page.sections["verdict"])
     assert topics == [("Variance", "1"), ("Variance", "5"), ("Mean", "1"), ("Mean", "5")]
-    assert "overall" in page.sections["parameters"]
+    assert "overall, shared" in page.sections["parameters"]
     assert [row[0] for row in page.rows["risk"][1:]] == ["joint"]
 
 

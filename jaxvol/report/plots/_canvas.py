@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # Otherwise matplotlib reads whatever stands between two dollar signs as a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 GRAY = "0.72"
 MOST_LINES = 10
 _MOST_TICKS = 40
@@ -88,10 +89,10 @@ def lines(ax: "Axes", x: np.ndarray, table: pd.DataFrame, **style: Any) -> list[
     ]
 
 
-def one_column(table: pd.DataFrame, asset: Any, what: str) -> pd.Series:
-    """The observations of the asset named, or of the only one."""
-    if asset is None and table.shape[1] > 1:
-        raise InputError(f"{what} has several columns; choose asset= from {name_some(table)}")
-    if asset is not None and asset not in list(table.columns):
-        raise InputError(f"{what} has no asset {asset!r}; it has {name_some(table)}")
-    return (table.iloc[:, 0] if asset is None else table[asset]).dropna()
+def one_asset(assets: pd.Index, asset: Any, what: str) -> Any:
+    """The asset named, or the only one."""
+    if asset is None and len(assets) != 1:
+        raise InputError(f"{what} has {len(assets)} assets; choose asset= from {name_some(assets)}")
+    if asset is not None and asset not in list(assets):
+        raise InputError(f"{what} has no asset {asset!r}; it has {name_some(assets)}")
+    return assets[0] if asset is None else asset

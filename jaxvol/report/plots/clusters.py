@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Table, as_table, reject
-from jaxvol.report.plots._canvas import GRAY, PLAIN, legend, name_ticks, one_axes, time_axis
+from jaxvol.report.plots._canvas import BESIDE, GRAY, PLAIN, legend, name_ticks, one_axes, time_axis
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:
@@ -102,8 +102,7 @@ def memberships(labels: Table, *, ax: "Axes | None" = None) -> "Axes":
     ax.yaxis.set_inverted(True)
     order = [0, *range(groups, 0, -1)]
     handles = [Patch(color=colors[state]) for state in order]
-    outside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-    legend(ax, handles, map(_state_name, order), **outside)
+    legend(ax, handles, map(_state_name, order), **BESIDE)
     return ax
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jaxvol import evaluation
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Table, as_table, whole_number
-from jaxvol.report.plots._canvas import GRAY, PLAIN, four_axes, legend, one_column, time_axis
+from jaxvol.report.plots._canvas import GRAY, PLAIN, four_axes, legend, one_asset, time_axis
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:
@@ -72,7 +72,8 @@ def stylized_facts(
 
 
 def _series(values: Table, asset: Any, what: str, lags: int) -> pd.Series:
-    series = one_column(as_table(values, what), asset, what)
+    table = as_table(values, what)
+    series = table[one_asset(table.columns, asset, what)].dropna()
     if len(series) <= whole_number(lags, "lags") or series.min() == series.max():
         raise InputError(
             f"{what} of {label(series.name)} needs more than lags={lags} values that vary; "

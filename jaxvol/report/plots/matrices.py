@@ -34,7 +34,7 @@ def covariance(
 
 
 def lag_matrix(lengths: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """A heat map of lag lengths: how far back the column's past enters the row's equation."""
+    """A heat map of `jv.lasso.lag_lengths`: how far back a column enters a row's equation."""
     table = _square(lengths, "lengths")
     values = table.to_numpy()
     limits = (0, np.nanmax(values, initial=0) or 1.0)
@@ -81,10 +81,12 @@ def network(
         node_size=node_size,
         arrows=directed and graph.number_of_edges() <= _MOST_ARROWS,
     )
-    ax.scatter(*places.T, s=node_size, edgecolors="white", linewidths=0.6, zorder=2)
-    above = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center", "fontsize": "small"}
+    ax.scatter(
+        places[:, 0], places[:, 1], s=node_size, edgecolors="white", linewidths=0.6, zorder=2
+    )
+    above = {"textcoords": "offset points", "ha": "center", "fontsize": "small", **PLAIN}
     for asset, place in zip(weights.index, places, strict=True) if named else ():
-        ax.annotate(label(asset), tuple(place), **above, **PLAIN)
+        ax.annotate(label(asset), tuple(place), (0, 7), **above)
     ax.set_axis_off()
     return ax
 

@@ -9,11 +9,22 @@ import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Table, align, as_table, reject
-from jaxvol.report.plots._canvas import GRAY, MOST_LINES, legend, lines, one_axes, time_axis
+from jaxvol.report.plots._canvas import (
+    BESIDE,
+    GRAY,
+    MOST_LINES,
+    legend,
+    lines,
+    one_asset,
+    one_axes,
+    time_axis,
+)
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PATH_FIGURES = ["rss", "df", "bic", "weight"]
 
 
 def volatility(
@@ -82,37 +93,44 @@ def covariance_paths(
     return ax
 
 
-def lasso_path(
-    coefficients: pd.DataFrame, *, chosen: float | None = None, ax: "Axes | None" = None
-) -> "Axes":
-    """Coefficients as the penalty weakens from left to right. The ten largest are named.
+def lasso_path(path: pd.DataFrame, asset: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """One equation's coefficients as the penalty weakens. The ten largest are named.
 
     Args:
-        coefficients: Penalty strengths x coefficients.
-        chosen: A strength to mark.
+        path: The result of `jv.lasso.path`, whose lowest `bic` is marked, or any table of
+            penalty strengths x coefficients.
+        asset: Whose equation, if the rows are (asset, strength) for several.
     """
-    table = as_table(coefficients, "coefficients")
+    if isinstance(path, pd.DataFrame) and path.index.nlevels == 2:
+        assets = path.index.get_level_values(0)
+        path = path[assets.isin([one_asset(assets.unique(), asset, "path")])].droplevel(0)
+    elif asset is not None:
+        raise InputError("asset= needs a path with the rows (asset, strength)")
+    table = as_table(path, "path")
     if table.index.dtype.kind not in "iuf" or not (table.index >= 0).all():
-        raise InputError("the rows of coefficients must be labelled by penalty strength")
-    strengths = table.index.to_numpy(float)
-    sizes = table.abs().max()
-    named = table.columns.isin(sizes[sizes > 0].nlargest(MOST_LINES).index)
+        raise InputError("the rows of path must be labelled by penalty strength")
+    x = table.index.to_numpy(float)
+    coefficients = table.drop(columns=_PATH_FIGURES, errors="ignore")
+    sizes = coefficients.abs().max()
+    named = coefficients.columns.isin(sizes[sizes > 0].nlargest(MOST_LINES).index)
     ax = one_axes(ax, (8, 4.2))
-    lines(ax, strengths, table.loc[:, ~named], color=GRAY, linewidth=0.7)
-    handles = lines(ax, strengths, table.loc[:, named], linewidth=1.4)
-    names = list(table.columns[named])
-    if chosen is not None:
-        handles.append(ax.axvline(chosen, color="0.3", linestyle="--", linewidth=1))
-        names.append("chosen")
-    if strengths.min() > 0:
-        ax.set_xscale("log")
-    elif strengths.max() > 0:
-        ax.set_xscale("symlog", linthresh=strengths[strengths > 0].min())
-    ax.xaxis.set_inverted(True)
+    lines(ax, x, coefficients.loc[:, ~named], color=GRAY, linewidth=0.7)
+    handles = lines(ax, x, coefficients.loc[:, named], linewidth=1.4)
+    names = list(coefficients.columns[named])
+    if "bic" in table:
+        handles.append(ax.axvline(table["bic"].idxmin(), color="0.3", linestyle="--", linewidth=1))
+        names.append("lowest BIC")
     if handles:
-        legend(ax, handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    ax.set_xlabel("penalty strength")
-    ax.set_ylabel("coefficient")
+        legend(ax, handles, names, **BESIDE)
+    ax.set(xlabel="order", ylabel="coefficient")
+    if table.index.name != "order":  # the path of least squares
+        if x.min() > 0:
+            ax.set_xscale("log")
+        elif x.max() > 0:
+            ax.set_xscale("symlog", linthresh=x[x > 0].min())
+        ax.autoscale(axis="x")
+        ax.xaxis.set_inverted(True)
+        ax.set_xlabel("penalty strength")
     return ax
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Models, Table, as_table, choice
-from jaxvol.report.plots._canvas import PLAIN, legend, name_ticks, one_axes
+from jaxvol.report.plots._canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:
@@ -91,6 +91,6 @@ def _bars(ax: "Axes", table: pd.DataFrame, title: str) -> "Axes":
     ]
     ax.axhline(0, color="0.3", linewidth=0.8)
     name_ticks(ax.xaxis, table.index)
-    legend(ax, handles, table.columns, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax, handles, table.columns, **BESIDE)
     ax.set_ylabel(title, **PLAIN)
     return ax
