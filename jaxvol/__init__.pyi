@@ -3,6 +3,7 @@ from . import evaluation as evaluation
 from . import networks as networks
 from .api import clusterwise as clusterwise
 from .api import nar as nar
+from .api import network_garch as network_garch
 from .api.backtest import backtest as backtest
 from .api.fit import Fit as Fit
 from .api.fit import fit as fit

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxvol.api.arguments import JOINT
 from jaxvol.api.forecast import portfolio_weights
 from jaxvol.api.rolled import Rolled
+from jaxvol.errors import InputError, name_some, warn
 from jaxvol.evaluation.comparison import common_losses
 from jaxvol.evaluation.covariance import COVARIANCE_LOSSES, PortfolioMoments, covariance_losses
 
@@ -21,31 +20,51 @@ def _targets(run: Rolled) -> tuple[str, ...]:
     return ("covariance", "mean") if "mean" in run.model.targets else ("covariance",)
 
 
-def daily_losses(runs: Sequence[Rolled], loss: str, horizon: int) -> dict[str, pd.DataFrame]:
-    """A model without covariances is scored as forecasting a diagonal matrix."""
+def daily_losses(
+    runs: Sequence[Rolled], loss: str, horizon: int, **options: Any
+) -> dict[str, pd.DataFrame]:
+    """A model without covariances is scored as forecasting a diagonal matrix.
+
+    A day's loss covers the assets that traded and that the covariance models forecast. All models
+    must be scored on the same assets, so a day on which one of them lacks some is dropped.
+    """
+    if options:
+        raise InputError(f"the loss {loss!r} takes no {next(iter(options))}=")
+    data = runs[0].study.data
+    traded = data.table(data.panel.returns).notna()
+    known = {
+        run.name: run.forecasts("variance", horizon).reindex(data.index).notna() for run in runs
+    }
+    joint = [known[run.name] for run in runs if "covariance" in run.model.targets]
+    scored = traded & (np.any(joint, axis=0) if joint else np.all(list(known.values()), axis=0))
     losses = {}
     for run in runs:
         if "covariance" in run.model.targets:
             daily = run.by_target_date(run.compute(_targets(run), covariance_losses)[loss], horizon)
         else:
-            daily = _diagonal_losses(run, loss, horizon)
-        losses[run.name] = daily.to_frame(JOINT)
+            daily = _diagonal_losses(run, loss, horizon, scored)
+        lacking = (scored & ~known[run.name]).loc[daily.index]
+        if lacking.any(axis=None):
+            warn(
+                f"{loss} leaves out {lacking.any(axis=1).sum()} days on which {run.name} has no "
+                f"forecast for {name_some(lacking.columns[lacking.any()])}"
+            )
+        losses[run.name] = daily.where(scored.any(axis=1) & ~lacking.any(axis=1)).to_frame(JOINT)
     return common_losses(losses)
 
 
-def _diagonal_losses(run: Rolled, loss: str, horizon: int) -> pd.Series:
-    variance = run.forecasts("variance", horizon)
-    errors = run.study.data.table(run.study.data.panel.returns).loc[variance.index]
-    observed = errors.notna().to_numpy()
+def _diagonal_losses(run: Rolled, loss: str, horizon: int, scored: pd.DataFrame) -> pd.Series:
+    """`covariance_losses` in closed form."""
+    h = run.forecasts("variance", horizon).where(scored)
+    x = run.study.data.table(run.study.data.panel.returns).loc[h.index].where(h.notna())
     if "mean" in run.model.targets:
-        errors = errors - run.forecasts("mean", horizon)
-
-    def one_day(day: tuple[jax.Array, ...]) -> jax.Array:
-        return covariance_losses({"covariance": jnp.diag(day[0])}, day[1], day[2])[loss]
-
-    with jax.enable_x64(True):
-        values = jax.lax.map(one_day, (variance.to_numpy(), errors.to_numpy(), observed))
-    return pd.Series(np.asarray(values), variance.index).where(observed.any(axis=1))
+        x = x - run.forecasts("mean", horizon)
+    if loss == "multivariate_qlike":
+        return (np.log(h) + x**2 / h).sum(axis=1)
+    if loss == "portfolio_variance":
+        return ((x / h).sum(axis=1) / (1 / h).sum(axis=1)) ** 2
+    squares = (x**2).sum(axis=1) ** 2 + (h * (h - 2 * x**2)).sum(axis=1)
+    return squares / h.count(axis=1) ** 2
 
 
 def portfolio_moments(run: Rolled, weights: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,13 @@ COVARIANCE_LOSSES = ("multivariate_qlike", "covariance_mse", "portfolio_variance
 
 
 def covariance_losses(forecast: Mapping[str, Array], y: Array, mask: Array) -> dict[str, Array]:
-    """With x = y - mean over the assets observed that day, and S their covariance forecast:
+    """With x = y - mean over the assets observed and forecast that day, and S their covariance:
 
     - multivariate_qlike: ln det S + x' S^-1 x
     - covariance_mse: the mean squared entry of x x' - S
     - portfolio_variance: the squared return of the minimum-variance portfolio under S
     """
+    mask = mask & ~jnp.isnan(jnp.diag(forecast["covariance"]))
     x = jnp.where(mask, y - forecast.get("mean", 0), 0)
     both = mask[:, None] & mask[None]
     covariance = jnp.where(both, forecast["covariance"], jnp.eye(len(x), dtype=x.dtype))

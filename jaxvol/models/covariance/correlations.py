@@ -22,7 +22,7 @@ from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs
 
 SLOTS = {"dcc_alpha": np.array(True), "dcc_beta": np.array(True)}
-START = {"dcc_alpha": 0.01, "dcc_beta": 0.9}
+START = {"dcc_alpha": 0.01, "dcc_beta": 0.85}
 BUDGET = {"dcc_alpha": 1.0, "dcc_beta": 1.0}
 
 
@@ -38,15 +38,16 @@ class Correlations(NamedTuple):
         target = second_moments(z, seen) if given is None else given.astype(z.dtype)
         return cls(target, target)
 
+    def scaled(self, usable: Flags) -> Matrix:
+        return definite(to_correlation(restricted(self.current, usable)))
+
     def forecast(self, variance: Vector, usable: Flags) -> Expected:
-        correlation = definite(to_correlation(restricted(self.current, usable)))
+        correlation = self.scaled(usable)
         covariance = correlation * outer(jnp.sqrt(variance))
         return {"variance": variance, "covariance": covariance, "correlation": correlation}
 
-    def after(
-        self, params: Params, z: Vector, seen: Flags, usable: Flags, expected: Expected
-    ) -> "Correlations":
-        return self._moved(params, expected_products(z, seen, usable, expected["correlation"]))
+    def after(self, params: Params, z: Vector, seen: Flags, usable: Flags) -> "Correlations":
+        return self._moved(params, expected_products(z, seen, usable, lambda: self.scaled(usable)))
 
     def drifted(self, params: Params) -> "Correlations":
         """It takes E[z z'] to be Q, the usual approximation, which keeps Q positive definite."""
@@ -83,15 +84,9 @@ class CorrelationModel(JointModel):
         return {**expected, "covariance": expected["correlation"]}
 
     def absorb(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: Correlations,
-        expected: Expected,
-        y: Vector,
-        seen: Flags,
+        self, params: Params, setting: Setting, memory: Correlations, y: Vector, seen: Flags
     ) -> Correlations:
-        return memory.after(params, y, seen, setting.usable, expected)
+        return memory.after(params, y, seen, setting.usable)
 
     def drift(self, params: Params, setting: Setting, memory: Correlations) -> Correlations:
         return memory.drifted(params)

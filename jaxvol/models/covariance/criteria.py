@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.matrices import (
@@ -19,7 +20,6 @@ from jaxvol.models.covariance.matrices import (
     whiten,
 )
 from jaxvol.solvers.minimize import Loss
-from jaxvol.solvers.problem import Evaluation
 
 LOSSES = ("qlike", "mse")
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -32,8 +32,8 @@ def is_likelihood(loss: Loss) -> bool:
 
 def _inverse_and_qlike(covariance: Matrix, x: Vector) -> tuple[Matrix, Array]:
     factor = cholesky(covariance)
-    root = whiten(factor, jnp.eye(len(x), dtype=x.dtype))
-    return root.T @ root, 2 * jnp.sum(jnp.log(diagonal(factor))) + jnp.sum((root @ x) ** 2)
+    inverse = cho_solve((factor, True), jnp.eye(len(x), dtype=x.dtype)).T
+    return inverse, 2 * jnp.sum(jnp.log(diagonal(factor.T))) + x @ (inverse @ x)
 
 
 @jax.custom_jvp
@@ -81,36 +81,42 @@ def _own_loss(loss: Callable[..., Array], products: Array, spread: Array, seen: 
 
 
 def daily_derivatives(
-    loss: Loss, spread: Array, changes: Array, x: Vector, seen: Flags
-) -> Evaluation:
-    """`daily_loss` with its gradient and a curvature, given the spread's change by parameter."""
+    loss: Loss, spread: Array, x: Vector, seen: Flags
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """`daily_loss`, its gradient in the spread, and a function that gives its curvature.
+
+    That function takes the spread's change along each parameter.
+    """
     if loss is None and spread.ndim == 2:
-        return _likelihood_derivatives(spread, changes, x, seen)
+        return _likelihood_derivatives(spread, x, seen)
     value, slope = jax.value_and_grad(lambda s: daily_loss(loss, s, x, seen))(spread)
-    changes = changes.reshape(len(changes), -1)
-    gradient = changes @ slope.ravel()
-    if callable(loss):
-        return Evaluation(value, gradient, outer(gradient))
-    if loss == "mse":
-        cells = (seen if spread.ndim == 1 else seen[:, None] & seen[None]).astype(x.dtype).ravel()
-        bend = 2 * cells / jnp.sum(cells)
-    else:
-        bend = jnp.where(seen, 0.5 / spread**2, 0)
-    return Evaluation(value, gradient, (changes * bend[None]) @ changes.T)
+
+    def curvature(changes: Array) -> Array:
+        changes = changes.reshape(len(changes), -1)
+        if callable(loss):
+            return outer(changes @ slope.ravel())
+        if loss == "mse":
+            cells = seen if spread.ndim == 1 else (seen[:, None] & seen[None]).ravel()
+            bend = jnp.where(cells, 2 / jnp.sum(cells, dtype=x.dtype), 0)
+        else:
+            bend = jnp.where(seen, 0.5 / spread**2, 0)
+        return (changes * bend[None]) @ changes.T
+
+    return value, slope, curvature
 
 
 def _likelihood_derivatives(
-    covariance: Matrix, changes: Array, x: Vector, seen: Flags
-) -> Evaluation:
-    """The curvature is the average of the observed and the expected information.
-
-    That needs no product of matrices, where the expected information needs one a parameter.
-    """
+    covariance: Matrix, x: Vector, seen: Flags
+) -> tuple[Array, Array, Callable[[Array], Array]]:
     x = jnp.where(seen, x, 0)
     inverse, qlike = _inverse_and_qlike(restricted(covariance, seen), x)
     inverse = jnp.where(seen[:, None] & seen[None], inverse, 0)
     solved = inverse @ x
-    moved = changes @ solved
-    gradient = changes.reshape(len(changes), -1) @ inverse.ravel() - moved @ solved
-    value = qlike + jnp.sum(seen, dtype=x.dtype) * _LOG_TWO_PI
-    return Evaluation(value / 2, gradient / 2, moved @ inverse @ moved.T / 2)
+
+    def curvature(changes: Array) -> Array:
+        """The mean of the observed and expected information, which needs no matrix product."""
+        moved = changes @ solved
+        return moved @ inverse @ moved.T / 2
+
+    value = (qlike + jnp.sum(seen, dtype=x.dtype) * _LOG_TWO_PI) / 2
+    return value, (inverse - outer(solved)) / 2, curvature

@@ -123,17 +123,11 @@ class DCC(JointModel):
         return {**expected, "mean": jnp.where(usable, own["mean"], 0)}
 
     def absorb(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: Memory,
-        expected: Expected,
-        y: Vector,
-        seen: Flags,
+        self, params: Params, setting: Setting, memory: Memory, y: Vector, seen: Flags
     ) -> Memory:
-        z = (y - expected["mean"]) * lax.rsqrt(expected["variance"])
-        moved = memory[1].after(params, z, seen, setting.usable, expected)
-        return self._step(params, memory[0], y, seen)[0], moved
+        states, own = self._step(params, memory[0], y, seen)
+        z = jnp.where(seen, y - own["mean"], 0) * lax.rsqrt(jnp.where(seen, own["variance"], 1))
+        return states, memory[1].after(params, z, seen, setting.usable)
 
     def drift(self, params: Params, setting: Setting, memory: Memory) -> Memory:
         """Only the correlations drift here: the margins make their own forecasts in `expect`."""

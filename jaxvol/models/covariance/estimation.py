@@ -1,19 +1,21 @@
 """One window of a joint model as a problem for the solver."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood
+from jaxvol.models.covariance.matrices import outer
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Solution
 from jaxvol.models.univariate.estimation import FEWEST_OBSERVATIONS
 from jaxvol.solvers.inference import estimator_covariances, standard_errors
-from jaxvol.solvers.minimize import Loss, Options, default_tolerance, minimize
+from jaxvol.solvers.minimize import Loss, Options, default_max_steps, default_tolerance, minimize
+from jaxvol.solvers.newton import projected_newton
 from jaxvol.solvers.problem import Evaluation, Problem
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
@@ -25,6 +27,10 @@ MARGIN = 1e-6
 _LEAST_OMEGA = 1e-8
 # The finest tolerance for each return in the window: about the rounding of the likelihood.
 _RESOLUTION = 1e-11
+# The curvature only aims the first steps, so for a large matrix a sample of days will do.
+_LARGE_MATRIX, _SAMPLED_DAYS = 400, 8
+# On wide panels the information is far from the Hessian, so BFGS takes over early.
+_NEWTON = projected_newton(most_scoring_steps=3)
 
 
 def unfit_assets(y: Array, mask: Array) -> Array:
@@ -85,7 +91,7 @@ class Estimation:
     def terms(self, x: Array) -> Array:
         return self.scale * self.model.daily_losses(self.params(x), self.y, self.inputs, self.loss)
 
-    def evaluate(self, x: Array, with_curvature: bool = True) -> Evaluation:
+    def evaluate(self, x: Array) -> Evaluation:
         """One pass with the derivatives of the recursion in the carry, so no path is stored."""
         model, setting, n = self.model, self.setting, len(x)
         order = jnp.argsort(~jnp.any(self.seen, axis=1), stable=True)
@@ -105,23 +111,41 @@ class Estimation:
 
         def day(t: Array, carry: tuple[Any, Any, Evaluation]) -> tuple[Any, Any, Evaluation]:
             memory, d_memory, sums = carry
-
-            def observe(params: Params, memory: Any) -> tuple[Any, Array]:
-                expected = model.predict(params, setting, memory)
-                moved = model.absorb(params, setting, memory, expected, y[t], seen[t])
-                return moved, model.spread(expected)
-
-            (memory, spread), (d_memory, changes) = with_changes(
-                observe, (params, memory), (d_params, d_memory)
-            )
-            found = daily_derivatives(self.loss, spread, changes, y[t], seen[t])
+            found = self._score(params, memory, d_memory, y[t], seen[t], t)
             counted = t >= model.presample_rows
             sums = jax.tree.map(lambda s, new: s + jnp.where(counted, new, 0), sums, found)
+            memory, d_memory = with_changes(
+                lambda params, memory: model.absorb(params, setting, memory, y[t], seen[t]),
+                (params, memory),
+                (d_params, d_memory),
+            )
             return memory, d_memory, sums
 
         zero = Evaluation(*(jnp.zeros((n,) * rank, x.dtype) for rank in range(3)))
         sums = lax.fori_loop(jnp.int32(0), self.days, day, (memory, d_memory, zero))[2]
         return jax.tree.map(lambda total: self.scale * total, sums)
+
+    def _score(
+        self, params: Params, memory: Any, changes: Any, y: Array, seen: Array, day: Array
+    ) -> Evaluation:
+        """One day's share. Going back from the loss to the memory serves all parameters at once."""
+        model = self.model
+        spread, push = jax.linearize(
+            lambda m: model.spread(model.predict(params, self.setting, m)), memory
+        )
+        value, slope, curvature = daily_derivatives(self.loss, spread, y, seen)
+        pull = jax.linear_transpose(push, memory)(slope)[0]
+        gradient = sum(
+            change.reshape(len(change), -1) @ slope.ravel()
+            for change, slope in zip(*map(jax.tree.leaves, (changes, pull)), strict=True)
+        )
+        every = 1 if spread.size < _LARGE_MATRIX else _SAMPLED_DAYS
+        bend = lambda: every * curvature(jax.vmap(push)(changes))  # noqa: E731
+        if every == 1:
+            return Evaluation(value, gradient, bend())
+        return Evaluation(
+            value, gradient, lax.cond(day % every == 1, bend, lambda: 0 * outer(gradient))
+        )
 
     @property
     def budgets(self) -> Array:
@@ -131,22 +155,22 @@ class Estimation:
     def problem(self) -> Problem:
         budgets = self.budgets
         lower = jnp.where(self.is_omega, _LEAST_OMEGA, 0).astype(self.y.dtype)
-        extra = {"free_curvature": True} if "free_curvature" in Problem._fields else {}
         return Problem(
             lambda x: jnp.sum(self.terms(x)),
-            jax.jit(lambda x, _: self.evaluate(x), static_argnums=1),
+            lambda x, _: self.evaluate(x),
             lower,
             jnp.full_like(lower, jnp.inf),
             self.cells,
             lambda x: 1 - MARGIN - budgets @ x,
-            **extra,
+            free_curvature=True,
         )
 
     def starts(self, warm: Array | None) -> Array:
-        """The last window's estimate, if any, stands in for the first fresh start."""
+        """The last window's estimate, if any, stands in for the fresh start nearest to it."""
         starts = jnp.stack([self.flatten(start) for start in self.model.starts()])
         if warm is not None:
-            starts = starts.at[0].set(jnp.where(jnp.isnan(warm), starts[0], warm))
+            nearest = jnp.argmin(jnp.sum((starts - warm[None]) ** 2, axis=1))
+            starts = starts.at[nearest].set(jnp.where(jnp.isnan(warm), starts[nearest], warm))
         budgets = self.budgets
         excess = jnp.maximum(starts @ budgets.T / (1 - 2 * MARGIN), 1)
         return starts / jnp.max(jnp.where(budgets[None] > 0, excess[:, :, None], 1), axis=1)
@@ -158,29 +182,30 @@ class Estimation:
         unfit = ((all_constant, Status.CONSTANT), (short, Status.TOO_SHORT))
         x, status, steps, value = self.flatten({}), jnp.int32(0), jnp.int32(0), None
         if len(x):
-            tolerance = options.tolerance
-            if tolerance is None:
-                tolerance = default_tolerance(options.optimizer, x.dtype)
-            tolerance = lax.stop_gradient(jnp.maximum(tolerance, _RESOLUTION * self.cells))
-            options = eqx.tree_at(
-                lambda o: o.tolerance, options, tolerance, is_leaf=lambda o: o is None
-            )
-            x, value, status, steps, _ = minimize(
-                self.problem(), self.starts(warm), options, skip=short
-            )
+            best = minimize(self.problem(), self.starts(warm), self._steered(options), skip=short)
+            x, status, steps, value = best.point, best.status, best.steps, best.value
         params = self.params(x)
         if value is None or self.loss is not None or options.differentiable:
             value = jnp.sum(self.model.daily_losses(params, self.y, self.inputs, None))
         status = first_status(*unfit, (~jnp.isfinite(value), Status.FAILED), otherwise=status)
         # Where shocks have no weight the memory is unidentified, and a search would stay there.
-        shocks = self.flatten({"alpha": 1.0, "dcc_alpha": 1.0}) > 0
-        useful = has_estimate(status) & jnp.all((x > MARGIN) | ~shocks | ~self._leading())
+        useful = has_estimate(status)
+        for name in sorted({"alpha", "dcc_alpha"} & {*params}):
+            useful &= jnp.sum(params[name]) > MARGIN
         return Solution(params, status, -value, steps), jnp.where(useful, x, jnp.nan)
 
-    def _leading(self) -> np.ndarray:
-        """Marks the first entry of each coefficient."""
-        sizes = [int(free.sum()) for free in self.slots.values()]
-        return np.concatenate([np.zeros(0, bool), *(np.arange(size) == 0 for size in sizes)])
+    def _steered(self, options: Options) -> Options:
+        tolerance = options.tolerance
+        if tolerance is None:
+            tolerance = default_tolerance(options.optimizer, self.y.dtype)
+        return dataclasses.replace(
+            options,
+            optimizer=options.optimizer or _NEWTON,
+            tolerance=jnp.maximum(tolerance, _RESOLUTION * self.cells),
+            max_steps=default_max_steps(options.optimizer)
+            if options.max_steps is None
+            else options.max_steps,
+        )
 
     def std_errors(self, params: Params) -> dict[str, Params]:
         x = self.flatten(params) / self.units

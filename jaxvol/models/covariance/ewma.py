@@ -14,7 +14,6 @@ from jaxvol.models.covariance.matrices import (
     Vector,
     definite,
     diagonal,
-    expected_products,
     restricted,
 )
 from jaxvol.models.covariance.model import Expected, JointModel, Setting, lasting
@@ -68,15 +67,9 @@ class EWMACovariance(JointModel):
         return {"covariance": covariance, "variance": diagonal(covariance)}
 
     def absorb(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: Matrix,
-        expected: Expected,
-        y: Vector,
-        seen: Flags,
+        self, params: Params, setting: Setting, memory: Matrix, y: Vector, seen: Flags
     ) -> Matrix:
-        products = expected_products(y, seen, setting.usable, expected["covariance"])
+        products = self.products(params, setting, memory, y, seen)
         return params.decay * memory + (1 - params.decay) * products
 
     def drift(self, params: Params, setting: Setting, memory: Matrix) -> Matrix:

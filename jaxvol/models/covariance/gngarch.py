@@ -11,13 +11,12 @@ from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,
     diagonal,
-    expected_products,
-    repair,
     restricted,
 )
 from jaxvol.models.covariance.model import Expected, Setting
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
 from jaxvol.models.covariance.recursion import Recursion
+from jaxvol.models.covariance.repair import repair
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs
 
@@ -46,7 +45,8 @@ class GNGARCH(NetworkModel):
 
     needs_more_days_than_assets: ClassVar[bool] = False
     fresh_starts: ClassVar[dict[str, tuple[Start, ...]]] = {
-        "targeted": ((0.01, 0.9, 0.005, 0.005),),
+        # Real panels can have a second optimum, with a short memory and much repair.
+        "targeted": ((0.05, 0.7, 0.01, 0.01), (0.15, 0.4, 0.03, 0.05)),
         "scalar": ((0.1, 0.7, 0.02, 0.02), (0.01, 0.98, 0.002, 0.002)),
     }
 
@@ -80,15 +80,9 @@ class GNGARCH(NetworkModel):
         }
 
     def absorb(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: Recursion,
-        expected: Expected,
-        y: Vector,
-        seen: Flags,
+        self, params: Params, setting: Setting, memory: Recursion, y: Vector, seen: Flags
     ) -> Recursion:
-        products = expected_products(y, seen, setting.usable, expected["covariance"])
+        products = self.products(params, setting, memory, y, seen)
         return memory.after(self.orders, params, setting.weights, products)
 
     def drift(self, params: Params, setting: Setting, memory: Recursion) -> Recursion:

@@ -1,8 +1,8 @@
-"""Operations on one day's covariance matrix: gaps, scaling and the repair."""
+"""Operations on one day's covariance matrix: gaps and scaling."""
 
-import jax
+from collections.abc import Callable
+
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -30,7 +30,8 @@ def restricted(matrix: Matrix, keep: Flags) -> Matrix:
 
 
 def cholesky(matrix: Matrix) -> Matrix:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # The transpose of a symmetric matrix is already in LAPACK's order, which saves a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def whiten(factor: Matrix, columns: Array) -> Array:
@@ -61,56 +62,20 @@ def second_moments(x: Float[Array, "rows assets"], seen: Bool[Array, "rows asset
     return restricted(scaled.T @ scaled, counts > 0)
 
 
-def expected_products(x: Vector, seen: Flags, wanted: Flags, covariance: Matrix) -> Matrix:
-    """x x', or on a day with gaps its expectation given the entries seen, for a normal x."""
+def expected_products(
+    x: Vector, seen: Flags, wanted: Flags, expected: Callable[[], Matrix]
+) -> Matrix:
+    """x x', or on a day with gaps its expectation given the entries seen, for a normal x.
+
+    `expected()` gives the covariance of x. A complete day is spared the cost of it.
+    """
     x = jnp.where(seen, x, 0)
 
     def with_gaps() -> Matrix:
+        covariance = expected()
         rows = jnp.concatenate([jnp.where(seen[:, None], covariance, 0), x[:, None]], axis=1)
         white = whiten(cholesky(restricted(covariance, seen)), rows)
         explained = white[:, :-1].T @ white
         return outer(explained[:, -1]) + covariance - explained[:, :-1]
 
     return lax.cond(jnp.any(wanted & ~seen) & jnp.any(seen), with_gaps, lambda: outer(x))
-
-
-@jax.custom_jvp
-def _lowest_mode(correlation: Matrix, floor: Array) -> tuple[Array, Vector]:
-    """The least eigenvalue and its vector; (floor, 0) if none is below the floor."""
-    identity = jnp.eye(len(correlation), dtype=correlation.dtype)
-
-    def decompose() -> tuple[Array, Vector]:
-        values, vectors = jnp.linalg.eigh(correlation, symmetrize_input=False)
-        return values[0], vectors[:, 0]
-
-    # A factorisation answers the question at a twentieth of the cost of the eigenvalues.
-    above = jnp.isfinite(cholesky(correlation - floor * identity)[-1, -1])
-    return lax.cond(above, lambda: (floor, jnp.zeros_like(correlation[0])), decompose)
-
-
-@_lowest_mode.defjvp
-def _lowest_mode_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    """Unlike the derivative of `eigh`, this stays finite where eigenvalues repeat."""
-    correlation, floor = primals
-    value, vector = _lowest_mode(correlation, floor)
-    push = tangents[0] @ vector
-    change = vector @ push
-    ridge = np.sqrt(jnp.finfo(value.dtype).eps).item()
-    shifted = (
-        correlation + outer(vector) + (ridge - value) * jnp.eye(len(vector), dtype=value.dtype)
-    )
-    turn = jax.scipy.linalg.cho_solve((cholesky(shifted), True), change * vector - push)
-    return (value, vector), (change, turn)
-
-
-def repair(covariance: Matrix, floor: float = 0.1) -> tuple[Matrix, Array]:
-    """Shrink the correlations until their least eigenvalue is `floor`, keeping the variances.
-
-    Also returns the share by which they were shrunk, which is 0 if there was no need.
-
-    >>> round(float(repair(jnp.array([[1.0, 2.4], [2.4, 4.0]]))[0][0, 1]), 3)
-    1.8
-    """
-    least = _lowest_mode(to_correlation(covariance), jnp.asarray(floor, covariance.dtype))[0]
-    share = (floor - least) / (1 - least)
-    return shrunk(covariance, share), share

@@ -13,7 +13,14 @@ from jaxvol.errors import InputError, name_some
 from jaxvol.models.checks import one_of
 from jaxvol.models.covariance.criteria import LOSSES, daily_loss
 from jaxvol.models.covariance.estimation import Estimation, unfit_assets
-from jaxvol.models.covariance.matrices import Flags, Vector, cholesky, restricted, second_moments
+from jaxvol.models.covariance.matrices import (
+    Flags,
+    Vector,
+    cholesky,
+    expected_products,
+    restricted,
+    second_moments,
+)
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Model, Request, Solution, Table
@@ -86,13 +93,7 @@ class JointModel(Model):
 
     @abc.abstractmethod
     def absorb(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: PyTree,
-        expected: Expected,
-        y: Vector,
-        seen: Flags,
+        self, params: Params, setting: Setting, memory: PyTree, y: Vector, seen: Flags
     ) -> PyTree:
         """Tomorrow's memory, given today's returns."""
 
@@ -126,6 +127,13 @@ class JointModel(Model):
     def other_parameters(self) -> tuple[str, ...]:
         """The names of parameters that have no slot, being fixed or estimated elsewhere."""
         return ()
+
+    def products(
+        self, params: Params, setting: Setting, memory: PyTree, y: Vector, seen: Flags
+    ) -> Array:
+        """Today's y y', with any gaps filled in from today's covariance."""
+        covariance = lambda: self.predict(params, setting, memory)["covariance"]  # noqa: E731
+        return expected_products(y, seen, setting.usable, covariance)
 
     @staticmethod
     def spread(expected: Expected) -> Array:
@@ -182,7 +190,7 @@ class JointModel(Model):
     ) -> tuple[PyTree, Expected]:
         params, (setting, memory) = self.completed(params, y.dtype), state
         expected = self.predict(params, setting, memory)
-        moved = self.absorb(params, setting, memory, expected, y, row["mask"] & setting.usable)
+        moved = self.absorb(params, setting, memory, y, row["mask"] & setting.usable)
         return (setting, moved), reported(expected, setting.usable)
 
     def advance_if_observed(
@@ -229,7 +237,7 @@ class JointModel(Model):
             else:
                 y = jnp.sqrt(expected["variance"]) * shock
             y = jnp.where(setting.usable, y + expected.get("mean", 0), 0)
-            return self.absorb(params, setting, memory, expected, y, setting.usable), (y, expected)
+            return self.absorb(params, setting, memory, y, setting.usable), (y, expected)
 
         shocks = jax.random.normal(key, (days, len(setting.usable)), setting.level.dtype)
         return lax.scan(day, memory, shocks)[1]
@@ -281,7 +289,7 @@ class JointModel(Model):
         def day(memory: PyTree, row: tuple[Vector, Flags]) -> tuple[PyTree, Array]:
             y, seen = row
             expected = self.predict(params, setting, memory)
-            moved = self.absorb(params, setting, memory, expected, y, seen)
+            moved = self.absorb(params, setting, memory, y, seen)
             moved = jax.tree.map(lambda new, old: jnp.where(jnp.any(seen), new, old), moved, memory)
             return moved, daily_loss(loss, self.spread(expected), y - expected.get("mean", 0), seen)
 
@@ -319,7 +327,7 @@ class JointModel(Model):
         inputs = {name: jnp.eye(assets, dtype=dtype) for name in targets} | inputs
         # A stand-in window, which only sets the scale from which the burn-in starts.
         size = jnp.broadcast_to(jnp.sqrt(jnp.abs(params.get("omega", 1.0))), assets).astype(dtype)
-        if "omega" in params and "target_covariance" in targets:
+        if "first_covariance" in self.constants and ("omega" in params or not targets):
             inputs.setdefault("first_covariance", jnp.diag(size**2))
         y, window, _ = self.window(jnp.stack([size, -size]), inputs)
         return self.simulate_like(params, key, n, {}, y, window)

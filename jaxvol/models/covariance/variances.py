@@ -21,7 +21,7 @@ Memory = tuple[Recursion, Correlations]
 
 class _NetworkVariances(NetworkModel):
     fresh_starts: ClassVar[dict[str, tuple[Start, ...]]] = {
-        "targeted": ((0.05, 0.85, 0.03, 0.01),),
+        "targeted": ((0.08, 0.65, 0.06, 0.1),),
         "scalar": ((0.1, 0.7, 0.02, 0.02), (0.01, 0.98, 0.002, 0.002)),
     }
 
@@ -74,13 +74,7 @@ class NetworkGARCH(_NetworkVariances):
         return {"variance": memory.today}
 
     def absorb(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: Recursion,
-        expected: Expected,
-        y: Vector,
-        seen: Flags,
+        self, params: Params, setting: Setting, memory: Recursion, y: Vector, seen: Flags
     ) -> Recursion:
         return self._after(params, setting, memory, y, seen)
 
@@ -129,16 +123,10 @@ class DCCGNGARCH(_NetworkVariances):
         return memory[1].forecast(memory[0].today, setting.usable)
 
     def absorb(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: Memory,
-        expected: Expected,
-        y: Vector,
-        seen: Flags,
+        self, params: Params, setting: Setting, memory: Memory, y: Vector, seen: Flags
     ) -> Memory:
-        z = y * lax.rsqrt(expected["variance"])
-        moved = memory[1].after(params, z, seen, setting.usable, expected)
+        z = y * lax.rsqrt(memory[0].today)
+        moved = memory[1].after(params, z, seen, setting.usable)
         return self._after(params, setting, memory[0], y, seen), moved
 
     def drift(self, params: Params, setting: Setting, memory: Memory) -> Memory:
