@@ -151,6 +151,6 @@ def _warn_of_stale_opens(held: pd.DataFrame, opens: np.ndarray, previous: np.nda
     if len(worst := shares[shares > _STALE_SHARE].sort_values(ascending=False)):
         listed = name_some((f"{market} {share:.0%}" for market, share in worst.items()), most=30)
         warn(
-            f"stale opens: the opening price merely repeats the last close on many days ({listed}). "
+            f"stale opens: the open merely repeats the last close on many days ({listed}). "
             "Nobody could trade at it, so the profit on those days is overstated"
         )

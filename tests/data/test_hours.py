@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from jaxvol.data import next_openings, session_times
-from jaxvol.data.exchanges import _EXCHANGES
+from jaxvol.data.exchanges import _EXCHANGES, trading_days
 from jaxvol.errors import InputError, JaxvolWarning
 
 NEW_YORK = ("America/New_York", "09:30", "16:00")
@@ -43,6 +43,13 @@ def test_presets_enclose_the_calendars_sessions(symbol, exchange):
     early, late = calendar.opens - times.open[symbol], times.close[symbol] - calendar.closes
     assert early.min() == early.median() == pd.Timedelta(0)
     assert pd.Timedelta(0) < late.min() <= pd.Timedelta(minutes=15)
+
+
+@pytest.mark.parametrize("exchange", ["XNYS", "XTKS", "XBOM", "XMOS"])
+def test_trading_days_are_the_calendars(exchange):
+    calendar = exchange_calendars.get_calendar(exchange, start="2010-01-01", end="2025-06-30")
+    found = trading_days(exchange, pd.date_range("2010-01-01", "2025-06-30"))
+    assert found.tolist() == calendar.sessions.tolist()
 
 
 def test_every_preset_has_hours():

@@ -37,23 +37,29 @@ def _inverse(gram: Array) -> Array:
 
 
 def _slope_tests(z: Array, lagged: Array, rows: Array) -> tuple[Array, Array, Array]:
-    """Least squares of z on one market's `lagged` (lags, days), without a constant."""
-    z, lagged = jnp.where(rows, z, 0), jnp.where(rows[None], lagged, 0)
-    inverse, products = _inverse(lagged @ lagged.T), lagged @ z
-    slope = inverse @ products
-    df = jnp.sum(rows, dtype=z.dtype) - len(slope)
-    variance = jnp.maximum(z @ z - slope @ products, 0) / df
-    return slope, slope / jnp.sqrt(variance * jnp.diag(inverse)), jnp.full_like(slope, df)
+    """Least squares of z on each market's lags, without a constant.
+
+    `lagged` is (lags, markets, days), and `rows` is (markets, days).
+    """
+    z, lagged = jnp.where(rows, z[None], 0), jnp.where(rows[None], lagged, 0)
+    products = jnp.sum(lagged * z[None], axis=-1)
+    inverse = jax.vmap(_inverse, 2, 2)(jnp.sum(lagged[:, None] * lagged[None], axis=-1))
+    slope = jnp.sum(inverse * products[None], axis=1)
+    df = jnp.sum(rows.astype(z.dtype), axis=-1) - len(slope)
+    variance = jnp.maximum(jnp.sum(z * z, axis=-1) - jnp.sum(slope * products, axis=0), 0) / df
+    t = slope / jnp.sqrt(variance[None] * jnp.diagonal(inverse).T)
+    return slope, t, jnp.broadcast_to(df, t.shape)
 
 
 def _correlation_tests(y: Array, lagged: Array, rows: Array) -> tuple[Array, Array, Array]:
-    """Pearson's test of y against each row of `lagged`."""
-    count = jnp.sum(rows, dtype=y.dtype)
-    series = jnp.where(rows[None], jnp.concatenate([y[None], lagged]), 0)
-    series = jnp.where(rows[None], series - jnp.sum(series, axis=1, keepdims=True) / count, 0)
-    squares = jnp.sum(series**2, axis=1)
-    r = jnp.clip(series[1:] @ series[0] / jnp.sqrt(squares[1:] * squares[0]), -1, 1)
-    return r, r * jnp.sqrt((count - 2) / (1 - r * r)), jnp.full_like(r, count - 2)
+    """Pearson's test of y against each lag of each market; shapes as in `_slope_tests`."""
+    count = jnp.sum(rows.astype(y.dtype), axis=-1)[None]
+    y, x = jnp.where(rows, y[None], 0)[None], jnp.where(rows[None], lagged, 0)
+    x_sum, y_sum = jnp.sum(x, axis=-1), jnp.sum(y, axis=-1)
+    xx = jnp.sum(x * x, axis=-1) - x_sum * x_sum / count
+    yy = jnp.sum(y * y, axis=-1) - y_sum * y_sum / count
+    r = jnp.clip((jnp.sum(x * y, axis=-1) - x_sum * y_sum / count) / jnp.sqrt(xx * yy), -1, 1)
+    return r, r * jnp.sqrt((count - 2) / (1 - r * r)), jnp.broadcast_to(count - 2, r.shape)
 
 
 def _significant(t: Array, df: Array, size: float, most_df: int) -> Array:
@@ -93,8 +99,8 @@ class NetworkAutoregression(SpilloverModel):
         extreme = rows & outside_quantiles(y, inputs["mask"], np.array([self.quantile])).T
         returns = self.lagged(self.market_returns(inputs), inputs)
         return PairTests(
-            *jax.vmap(_slope_tests, (None, 0, 0), 1)(z, lagged.T, rows.T),
-            *jax.vmap(_correlation_tests, (None, 0, 0), 1)(y, returns.T, extreme.T),
+            *_slope_tests(z, jnp.moveaxis(lagged, 0, -1), rows.T),
+            *_correlation_tests(y, jnp.moveaxis(returns, 0, -1), extreme.T),
         )
 
     def second_stage(

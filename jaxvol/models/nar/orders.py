@@ -82,13 +82,20 @@ def observe(params: Params, state: State, y: Array) -> tuple[State, Array, Array
 
 
 def moments(params: Params, y: Array) -> tuple[Array, Array]:
-    """The means and variances of all the rows of `y`. Those of row 0 have no meaning."""
+    """What `observe` expects of each row of `y`, as two linear filters; row 0 has no meaning."""
 
-    def step(state: State, y: Array) -> tuple[State, tuple[Array, Array]]:
-        state, mean, variance = observe(params, state, y)
-        return state, (mean, variance)
+    def recursion(inflow: Array, decay: Array) -> Array:
+        return lax.scan(lambda last, new: (new + decay * last,) * 2, inflow[0] * 0, inflow)[1]
 
-    return lax.scan(step, first_state(params), y)[1]
+    def rows(x: Array) -> Array:
+        return x.reshape(1, *y.shape[1:])
+
+    news = y[1:] - rows(params.mu) - rows(params.ar) * y[:-1]
+    shocks = recursion(jnp.concatenate([y[:1] * 0, news]), -params.ma[..., 0])
+    impacts = rows(params.omega) + rows(params.alpha) * shocks[1:-1] ** 2
+    inflow = jnp.concatenate([rows(params.first_variance), impacts])
+    variances = recursion(inflow, params.beta[..., 0])
+    return y - shocks, jnp.concatenate([variances[:1], variances])
 
 
 class OrderSearch(Model):
@@ -105,13 +112,11 @@ class OrderSearch(Model):
         self, y: Array, inputs: Inputs, options: Options, warm: Warm | None = None
     ) -> tuple[Solution, Warm]:
         def fit(plain: Array, item: tuple[Array, Warm]) -> tuple[Array, tuple]:
-            order, (p, q, g) = item[0], item[0]
+            p, q, g = order = item[0]
             solution, warm = _OneOrder(y, inputs, order, plain[g]).solve(options, item[1])
             assert warm is not None
-            return jnp.where(p + q > 0, plain, plain.at[g].set(warm.basins.point[0])), (
-                solution,
-                warm,
-            )
+            plain = jnp.where(p + q > 0, plain, plain.at[g].set(warm.basins.point[0]))
+            return plain, (solution, warm)
 
         warm = self.cold_start(y, inputs) if warm is None else warm
         orders = jnp.asarray(ORDERS, jnp.int32)

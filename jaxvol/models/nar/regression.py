@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+
+from jaxvol.solvers.least_squares import nested_least_squares
 
 
 class Regression(NamedTuple):
@@ -27,17 +28,11 @@ def regress_by_aic(target: Array, lagged: Array, rows: Array) -> Regression:
     design = jnp.column_stack([jnp.ones_like(target), lagged.reshape(len(target), -1)])
     design, target = jnp.where(rows[:, None], design, 0), jnp.where(rows, target, 0)
     count, gram = jnp.sum(rows, dtype=target.dtype), design.T @ design
-    live = jnp.diag(gram) > 0
-    ridge = jnp.where(live, 1e-12 * jnp.diag(gram), 1)
-    # The leading block of a Cholesky factor is the factor of the smaller regression.
-    factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
-    rotated = solve_triangular(factor, target @ design, lower=True)
-    last = series * np.arange(lags + 1)
-    total = target @ target
-    squares = jnp.maximum(total - jnp.cumsum(rotated**2)[last], 1e-12 * total)
-    sizes = jnp.cumsum(live.astype(target.dtype))[last]
+    moment, total = target @ design, target @ target
+    used = np.arange(len(gram))[:, None] <= series * np.arange(lags + 1)[None]
+    fits = nested_least_squares(gram, jnp.broadcast_to(moment[:, None], used.shape), used)
+    squares = jnp.maximum(total - moment @ fits, 1e-12 * total)
+    sizes = jnp.sum(used & (jnp.diag(gram) > 0)[:, None], axis=0, dtype=target.dtype)
     order = jnp.argmin(jnp.where(2 * sizes <= count, count * jnp.log(squares) + 2 * sizes, jnp.inf))
-    kept = jnp.where(np.arange(len(rotated)) <= series * order, rotated, 0)
-    coefficients = solve_triangular(factor, kept, lower=True, trans=1)
-    slopes = coefficients[1:].reshape(lags, series)
-    return Regression(coefficients[0], slopes, order.astype(target.dtype), squares[order] / count)
+    constant, slopes = fits[0, order], fits[1:, order].reshape(lags, series)
+    return Regression(constant, slopes, order.astype(target.dtype), squares[order] / count)
