@@ -2,6 +2,7 @@ from . import data as data
 from . import evaluation as evaluation
 from . import networks as networks
 from .api import clusterwise as clusterwise
+from .api import lasso as lasso
 from .api import nar as nar
 from .api import network_garch as network_garch
 from .api.backtest import backtest as backtest
