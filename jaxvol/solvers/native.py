@@ -6,14 +6,27 @@ with an attribute; here larger ones are given the same mark. An XLA that ignores
 same results more slowly.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Result = TypeVar("Result")
+
+_ROWS_AT_ONCE = 8
+
+
+def by_platform(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(True, *arguments)` on a CPU, and `function(False, *arguments)` elsewhere."""
+    cpu, default = functools.partial(function, True), functools.partial(function, False)
+    # Tracing the branch for a device that this machine lacks would double the time to compile.
+    if jax.default_backend() == "cpu":
+        return cpu(*arguments)
+    return lax.platform_dependent(*arguments, cpu=cpu, default=default)
 
 
 def natively(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -34,9 +47,26 @@ def sum_rows(matrix: Array, rows: Array, weights: Array, count: Array) -> Array:
     """`weights[:count] @ matrix[rows[:count]]`, at a cost that follows `count` in native code."""
 
     def add(k: Array, total: Array) -> Array:
-        return total + entry(weights, k) * entry(matrix, entry(rows, k))
+        for place in (_ROWS_AT_ONCE * k + i for i in range(_ROWS_AT_ONCE)):
+            weight = jnp.where(place < count, entry(weights, place), 0)
+            total += weight * entry(matrix, entry(rows, place))
+        return total
 
-    return lax.fori_loop(0 * count, count, add, jax.numpy.zeros_like(matrix[0]))
+    passes = lax.div(count + _ROWS_AT_ONCE - 1, jnp.int32(_ROWS_AT_ONCE))
+    return lax.fori_loop(0 * count, passes, add, jnp.zeros_like(matrix[0]))
+
+
+def sparse_product(matrix: Array, vector: Array) -> Array:
+    """`vector @ matrix`, reading only the rows that meet a non-zero entry."""
+
+    def note(k: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (rows, weights, count), value = found, entry(vector, k)
+        kept = (value != 0).astype(count.dtype)
+        return with_entry(rows, count, k), with_entry(weights, count, value), count + kept
+
+    places, zero = jnp.arange(len(vector), dtype=jnp.int32), jnp.int32(0)
+    stop = jnp.max(jnp.where(vector != 0, places + 1, 0))
+    return sum_rows(matrix, *lax.fori_loop(zero, stop, note, (places, vector, zero)))
 
 
 def entry(array: Array, index: Array) -> Array:

@@ -16,10 +16,10 @@ from jaxtyping import Float
 from jaxvol.solvers.accelerated import Descent, accelerated_proximal_gradient
 from jaxvol.solvers.homotopy import follow_path
 from jaxvol.solvers.least_squares import least_squares
-from jaxvol.solvers.native import entry, natively, with_entry
+from jaxvol.solvers.native import by_platform, natively, sparse_product
 from jaxvol.solvers.proximal import prox_hierarchical, prox_lasso, tail_norms
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 """On the KKT residual, as a share of the largest moment."""
 
 _FEWEST_FOR_SPARSE_PRODUCT = 64
@@ -71,7 +71,7 @@ def _hierarchical_dual_norm(moment: Array) -> Array:
         top = jnp.max(jnp.abs(moment))
         return lax.fori_loop(0, _BISECTIONS, halve, (0 * top, top))[1]
 
-    return lax.platform_dependent(moment, cpu=functools.partial(natively, bisect), default=bisect)
+    return by_platform(lambda cpu, x: natively(bisect, x) if cpu else bisect(x), moment)
 
 
 @_hierarchical_dual_norm.defjvp
@@ -80,22 +80,6 @@ def _dual_norm_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     by_moment, by_strength = jax.grad(_excess, (0, 1))(*primals, strength)
     slope = jnp.where(strength > 0, -by_moment / by_strength, 0)
     return strength, jnp.sum(slope * tangents[0])
-
-
-def _sparse_product(gram: Array, point: Array) -> Array:
-    def note(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        return with_entry(found[0], found[1], k), found[1] + (entry(point, k) != 0).astype(k.dtype)
-
-    zero = jnp.int32(0)
-    rows, count = lax.fori_loop(
-        zero, zero + len(point), note, (jnp.zeros(len(point), "int32"), zero)
-    )
-
-    def add(k: Array, total: Array) -> Array:
-        row = entry(rows, k)
-        return total + entry(point, row) * entry(gram, row)
-
-    return lax.fori_loop(zero, count, add, jnp.zeros_like(point))
 
 
 def _descend(
@@ -116,7 +100,7 @@ def _descend(
 
     def solve(strength: Array, start: Array, given: Array) -> Descent:
         found = accelerated_proximal_gradient(
-            functools.partial(_sparse_product if sparse else jnp.dot, gram),
+            functools.partial(sparse_product if sparse else jnp.dot, gram),
             moment.ravel(),
             lambda x, step: prox(x.reshape(moment.shape), strength, step).ravel(),
             start,
@@ -178,8 +162,7 @@ def penalized_path(
 
     Derivatives come from the optimality conditions of the non-zero coefficients.
     """
-    cpu, default = (functools.partial(solve_path, method, native) for native in (True, False))
-    return lax.platform_dependent(gram, moment, strengths, cpu=cpu, default=default)
+    return by_platform(functools.partial(solve_path, method), gram, moment, strengths)
 
 
 @penalized_path.defjvp
@@ -194,9 +177,8 @@ def _path_derivative(method: Method, primals: Any, tangents: Any) -> tuple[Penal
         # The far end of a hierarchical solution can be too small for its curvature to be computed.
         free = jnp.abs(point) > TOLERANCE * jnp.max(jnp.abs(point))
         point = jnp.where(free, point, 0)
-        hessian = jnp.where(
-            free[:, None] & free[None], gram + strength * jax.hessian(size)(point), 0
-        )
+        hessian = gram + strength * jax.hessian(size)(point) if method.hierarchical else gram
+        hessian = jnp.where(free[:, None] & free[None], hessian, 0)
         push = d_moment.ravel() - d_gram @ point - d_strength * jax.grad(size)(point)
         return least_squares(hessian, jnp.where(free, push, 0))
 

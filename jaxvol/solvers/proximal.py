@@ -50,8 +50,8 @@ def tail_norms(x: Array, threshold: Array) -> Array:
 
     def outwards(inner: Array, lag: Array) -> tuple[Array, Array]:
         # The tiny term keeps the square root's derivative finite at zero.
-        norm = jnp.sqrt(lag * lag + inner * inner + jnp.finfo(x.dtype).tiny)
-        return (jnp.maximum(norm - threshold, 0),) * 2
+        norm = jnp.sqrt((lag * lag + jnp.finfo(x.dtype).tiny) + inner * inner)
+        return (jnp.where(norm <= threshold, 0, norm - threshold),) * 2
 
     return lax.scan(outwards, jnp.zeros_like(x[0]), x, reverse=True)[1]
 

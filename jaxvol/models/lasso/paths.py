@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxvol.models.lasso.history import SPARE_ROWS
 from jaxvol.solvers.least_squares import nested_least_squares
+from jaxvol.solvers.native import by_platform
 from jaxvol.solvers.penalized import Method, largest_strength, penalized_path
 
 PENALTIES = ("lasso", "hierarchical", "ordered", "none")
@@ -37,14 +38,12 @@ class Path(NamedTuple):
 
 def batched(function: Callable[[Any], Any], items: Any, width: int | None = None) -> Any:
     """Map over a leading axis: in turn on a CPU, where none should wait for the slowest."""
-    function = jax.jit(function)
     count = len(jax.tree.leaves(items)[0])
     if count == 1:
         return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], items)))
-    return lax.platform_dependent(
-        items,
-        cpu=lambda items: lax.map(function, items),
-        default=lambda items: lax.map(function, items, batch_size=min(width or count, count)),
+    together = min(width or count, count)
+    return by_platform(
+        lambda cpu, x: lax.map(function, x, batch_size=None if cpu else together), items
     )
 
 
