@@ -1,6 +1,7 @@
 """GARCH whose coefficients depend on the volatility cluster that the asset was in yesterday."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import PyTree
 
 from jaxvol.errors import InputError, name_some
 from jaxvol.models.checks import whole_number
-from jaxvol.models.clusterwise import estimation, states
+from jaxvol.models.clusterwise import estimation, outlook, states
 from jaxvol.models.clusterwise.estimation import BY_STATE, visits
 from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Parameter, Params
@@ -24,7 +25,8 @@ from jaxvol.models.univariate.model import Fixed, VarianceModel, is_integrated
 from jaxvol.solvers.minimize import Loss, Options
 
 # (alpha, beta) of every state in the fresh starts that follow the one from plain GARCH.
-_STARTS = ((0.08, 0.88),)
+_STARTS = ((0.2, 0.6), (0.002, 0.997))
+_STEEP_BETA = 1.2
 
 
 class _ByState(Parameter):
@@ -39,8 +41,8 @@ class State(NamedTuple):
     recursion: PyTree
     memberships: Array
     """The latest day's."""
-    transitions: Array
-    """Those of the estimation window; each row sums to 1."""
+    moves: Array
+    """The changes of state so far; see `outlook`."""
 
 
 class CWGARCH(VarianceModel):
@@ -54,6 +56,8 @@ class CWGARCH(VarianceModel):
         groups: The Gaussian groups of the daily mixture.
         smooth: Weight the states by their posterior probabilities, rather than take the likeliest.
         min_visits: A state with fewer days in the window takes the asset's plain GARCH estimates.
+        max_beta: An upper bound on every beta, of 1 or more. Without one, as in the paper, the
+            variance grows geometrically while an asset stays in a state whose beta exceeds 1.
 
     `VarianceModel` describes the other arguments. In the core, `inputs["memberships"]` holds each
     row's own label or weights; the model applies the lag.
@@ -62,6 +66,7 @@ class CWGARCH(VarianceModel):
     groups: int = eqx.field(static=True, default=3)
     smooth: bool = eqx.field(static=True, default=False)
     min_visits: int = eqx.field(static=True, default=30)
+    max_beta: float | None = eqx.field(static=True, default=None)
 
     hidden: ClassVar[tuple[str, ...]] = ("visits",)
 
@@ -74,12 +79,18 @@ class CWGARCH(VarianceModel):
         start: str = "backcast",
         *,
         min_visits: int = 30,
+        max_beta: float | None = None,
         fixed: Fixed = None,
     ) -> None:
         if not isinstance(smooth, bool | np.bool_):
             raise InputError(f"smooth must be True or False; got {smooth!r}")
         self.groups, self.smooth = whole_number("groups", groups), bool(smooth)
         self.min_visits = whole_number("min_visits", min_visits)
+        if max_beta is not None and not (isinstance(max_beta, Real) and float(max_beta) >= 1):
+            raise InputError(
+                f"max_beta must be None or at least 1, to leave room for GARCH; got {max_beta!r}"
+            )
+        self.max_beta = None if max_beta is None else float(max_beta)
         self.mean, self.dist, self.start = mean, dist, start
         self.fixed = fixed  # type: ignore[assignment]
 
@@ -95,7 +106,7 @@ class CWGARCH(VarianceModel):
         return [
             _ByState("omega", omegas, lower=1e-8, size=size, units=2),
             _ByState("alpha", alphas, lower=0.0, size=size),
-            _ByState("beta", betas, lower=0.0, size=size),
+            _ByState("beta", betas, lower=0.0, upper=self.max_beta or np.inf, size=size),
         ]
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
@@ -108,7 +119,9 @@ class CWGARCH(VarianceModel):
     # On the host.
 
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        weights, notices = states.panel_weights(panel, self.groups, self.smooth)
+        weights, notices = states.panel_weights(
+            panel, self.groups, self.smooth, first_stage.devices
+        )
         if schedule.window is None and {"realized", "memberships"} <= set(panel.series):
             notices.append(
                 "memberships= gives the states, so realized= is not clustered; it matters only "
@@ -118,14 +131,20 @@ class CWGARCH(VarianceModel):
         return panel.with_series(memberships=weights).replace(notes=notes)
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
-        rare = (params.visits < self.min_visits).any(axis=1)
-        if not rare.any():
-            return panel.notes["notices"]
-        places = f"{rare.sum()} of {len(rare)} windows"
-        if not panel.notes["rolling"]:
-            places = name_some(panel.assets[i] for i in np.flatnonzero(rare))
-        fallback = f"a state with under {self.min_visits} days takes plain GARCH estimates"
-        return [*panel.notes["notices"], f"{fallback}: {places}"]
+        rare = f"a state with under {self.min_visits} days takes plain GARCH estimates"
+        steep = (
+            f"a beta is above {_STEEP_BETA}, so a long stay in its state would inflate the "
+            "variance (max_beta=1 prevents that)"
+        )
+        found = list(panel.notes["notices"])
+        troubles = {rare: params.visits < self.min_visits, steep: params.beta > _STEEP_BETA}
+        for text, by_state in troubles.items():
+            lanes = np.flatnonzero(by_state.any(axis=1))
+            if len(lanes) and panel.notes["rolling"]:
+                found.append(f"{text}: {len(lanes)} of {len(by_state)} windows")
+            elif len(lanes):
+                found.append(f"{text}: {name_some(panel.assets[i] for i in lanes)}")
+        return found
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         numbers = tuple(map(str, range(self.groups + 1)))
@@ -146,7 +165,9 @@ class CWGARCH(VarianceModel):
     # The recursion.
 
     def _next(self, params: Params, weights: Array, square: Array, variance: Array) -> Array:
-        omega, alpha, beta = (jnp.sum(weights * params[name]) for name in BY_STATE)
+        """`weights` has one row for all three coefficients, or in a forecast one for each."""
+        rows = [weights] * len(BY_STATE) if weights.ndim == 1 else weights
+        omega, alpha, beta = (jnp.sum(g * params[k]) for g, k in zip(rows, BY_STATE, strict=True))
         # Padding is in no state, and its variance must still be positive.
         padding = (jnp.sum(weights) == 0).astype(variance.dtype)
         return (omega + padding) + alpha * square + beta * variance
@@ -163,26 +184,24 @@ class CWGARCH(VarianceModel):
         return mean, self._next(params, weights, variance, variance)
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
-        weights = inputs["memberships"]
-        return State(super().begin(params, y, inputs), weights[0], _transitions(weights))
+        size = self.groups + 1
+        nothing = jnp.zeros(size, y.dtype), jnp.zeros((2, size, size), y.dtype)
+        return State(super().begin(params, y, inputs), *nothing)
 
     def advance(
         self, params: Params, state: State, y: Array, row: Inputs
     ) -> tuple[State, dict[str, Array]]:
         recursion, fitted = super().advance(params, state.recursion, y, row)
-        return State(recursion, row["memberships"], state.transitions), fitted
+        today, square = row["memberships"], (y - fitted["mean"]) ** 2
+        moves = outlook.record(state.moves, state.memberships, today, square, fitted["variance"])
+        return State(recursion, today, moves), fitted
 
     def forecast(
         self, params: Params, state: State, request: Request, ahead: Inputs
     ) -> dict[str, Array]:
-        """Future memberships are those that the window's Markov chain expects."""
-
-        def move(weights: Array, _: None) -> tuple[Array, Array]:
-            return (jnp.sum(weights[:, None] * state.transitions, axis=0),) * 2
-
-        expected = lax.scan(move, state.memberships, length=max(request.horizons))[1]
-        ahead = {**ahead, "memberships": expected}
-        return super().forecast(params, state.recursion, request, ahead)
+        variance, steps = state.recursion[0][1], max(request.horizons)
+        weights = outlook.expected_weights(params, state.moves, state.memberships, variance, steps)
+        return super().forecast(params, state.recursion, request, {**ahead, "memberships": weights})
 
     def expected_variances(self, params: Params, state: Array, ahead: Inputs, steps: int) -> Array:
         def move(variance: Array, weights: Array) -> tuple[Array, Array]:
@@ -265,11 +284,3 @@ class CWGARCH(VarianceModel):
         rows = np.arange(n, dtype=np.int32) % jnp.sum(window["mask"], dtype=np.int32)
         inputs = {**inputs, "memberships": window["memberships"][rows]}
         return super().simulate_like(params, key, n, inputs, y, window)
-
-
-def _transitions(weights: Array) -> Array:
-    """P(tomorrow's state | today's). A state never left in the window moves to its shares."""
-    counts = jnp.sum(weights[:-1, :, None] * weights[1:, None], axis=0)
-    left = jnp.sum(counts, axis=1, keepdims=True)
-    shares = jnp.sum(weights, axis=0) / jnp.sum(weights)
-    return jnp.where(left > 0, counts / jnp.where(left > 0, left, 1), shares[None])

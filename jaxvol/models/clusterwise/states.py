@@ -42,7 +42,9 @@ def as_weights(memberships: Any, states: int, smooth: bool, xp: Any = np) -> Any
     return filled.astype(memberships.dtype)
 
 
-def panel_weights(panel: Panel, groups: int, smooth: bool) -> tuple[np.ndarray, list[str]]:
+def panel_weights(
+    panel: Panel, groups: int, smooth: bool, devices: Any = None
+) -> tuple[np.ndarray, list[str]]:
     """(rows, assets, groups + 1) weights, and what the user should know about them."""
     notices = []
     if "memberships" in panel.series:
@@ -56,7 +58,7 @@ def panel_weights(panel: Panel, groups: int, smooth: bool) -> tuple[np.ndarray, 
                 "no realized= was given, so assets are clustered on a proxy: the exponentially "
                 f"weighted mean of their squared returns, with decay {PROXY_DECAY}"
             )
-        days = cluster_days(variances, groups)
+        days = cluster_days(variances, groups, devices)
         memberships = days.memberships
         notices += filter(None, [small_panel_notice(days.count, groups)])
 
