@@ -122,7 +122,8 @@ def build_dataset(
     main = _finite_table(*((realized, "realized") if returns is None else (returns, "returns")))
     if main.empty:
         raise InputError(f"there are no data: {len(main)} rows of {main.shape[1]} assets")
-    if returns is not None and check_kind and (prices := looks_like_prices(main)):
+    prices = looks_like_prices(main) if returns is not None and check_kind else []
+    if prices := [asset for asset in prices if main[asset].nunique() > 1]:
         warn(
             f"the returns of {name_some(map(printable, prices))} look like prices; "
             "jv.log_returns turns prices into returns"

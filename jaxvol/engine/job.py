@@ -36,6 +36,7 @@ class Job:
                 f"{type(model).__name__} cannot be trusted in {dtype}; leave dtype at 'float64'"
             )
         self.model, self.panel, self.schedule, self.dtype = model, panel, schedule, np.dtype(dtype)
+        self.core = model.for_kernels()
         self.lanes = Lanes.plan(model, panel, schedule)
         longest = int(self.lanes.length.max(initial=1))
         # A joint kernel is compiled for its panel's width anyway, so padding would buy nothing.
@@ -104,7 +105,7 @@ class Job:
             chain = self.lanes.chain if devices.runs_lanes_together(device) else 0
             count = np.int32(np.sum(lanes >= 0))
             slots = self.slots(lanes, {})
-            return estimate_kernel(data, slots, count, self.options, self.model, self.rows, chain)
+            return estimate_kernel(data, slots, count, self.options, self.core, self.rows, chain)
 
         return self._run("estimate", launches, launch, device)
 
@@ -131,7 +132,7 @@ class Job:
             own = np.maximum(lanes - block.first, 0)
             chosen, given = jax.tree.map(lambda x: self._cast(x[own]), (params, dict(ahead or {})))
             slots, count = self.slots(lanes, given), np.int32(np.sum(lanes >= 0))
-            return task_kernel(data, slots, count, chosen, task, self.model, self.rows, together)
+            return task_kernel(data, slots, count, chosen, task, self.core, self.rows, together)
 
         return self._run(task, launches, launch, device)
 

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxvol.engine import devices
 from jaxvol.engine.checkpoint import Checkpoint
-from jaxvol.engine.devices import Compute, runs_lanes_together
+from jaxvol.engine.devices import Compute
 from jaxvol.engine.execution import Work, one_blas_thread, progress_bar, run_blocks
 from jaxvol.engine.job import Job, concatenate
 from jaxvol.engine.kernels import Task
@@ -125,7 +126,7 @@ def _block_size(job: Job, compute: Compute) -> int:
     else:
         slots = compute.slots()
         workers, device = len(slots), slots[0]
-    if runs_lanes_together(device):
+    if devices.runs_lanes_together(device):
         return min(job.capacity(device), -(-2 * len(job.lanes) // max(workers, 1)))
     return min(
         job.capacity(device), -(-len(job.lanes) // (_BLOCKS_FOR_EACH_WORKER * max(workers, 1)))

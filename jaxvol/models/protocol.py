@@ -6,7 +6,7 @@ elsewhere. A per-asset window has no gaps. Other series in `inputs` keep their N
 """
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -184,6 +184,10 @@ class Model(eqx.Module):
         At the head of a chain `warm` is `cold_start(y, inputs)`; outside the engine it is None.
         """
 
+    def for_kernels(self) -> "Model":
+        """This model less the fields that only the host reads, so that variants share kernels."""
+        return self
+
     def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
         return None
 
@@ -269,9 +273,14 @@ class Model(eqx.Module):
 
     def filter(self, params: Params, y: Array, inputs: Inputs | None = None) -> Filtered:
         """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows."""
+        return self.filter_by(self.run, params, y, inputs)
+
+    def filter_by(
+        self, run: Callable[..., Any], params: Params, y: Array, inputs: Inputs | None
+    ) -> Filtered:
         y, inputs, order = self.window(y, inputs)
         params = cast(params, y.dtype)
-        state, paths = self.run(params, self.begin(params, y, inputs), y, inputs)
+        state, paths = run(params, self.begin(params, y, inputs), y, inputs)
         paths = label_paths(paths, y, inputs["mask"])
         if order is not None:
             paths = {name: path.at[order].set(path) for name, path in paths.items()}

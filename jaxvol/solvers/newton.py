@@ -58,7 +58,7 @@ def newton_step(
 ) -> tuple[QuadraticStep, Array]:
     """The constrained Newton step and the decrease that it promises."""
     step = minimize_quadratic(curvature, gradient, region, sides)
-    slope = jnp.abs(jnp.sum(gradient * step.direction))
+    slope = jnp.abs(jnp.sum(gradient * step.direction)) - step.noise
     gap = jnp.maximum(slope, quadratic_form(curvature, step.direction)) / 2
     return step, jnp.where(step.solved, gap, jnp.inf)
 

@@ -23,6 +23,8 @@ class QuadraticStep(NamedTuple):
     sides: Int[Array, " n+m"]
     """For each variable, then each multiplier: -1 at its lower bound, 1 at its upper, else 0."""
     solved: Bool[Array, ""]
+    noise: Float[Array, ""]
+    """How much of the slope g'd may be rounding error in the active constraints."""
 
 
 def nothing_active(variables: int, constraints: int) -> Int[Array, " n+m"]:
@@ -98,4 +100,6 @@ def minimize_quadratic(
         (sides, jnp.zeros_like(offset), jnp.array(False), jnp.int32(0)),
     )
     direction = jnp.clip(z[:n] * scale, region.lower, region.upper)
-    return QuadraticStep(direction, jnp.maximum(z[n:], 0) * shrink, sides, solved)
+    multipliers = jnp.maximum(z[n:], 0) * shrink
+    noise = tiny * jnp.sum(2 * z[n:] ** 2 + multipliers)
+    return QuadraticStep(direction, multipliers, sides, solved, noise)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ class APARCH(LaggedModel):
     omega > 0; alpha, beta >= 0; |gamma| < 1; 0.05 <= delta <= 4. Its long-run variance is reported
     as (E s^delta)^(2/delta).
     """
+
+    linear: ClassVar[bool] = True
 
     def parameters(self) -> Sequence[Parameter]:
         omega, alpha, *beta = GARCH(self.p, self.q).parameters()

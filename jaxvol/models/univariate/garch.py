@@ -1,6 +1,7 @@
 """GARCH, GJR and the exponentially weighted moving average."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ class GARCH(LaggedModel):
 
     omega > 0; alpha, beta >= 0; persistence <= 1. `VarianceModel` describes the other arguments.
     """
+
+    linear: ClassVar[bool] = True
 
     def parameters(self) -> Sequence[Parameter]:
         alphas, betas = self.fresh_starts()
@@ -89,6 +92,8 @@ class EWMA(VarianceModel):
     """h_t = decay h_{t-1} + (1 - decay) e_{t-1}^2, as in RiskMetrics. `decay=None` fits it."""
 
     decay: float | None = eqx.field(static=True, default=0.94)
+
+    linear: ClassVar[bool] = True
 
     def __init__(
         self,

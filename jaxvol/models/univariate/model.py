@@ -1,6 +1,7 @@
 """The base of every model of the form r_t = m_t + sqrt(h_t) z_t with a recursion for h_t."""
 
 import abc
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -16,11 +17,12 @@ from jaxvol.models.checks import one_of
 from jaxvol.models.distributions import DISTRIBUTIONS, Distribution
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Layout, Parameter, Params
-from jaxvol.models.protocol import Inputs, Model, Request, Solution, cast
+from jaxvol.models.protocol import Filtered, Inputs, Model, Request, Solution, cast
 from jaxvol.models.univariate import forecasting
 from jaxvol.models.univariate.criteria import LOSSES, is_likelihood, proxy_of
 from jaxvol.models.univariate.estimation import Estimation, Warm
 from jaxvol.models.univariate.mean import ARMA, MEANS, MeanState
+from jaxvol.models.univariate.parallel import run_in_parallel
 from jaxvol.solvers.fold import fold
 from jaxvol.solvers.minimize import Loss, Options
 
@@ -57,6 +59,8 @@ class VarianceModel(Model):
     precisions: ClassVar[tuple[str, ...]] = ("float64", "float32")
     iterative: ClassVar[bool] = True
     chain: ClassVar[int] = 32
+    linear: ClassVar[bool] = False
+    """Whether the next state is affine in the present one, which allows a parallel filter."""
 
     def __check_init__(self) -> None:
         if not isinstance(self.mean, ARMA) and self.mean not in tuple(MEANS):
@@ -64,7 +68,20 @@ class VarianceModel(Model):
         one_of("dist", self.dist, DISTRIBUTIONS)
         one_of("start", self.start, ("backcast", "sample"))
         if not any(name.startswith(self.known_ahead) for name, _ in self.fixed):
-            self.fixed_vector(self.layout({}))
+            self._check_fixed()
+
+    def _check_fixed(self) -> None:
+        layout = self.layout({})
+        values = self.fixed_vector(layout)
+        if self.fixed:
+            # A constraint that involves a free parameter comes out as NaN, and passes.
+            with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+                slack = self.constraints(layout.unflatten(jnp.asarray(values)))
+            if any(np.any(np.asarray(x) < -1e-9) for x in slack):
+                raise InputError(
+                    f"the fixed values {dict(self.fixed)} break a constraint of "
+                    f"{type(self).__name__}, such as persistence <= 1"
+                )
 
     def __repr__(self) -> str:
         fields = {**vars(self), "fixed": dict(self.fixed) or None}
@@ -283,6 +300,13 @@ class VarianceModel(Model):
         }
 
     # For users of the core.
+
+    def filter(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, parallel: bool = False
+    ) -> Filtered:
+        """Run the model through `y`. `parallel` is for a few long series on an accelerator."""
+        run = functools.partial(run_in_parallel, self) if parallel else self.run
+        return self.filter_by(run, params, y, inputs)
 
     def loss(
         self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None

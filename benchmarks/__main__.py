@@ -1,0 +1,44 @@
+"""Run benchmarks, each in its own process so that compile time and peak memory are its own."""
+
+import argparse
+import subprocess
+import sys
+
+SUITES = {
+    "rolling": "daily GARCH(1,1) refits on the Dow stocks, beside arch, scivol and SciPy",
+    "family": "GJR-t, EGARCH and AR-GARCH-skewt, and optax's optimisers",
+    "accuracy": "optima beside arch's on every Dow and S&P stock",
+    "scale": "the whole S&P panel, growth with size, workers, saving and float32",
+    "commands": "start-up, the compilation cache, and resuming after SIGKILL",
+    "logarch": "the network log-ARCH study",
+    "network_garch": "GNGARCH, DCC and their study",
+    "clusterwise": "clustering and the clusterwise GARCH study",
+    "lasso": "the lasso study, and HAR",
+    "nar_garch": "the NAR-GARCH study",
+    "reading": "reading large files",
+    "test_sizes": "the sizes of the statistical tests",
+}
+_WITHOUT_JAX = ("reading", "test_sizes")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        epilog="\n".join(f"  {name:15}{about}" for name, about in SUITES.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("suites", nargs="*", default=["rolling"], help="names below, or 'all'")
+    parser.add_argument("--device", help="cpu or gpu")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - {*SUITES, "all"}:
+        parser.error(f"no suite named {', '.join(unknown)}")
+    for name in SUITES if "all" in arguments.suites else arguments.suites:
+        print(f"\n== {name}: {SUITES[name]}", flush=True)
+        device = (
+            ["--device", arguments.device] if arguments.device and name not in _WITHOUT_JAX else []
+        )
+        if code := subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *device]):
+            sys.exit(code)
+
+
+main()

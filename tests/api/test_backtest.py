@@ -1,0 +1,126 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import jaxvol as jv
+from tests.cases import market
+
+DATA = market(3, 1000)
+RETURNS = DATA["returns"]
+MODELS = {"garch": jv.GARCH(), "gjr-t": jv.GJR(dist="t"), "ewma": jv.EWMA()}
+
+
+@pytest.fixture(scope="module")
+def run():
+    return jv.backtest(MODELS, RETURNS, window=250, refit_every=2, horizons=(1, 3))
+
+
+@pytest.mark.parametrize(("expanding", "window"), [(False, 800), (True, 780)])
+def test_a_ragged_panel_equals_fits_made_one_by_one(expanding, window):
+    panel = RETURNS.assign(tiny=RETURNS["S01"][:100])
+    panel.iloc[:90, 0] = panel.iloc[950:, 1] = panel.iloc[3::17, 2] = np.nan
+    with pytest.warns(jv.JaxvolWarning, match="too short for one window: tiny"):
+        run = jv.backtest(jv.GARCH(), panel, window=window, refit_every=60, expanding=expanding)
+    assert (run.status("garch")["tiny"] == "too_short").all()
+    for asset in RETURNS:
+        own, expected = panel[asset].dropna(), []
+        for stop in range(window, len(own), 60):
+            fit = jv.fit(jv.GARCH(), own.iloc[0 if expanding else stop - window : stop])
+            expected.append(
+                fit.update(own.iloc[stop : stop + 60]).variance[asset][own.index[stop] :]
+            )
+            found = run.params("garch").loc[(own.index[stop], asset)]
+            assert_allclose(found, fit.params.loc[asset], rtol=2e-3)
+        found = run.forecasts("garch")[asset].dropna()
+        assert found.index.equals(own.index[window:])
+        assert_allclose(found, pd.concat(expected), rtol=1e-4)
+
+
+def test_scores_and_comparisons(run):
+    h = run.forecasts("ewma", horizon=3)
+    assert_allclose(run.scores("qlike", 3)["ewma"], (np.log(h) + RETURNS**2 / h).mean())
+    ranking = run.ranking()
+    assert ranking.index[0] == run.scores().mean().idxmin()
+    assert ranking["in_set"].iloc[0]
+    assert_allclose(
+        run.compare("ewma")["difference"], (run.scores().mean() - run.scores().mean()["ewma"])[:2]
+    )
+    assert run.confidence_set(draws=200)["pvalue"].max() == 1
+    assert_allclose(run.combine("equal"), sum(map(run.forecasts, MODELS)) / 3)
+    assert run.diebold_mariano("garch", "ewma").index.equals(RETURNS.columns)
+    assert run.clark_west("gjr-t", "garch")["pvalue"].between(0, 1).all()
+
+
+def test_realized_variance_is_the_outcome():
+    run = jv.backtest(jv.EWMA(), **DATA, window=250, refit_every=2, horizons=(1, 3))
+    assert_allclose(
+        run.scores("mse")["ewma"], ((DATA["realized"] - run.forecasts("ewma")) ** 2).mean()
+    )
+
+
+def test_risk(run):
+    nu = run.params("gjr-t")["nu"].unstack().reindex(RETURNS.index[250:]).ffill()
+    sd = np.sqrt(run.forecasts("gjr-t") * (nu - 2) / nu)
+    expected = -stats.t.ppf(0.01, nu, run.forecasts("gjr-t", "mean"), sd)
+    assert_allclose(run.value_at_risk("gjr-t", 0.01), expected)
+    assert (run.expected_shortfall("gjr-t", 0.01) > expected).all(axis=None)
+    assert run.risk_tests("gjr-t", 0.05)["rate"].between(0.025, 0.08).all()
+    assert run.scores("fz0", level=0.025).notna().all(axis=None)
+
+
+def test_targets_derived_from_the_window(run):
+    fit = jv.fit(jv.EWMA(), RETURNS[:250])
+    h, squares = run.forecasts("ewma").iloc[0], RETURNS[:250] ** 2
+    quantile = np.quantile(fit.std_residuals, 0.05, axis=0, method="weibull")
+    assert_allclose(
+        run.value_at_risk("ewma", 0.05, method="historical").iloc[0], -quantile * h**0.5
+    )
+    offset = np.log(squares.clip(lower=squares.quantile(0.01), axis=1) / fit.variance).mean()
+    assert_allclose(run.forecasts("ewma", "log_square").iloc[0], np.log(h) + offset)
+
+
+def test_later_regressors_do_not_reach_a_forecast():
+    x = pd.Series(np.random.default_rng(0).normal(size=270), RETURNS.index[:270])
+    model = jv.EWMA(fixed={"x_mean[1]": 2.0})
+    run = jv.backtest(model, RETURNS[:270], x_mean=x, window=250, horizons=(1, 3))
+    assert_allclose(run.forecasts("ewma", "mean")["S01"], 2 * x[250:])
+    assert_allclose(run.forecasts("ewma", "mean", 3)["S01"], 2 * x[250:-2])
+
+
+def test_a_stale_stretch_spoils_only_its_own_windows(run):
+    panel = RETURNS.copy()
+    panel.iloc[300:600, 0] = 0.0
+    with pytest.warns(jv.JaxvolWarning, match=r"constant: S01 \(26 of 375 windows\)"):
+        found = jv.backtest(jv.GARCH(), panel, window=250, refit_every=2, horizons=(1, 3))
+    assert found.forecasts("garch")["S01"].isna().sum() == 52
+    assert_frame_equal(found.forecasts("garch").iloc[:, 1:], run.forecasts("garch").iloc[:, 1:])
+    assert_allclose(found.loglik("garch").iloc[-20:], run.loglik("garch").iloc[-20:], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"window": 1000}, "window=1000 leaves garch nothing.*1000 observations"),
+        ({"window": 250.5}, "window must be a whole number"),
+        ({"window": 250, "refit_every": 0}, "refit_every"),
+        ({"window": 250, "horizons": (0,)}, "horizon"),
+        ({"window": 250, "memberships": RETURNS * 0}, "none of the models uses memberships"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(jv.InputError, match=message):
+        jv.backtest(MODELS, RETURNS, **arguments)
+
+
+def test_asking_for_what_a_run_lacks(run):
+    for call, message in [
+        (lambda: run.forecasts("har"), "must be one of 'garch'"),
+        (lambda: run.forecasts("garch", horizon=2), r"horizons \(1, 3\)"),
+        (lambda: run.forecasts("garch", "log_realized"), "does not forecast"),
+        (lambda: run.scores("qlike", level=0.1), "level"),
+    ]:
+        with pytest.raises(jv.InputError, match=message):
+            call()
