@@ -126,7 +126,7 @@ def study(close: pd.DataFrame, opens: pd.DataFrame, device: Any, out: Path | Non
     for name in ("scores", "scores-in-sample"):
         _show(f"{name}, over ARMA-GARCH's", _relative(tables[name])[["mse", "mae", "pmse(0.05)"]])
     yearly = _relative(tables["scores-by-year"])["mse", "nar"].unstack("year")
-    _show("NAR-GARCH's MSE over ARMA-GARCH's, by year", yearly.loc[run.assets])
+    _show("NAR-GARCH's MSE over ARMA-GARCH's, by year", yearly.reindex(run.assets))
 
     forecasts = run.forecasts("nar", "mean")
     moves = {"close to close": run.returns, "open to close": np.log(close / opens)}

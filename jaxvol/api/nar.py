@@ -237,7 +237,10 @@ def _window_losses(run: Backtest, tails: tuple[float, ...]) -> Losses:
     if joint := [name for name, x in rolled.items() if x.model.joint]:
         raise InputError(f"in-sample scores need a fit for each market, and {joint[0]} is joint")
     task = OnWindow(_WindowScores(tails, max(x.model.presample_rows for x in rolled.values())))
-    values = {name: x.estimates.apply(task) for name, x in rolled.items()}
+    for x in rolled.values():
+        if task not in x._later:
+            x._later[task] = {"scores": x.estimates.apply(task)}
+    values = {name: x._later[task]["scores"] for name, x in rolled.items()}
     # Models for single markets share their windows, so the lanes line up.
     common = np.all([~np.isnan(x[:, 0]) for x in values.values()], axis=0)
     return [

@@ -43,6 +43,9 @@ class NARGARCH(NetworkAutoregression):
     ) -> None:
         self.hours, self.lags, self.size, self.quantile = _frozen(hours), lags, size, quantile
 
+    def for_kernels(self) -> "NARGARCH":
+        return NARGARCH(None, self.lags, self.size, self.quantile)
+
     def _sessions(self, panel: Panel) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
         """The returns as a table, and the UTC open and close of each cell."""
         if panel.dates.dtype.kind != "M":

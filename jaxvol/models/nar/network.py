@@ -31,7 +31,7 @@ class PairTests(NamedTuple):
 
 def _inverse(gram: Array) -> Array:
     """A regressor that is all zeros gets a slope of 0 rather than NaN."""
-    identity = np.eye(len(gram), dtype=gram.dtype)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
     ridge = jnp.where(jnp.diag(gram) > 0, 1e-13 * jnp.diag(gram), 1)
     return jax.vmap(solve_definite, (None, 0))(gram + identity * ridge[None], identity)
 

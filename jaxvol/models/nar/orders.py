@@ -141,4 +141,4 @@ class OrderSearch(Model):
     def forecast(
         self, params: Params, state: State, request: Request, ahead: Inputs
     ) -> dict[str, Array]:
-        raise NotImplementedError
+        raise NotImplementedError("forecast with ARMAGARCH, which takes these estimates")

@@ -30,7 +30,9 @@ def regress_by_aic(target: Array, lagged: Array, rows: Array) -> Regression:
     count, gram = jnp.sum(rows, dtype=target.dtype), design.T @ design
     moment, total = target @ design, target @ target
     used = np.arange(len(gram))[:, None] <= series * np.arange(lags + 1)[None]
-    fits = nested_least_squares(gram, jnp.broadcast_to(moment[:, None], used.shape), used)
+    fits = nested_least_squares(
+        gram, jnp.broadcast_to(moment[:, None], used.shape), jnp.asarray(used)
+    )
     squares = jnp.maximum(total - moment @ fits, 1e-12 * total)
     sizes = jnp.sum(used & (jnp.diag(gram) > 0)[:, None], axis=0, dtype=target.dtype)
     order = jnp.argmin(jnp.where(2 * sizes <= count, count * jnp.log(squares) + 2 * sizes, jnp.inf))

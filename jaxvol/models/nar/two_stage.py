@@ -119,7 +119,7 @@ class ARMAGARCH(Model):
             later = params.omega + (params.alpha[0] + params.beta[0]) * variance
             return State(expected, expected - mean, later), (expected, variance)
 
-        steps = np.arange(max(request.horizons) + 1, dtype=np.int32)
+        steps = jnp.arange(max(request.horizons) + 1, dtype=np.int32)
         paths = lax.scan(step, state.own, steps)[1]
         mean, variance = (request.pick(jnp.where(skipped > 0, x[1:], x[:-1])) for x in paths)
         return {"mean": mean, "residual_variance": variance}

@@ -36,7 +36,7 @@ def test_the_handwritten_pass_equals_automatic_derivatives(x64, seed, length):
 
 
 def test_the_chosen_order_is_at_least_as_good_as_archs(real):
-    """Hansen's skewed t in arch is the same family. arch has no MA term, so it tries four orders."""
+    """arch has the same skewed t, as Hansen writes it, but no MA term: it tries four orders."""
     returns = 100 * jv.log_returns(real("world_indices_close"))
     table = pd.DataFrame({x: returns[x].dropna().to_numpy()[-250:] for x in returns.columns[1::4]})
     fit, ties = jv.fit(jv.ARMAGARCH(), table), 0

@@ -123,7 +123,7 @@ def forecasts(world, returns, **options):
     return run.forecasts("nar", "mean")
 
 
-# Clocks go forward on 10 March in New York, and on 31 March in London, which then opens with Riyadh.
+# Clocks go forward on 10 March in New York and on 31 March in London. The 17th is a Sunday.
 @pytest.mark.parametrize(
     ("market", "day", "refit_every"),
     [
