@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from jaxvol.errors import InputError
 from jaxvol.models.checks import whole_number
-from jaxvol.models.logarch import floors, inference, proxy_loss, qml
-from jaxvol.models.logarch.design import Coverage, Design, Terms, among, or_zero
+from jaxvol.models.logarch import floors, gaps, inference, proxy_loss, qml
+from jaxvol.models.logarch.design import Coverage, Design, Terms, among
 from jaxvol.models.logarch.dynamics import GAUSSIAN_SMEAR, Recursion, pushed
 from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
@@ -29,6 +29,8 @@ _ORDER = ("rho", "phi", "gamma", "network_gamma", "x_variance", "sigma2", "smear
 class State(NamedTuple):
     history: Array
     """The last rows of ln r², newest first."""
+    recent: Array
+    """Their tally, from which a missing day is filled."""
     recursion: Recursion
     values: dict[str, Array]
 
@@ -178,7 +180,7 @@ class LogSquareModel(Model):
             values[name] = jnp.broadcast_to(values[name], (assets,))
         if self.joint:
             by_asset = {"phi", "gamma", "smear", "log_floor"}.intersection(values)
-            values |= {name: or_zero(values[name]) for name in sorted(by_asset)}
+            values |= {name: gaps.or_zero(values[name]) for name in sorted(by_asset)}
         return values
 
     def _at(self, params: Params, y: Array, inputs: Inputs) -> tuple[Design, dict[str, Array]]:
@@ -298,14 +300,23 @@ class LogSquareModel(Model):
     def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
         design, values = self._at(params, y, inputs)
         recursion = Recursion.of(self.terms, values, design.weights)
-        history = jnp.broadcast_to(or_zero(values["level"]), recursion.own.shape)
-        return State(history, recursion, values)
+        history = jnp.broadcast_to(gaps.or_zero(values["level"]), recursion.own.shape)
+        return State(history, jnp.zeros((gaps.RECENT_DAYS, 2), y.dtype), recursion, values)
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> State:
-        design, _ = self._at(params, y, inputs)
-        depth, rows = self.terms.depth, _length(inputs["mask"])
-        last = lax.dynamic_slice_in_dim(design.filled, jnp.maximum(rows - depth, 0), depth)
-        return self.begin(params, y, inputs)._replace(history=last[::-1])
+        design, values = self._at(params, y, inputs)
+        end = _length(inputs["mask"])
+
+        def last(table: Array, count: int) -> Array:
+            return table.at[end - 1 - np.arange(count, dtype=np.int32)].get(
+                mode="fill", fill_value=0, wrap_negative_indices=False
+            )
+
+        x, present = (last(table, gaps.RECENT_DAYS) for table in (design.filled, design.present))
+        return self.begin(params, y, inputs)._replace(
+            history=last(design.filled, self.terms.depth),
+            recent=gaps.tally(x, present, values["level"]),
+        )
 
     def _shifts(self, values: dict[str, Array], inputs: Inputs, steps: int) -> Array:
         """phi, with the effect of any regressors, for each of `steps` rows."""
@@ -328,22 +339,25 @@ class LogSquareModel(Model):
     def advance(
         self, params: Params, state: State, y: Array, row: Inputs
     ) -> tuple[State, dict[str, Array]]:
-        history, recursion, values = state
+        history, recent, recursion, values = state
         m = recursion.next(history, self._shifts(values, row, 1)[0])
         x = row["log_square"] if "log_square" in row else floors.log_square(y)
         x = floors.floored(x.reshape(-1), values["log_floor"], self.floor)
-        present = row["mask"].reshape(-1) & ~jnp.isnan(values["level"])
-        history = pushed(history, jnp.where(present, x, or_zero(values["level"])))
+        level = values["level"]
+        present = (row["mask"].reshape(-1) & ~jnp.isnan(level)).astype(m.dtype)
+        history = pushed(history, gaps.fill_row(x, present, level, recent))
+        if self.joint:
+            recent = pushed(recent, gaps.tally(x[None], present[None], level)[0])
         fitted = {name: x[0] for name, x in self._report(m[None], values).items()}
-        return state._replace(history=history), fitted
+        return State(history, recent, recursion, values), fitted
 
     def advance_if_observed(
         self, params: Params, state: State, y: Array, row: Inputs
     ) -> tuple[State, dict[str, Array]]:
-        # Only the history moves, and choosing between two copies of W at every step is not free.
+        # Only the past moves, and choosing between two copies of W at every step is not free.
         moved, fitted = self.advance(params, state, y, row)
-        history = jnp.where(jnp.any(row["mask"]), moved.history, state.history)
-        return state._replace(history=history), fitted
+        history, recent = (jnp.where(jnp.any(row["mask"]), moved[i], state[i]) for i in (0, 1))
+        return state._replace(history=history, recent=recent), fitted
 
     def forecast(
         self, params: Params, state: State, request: Request, ahead: Inputs

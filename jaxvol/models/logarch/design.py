@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.models.logarch.gaps import fill_window
 from jaxvol.networks import normalize_rows
 
 # An asset with fewer usable days than this (or than half of a short window) is left out: its
@@ -57,7 +58,7 @@ class Coverage(NamedTuple):
     """What a window holds of each asset."""
 
     level: Array
-    """The mean of ln r², which stands in for a missing day; NaN for an asset that is left out."""
+    """The mean of ln r²; NaN for an asset that is left out."""
     long_enough: Array
     """1 or 0. An asset that is long enough and still left out is constant."""
 
@@ -97,7 +98,7 @@ class Design(NamedTuple):
         regressors: Array | None,
     ) -> "Design":
         present = mask * (~jnp.isnan(level)).astype(x.dtype)[None]
-        filled = present * x + (1 - present) * or_zero(level)[None]
+        filled = fill_window(x, present, level)
         neighbors, others = [], []
         if weights is not None:
             weights = among(weights, level)
@@ -152,10 +153,6 @@ class Design(NamedTuple):
         """Duan's estimate of ln E[r²] - E[ln r²]."""
         mean = self.mean(jnp.exp(self.target - self.expected(slopes, phi)))
         return jnp.log(jnp.where(self.days > 0, mean, 1))
-
-
-def or_zero(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), 0, values)
 
 
 def among(weights: Array, level: Array) -> Array:

@@ -1,5 +1,6 @@
 """The network log-ARCH model of Mattera and Otto (2024)."""
 
+import dataclasses
 import weakref
 from collections.abc import Sequence
 from numbers import Real
@@ -21,7 +22,7 @@ from jaxvol.models.logarch.design import Coverage, Design
 from jaxvol.models.panel import Panel, Schedule, Window
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import FirstStage, Inputs, Solution, Table
-from jaxvol.networks import Network, as_network, normalize_spectral
+from jaxvol.networks import Network, Threshold, as_network, normalize_spectral
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status
 
@@ -38,7 +39,8 @@ class NetworkLogARCH(LogSquareModel):
         (I - rho W) x_t = phi + gamma[1] x_{t-1} + ... + u_t
 
     The target "log_square" is the forecast m of x, and "variance" is exp(m + smear). A missing
-    day has no equation, and as a lag or a neighbour it counts as the asset's mean in the window.
+    day has no equation, and as a lag or a neighbour it counts as the asset's mean in the window
+    plus the panel's average deviation from its means over the 22 days before.
 
     Args:
         network: A rule of `jv.networks`, a graph or a labelled matrix. W is its weights divided
@@ -104,6 +106,10 @@ class NetworkLogARCH(LogSquareModel):
     def lane_bytes(self, rows: int, assets: int) -> int:
         powers = 8 * 4 * tsls.POWERS * assets**2 * (self.estimator == "tsls")
         return super().lane_bytes(rows, assets) + powers
+
+    def for_kernels(self) -> "NetworkLogARCH":
+        """W is an input, so models that differ only in their networks share compiled code."""
+        return dataclasses.replace(self, network=Threshold(), rebuild_every=None)
 
     # On the host.
 
@@ -173,6 +179,13 @@ class NetworkLogARCH(LogSquareModel):
         return lines
 
     # On the device.
+
+    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+        """Like the engine, close up the rows in which nothing was observed."""
+        y, inputs, _ = super().window(y, inputs)
+        series, constants = self.split(inputs)
+        order = jnp.argsort(~jnp.any(inputs["mask"], axis=1), stable=True)
+        return y[order], {**{name: x[order] for name, x in series.items()}, **constants}, order
 
     def _weights(self, inputs: Inputs, dtype: Any) -> Array:
         if "W" not in inputs:

@@ -20,25 +20,35 @@ FIRST = RETURNS.iloc[:250]
 W = jv.networks.weight_matrix(RULE, FIRST, normalize="spectral").to_numpy()
 
 
-def test_a_missing_day_counts_as_the_assets_mean():
+def test_a_missing_day_is_filled_from_the_panels_recent_level():
     returns = FIRST.copy()
     returns.iloc[[30, 249], 1] = np.nan
     returns.iloc[:20, 2] = np.nan
     fit = jv.fit(MODEL, returns)
     weights = jv.networks.weight_matrix(RULE, returns, normalize="spectral").to_numpy()
     x = np.log((returns**2).clip(lower=(returns**2).quantile(0.01), axis=1))
-    filled, (phi, gamma, smear) = x.fillna(x.mean()).to_numpy(), fit.params.to_numpy().T
+    tally = (x - x.mean()).agg(["sum", "count"], axis=1).rolling(22, min_periods=1).sum().shift()
+    drift = (tally["sum"] / tally["count"]).fillna(0).to_numpy()
+    filled = np.where(x.isna(), x.mean().to_numpy() + drift[:, None], x)
+    phi, gamma, smear = fit.params.to_numpy().T
     system = np.eye(4) - fit.common["rho"] * weights
     m = linalg.solve(system, (phi + gamma * filled).T).T
     assert_allclose(fit.forecast().log_square.iloc[0], m[-1])
     assert_allclose(smear, np.log(np.exp(x[1:] - m[:-1]).mean()))
     u = (filled[1:] @ system.T - phi - gamma * filled[:-1]) * x[1:].notna().to_numpy()
     assert_allclose([u.sum(axis=0), (u * filled[:-1]).sum(axis=0)], 0, atol=1e-7)
+    assert_allclose(fit.fitted("log_square")[1:], np.where(x[1:].isna(), np.nan, m[:-1]))
     assert fit.variance.isna().equals(returns.isna())
 
     longer = pd.concat([returns, RETURNS[250:]])
     run = jv.backtest({"m": MODEL}, longer, window=250, refit_every=2, horizons=(1, 3))
     assert_allclose(run.forecasts("m", "log_square").iloc[0], m[-1])
+
+
+def test_markets_with_their_own_holidays_give_a_stable_fit(real):
+    returns = jv.log_returns(real("world_indices_close"))
+    fit = jv.fit(jv.NetworkLogARCH(jv.networks.Threshold(1), memory=(1, 5, 22, 66)), returns)
+    assert 0.95 < fit.persistence.iloc[0] < 1
 
 
 @pytest.mark.parametrize(
