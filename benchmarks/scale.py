@@ -63,7 +63,7 @@ def workers(backtest: Backtest, returns: pd.DataFrame) -> None:
                 for core, worker in enumerate(client.nthreads()):
                     pid = client.run(_process_id, workers=[worker])[worker]
                     subprocess.run(["taskset", "-acp", str(core), str(pid)], capture_output=True)
-            seconds[count] = measure(lambda: backtest(jv.GARCH(), panel, client=client)).seconds  # noqa: B023
+            seconds[count] = measure(lambda: backtest(jv.GARCH(), panel, client=client)).seconds
     print(f"Two Dask workers, a core each: {seconds[1] / seconds[2]:.2f} times the speed of one")
 
 

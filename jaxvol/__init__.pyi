@@ -31,11 +31,11 @@ from .models.logarch import NetworkLogARCH as NetworkLogARCH
 from .models.nar import AR as AR
 from .models.nar import ARMAGARCH as ARMAGARCH
 from .models.nar import VARGARCH as VARGARCH
-from .models.select import Select as Select
 from .models.params import Parameter as Parameter
 from .models.params import Params as Params
 from .models.protocol import Model as Model
 from .models.protocol import Solution as Solution
+from .models.select import Select as Select
 from .models.solve import solve as solve
 from .models.univariate.aparch import APARCH as APARCH
 from .models.univariate.egarch import EGARCH as EGARCH

@@ -46,7 +46,7 @@ def portfolio_weights(weights: Any, assets: pd.Index) -> np.ndarray:
 
 
 class Forecast:
-    """Tables of horizon x assets. Row h is about the single day h steps ahead, unless cumulative."""
+    """Tables of horizon x assets. Row h is about the one day h steps ahead, unless cumulative."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The `jaxvol` command. Its modules import JAX and pandas inside functions, to keep help instant."""
+"""The `jaxvol` command. Its modules import JAX and pandas inside functions, for a quick help."""
 
 import os
 import sys

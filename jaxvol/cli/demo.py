@@ -1,6 +1,5 @@
 """`jaxvol demo`."""
 
-import shutil
 import tempfile
 from pathlib import Path
 from typing import Annotated

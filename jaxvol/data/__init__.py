@@ -1,5 +1,6 @@
 """Read and write tables; compute returns, realized measures and market hours."""
 
+from jaxvol.data.examples import example_prices, simulated_prices
 from jaxvol.data.hours import SessionTimes, next_openings, session_times
 from jaxvol.data.names import printable
 from jaxvol.data.reading import read_returns, read_table
@@ -16,6 +17,7 @@ from jaxvol.data.writing import write_csv
 __all__ = [
     "SessionTimes",
     "aggregate",
+    "example_prices",
     "garman_klass",
     "log_returns",
     "looks_like_prices",
@@ -27,5 +29,6 @@ __all__ = [
     "realized_variance",
     "rogers_satchell",
     "session_times",
+    "simulated_prices",
     "write_csv",
 ]

@@ -130,7 +130,7 @@ class Model(eqx.Module):
         return panel
 
     def before_estimation(self, panel: Panel) -> None:
-        """Do preparation that is too slow for `prepare`, which also runs when a result is loaded."""
+        """Do work that is too slow for `prepare`, which also runs when a result is loaded."""
 
     def window_inputs(self, panel: Panel, window: Window) -> Table:
         """Inputs of one lane alone, such as a network built from its rows; list in `constants`."""

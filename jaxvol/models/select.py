@@ -65,7 +65,7 @@ class Select(Model):
     def grid(
         cls, model: VarianceModel, criterion: str = "bic", **values: Sequence[Any]
     ) -> "Select":
-        """Every combination of a model's arguments: `grid(GARCH(), p=(1, 2), dist=("t", "ged"))`."""
+        """Each combination of arguments, as in `grid(GARCH(), p=(1, 2), dist=("t", "ged"))`."""
         combinations = (
             dict(zip(values, x, strict=True)) for x in itertools.product(*values.values())
         )

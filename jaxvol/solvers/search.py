@@ -147,9 +147,10 @@ def search(
 ) -> tuple[Basins, Int[Array, ""]]:
     """Minimise from every warm start, and from the fresh ones when that may not be enough.
 
-    Fresh starts run when `explore` asks (it may pick some of them), when there is no warm start, or when the best warm start
-    fails or gains a lot, a sign that the data have reshaped the loss. Also returns the number of
-    evaluations. With `skip` nothing runs.
+    Fresh starts run when `explore` asks (it may pick some of them), when there is no warm start,
+    now and then while minima compete, and when the best warm start fails or gains a lot, a sign
+    that the data have reshaped the loss. Also returns the number of evaluations. With `skip`
+    nothing runs.
     """
     alive = warm.value < warm.value[0] + _HOPELESS
     is_fresh = np.arange(BASINS + len(starts)) >= BASINS

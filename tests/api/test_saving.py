@@ -85,7 +85,8 @@ def test_a_full_disk_and_a_torn_block_lose_nothing_else(tmp_path, monkeypatch, e
 
 
 LONG_RUN = """
-import sys, jaxvol as jv
+import signal, sys, jaxvol as jv
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 from tests.cases import market
 jv.backtest(jv.GARCH(), market(12, 2000)["returns"], window=250, refit_every=2, horizons=(1, 3),
             block_size=32, out=sys.argv[1])
@@ -100,8 +101,6 @@ def test_a_killed_or_interrupted_run_resumes(tmp_path):
             [sys.executable, "-c", LONG_RUN, tmp_path],
             cwd=root,
             stderr=subprocess.DEVNULL,
-            # A suite started in the background would pass on its deafness to Ctrl-C.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
             while process.poll() is None and len(list(tmp_path.glob("*.blocks/*t"))) < blocks:
                 time.sleep(0.005)

@@ -69,7 +69,7 @@ class GARCH(LaggedModel):
 
 
 class GJR(GARCH):
-    """GARCH plus sum_{i<=p} gamma_i e_{t-i}^2 1[e_{t-i} < 0] (Glosten, Jagannathan and Runkle, 1993).
+    """GARCH + sum_i gamma_i e_{t-i}^2 1[e_{t-i} < 0] (Glosten, Jagannathan and Runkle, 1993).
 
     alpha + gamma >= 0. Persistence weights gamma by E[z^2 1(z < 0)], which is 1/2 unless the
     distribution is skewed.

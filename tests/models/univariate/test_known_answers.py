@@ -3,7 +3,6 @@
 import json
 
 import jax
-import numpy as np
 import pytest
 from arch import arch_model
 from numpy.testing import assert_allclose
