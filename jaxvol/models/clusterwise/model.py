@@ -19,6 +19,7 @@ from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Parameter, Params
 from jaxvol.models.protocol import FirstStage, Inputs, Request, Solution, Table
 from jaxvol.models.univariate.criteria import is_likelihood
+from jaxvol.models.univariate.forecasting import follow
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.models.univariate.mean import ARMA, MeanState
 from jaxvol.models.univariate.model import Fixed, VarianceModel, is_integrated
@@ -280,7 +281,18 @@ class CWGARCH(VarianceModel):
     def simulate_like(
         self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
     ) -> Array:
-        """The window's memberships are replayed from its first row, over and over."""
-        rows = np.arange(n, dtype=np.int32) % jnp.sum(window["mask"], dtype=np.int32)
-        inputs = {**inputs, "memberships": window["memberships"][rows]}
-        return super().simulate_like(params, key, n, inputs, y, window)
+        """Replay the window's memberships, over and over, with new shocks of each state's size.
+
+        Shocks of one size would meet the calm states' alpha too often, and inflate the variance.
+        """
+        first = self.begin(params, y, window)
+        fitted, weights = self.run(params, first, y, window)[1], window["memberships"]
+        squares = (y - fitted["mean"]) ** 2 / fitted["variance"]
+        totals = jnp.nansum(weights * squares[:, None], axis=0)
+        sizes = jnp.where(totals > 0, totals / visits(window), 0)
+
+        days = jnp.sum(window["mask"], dtype=np.int32)
+        weights = weights[np.arange(n, dtype=np.int32) % days]
+        shocks = self.distribution.sample(params, key, (n,), y.dtype) * jnp.sqrt(weights @ sizes)
+        inputs = {**inputs, "memberships": weights}
+        return follow(self, params, first.recursion[0], shocks, inputs)[0]

@@ -169,6 +169,13 @@ def test_forecasts_are_the_mean_of_the_stated_process(stocks):
     assert_allclose(fit.forecast(10).variance["S02"], expected, rtol=0.005)
 
 
+def test_simulated_returns_have_the_datas_volatility(stocks):
+    returns, _, fit, *_ = stocks
+    ratio = fit.simulate(ROWS).std() / returns.std()
+    assert 0.85 < ratio.median() < 1.15
+    assert ratio.between(0.5, 2).all()
+
+
 def test_recovery_from_500_series_in_one_call():
     returns, labels = simulated(ROWS, 500)
     fit = jv.fit(jv.CWGARCH(), returns, memberships=labels)
