@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
-from benchmarks.garch_peers import arch_fit
+from benchmarks.garch_peers import arch_estimates
 from benchmarks.harness import measure_peer, table
 from benchmarks.rolling import TOLERANCE, device_argument
 
@@ -21,7 +21,8 @@ ON_THE_DOW = [
 def compare(model: jv.Model, arguments: dict[str, Any], returns: pd.DataFrame, device: Any) -> None:
     fit = jv.fit(model, returns, device=device)
     jobs = [(returns[asset].dropna().to_numpy(), arguments) for asset in returns]
-    shortfall = measure_peer(arch_fit, jobs, repeats=1).result - fit.loglik
+    peer = dict(zip(returns, measure_peer(arch_estimates, jobs, repeats=1).result, strict=True))
+    shortfall = [loglik for loglik, _ in peer.values()] - fit.loglik
     short = shortfall[~(shortfall <= TOLERANCE)]
     print(
         f"{model!r}: {len(short)} of {len(shortfall)} short of arch by over {TOLERANCE}, "
@@ -30,7 +31,7 @@ def compare(model: jv.Model, arguments: dict[str, Any], returns: pd.DataFrame, d
         flush=True,
     )
     for asset, gap in short.items():
-        print(f"  {asset}: {gap:.4f} ({fit.status[asset]})")
+        print(f"  {asset}: {gap:.4f} ({fit.status[asset]}); arch has {peer[asset][1]}")
 
 
 def main(argv: list[str] | None = None) -> None:

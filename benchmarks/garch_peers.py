@@ -10,11 +10,16 @@ import numpy as np
 
 
 def arch_fit(job: tuple[np.ndarray, dict[str, Any]]) -> float:
+    return arch_estimates(job)[0]
+
+
+def arch_estimates(job: tuple[np.ndarray, dict[str, Any]]) -> tuple[float, dict[str, float]]:
     from arch import arch_model
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return arch_model(job[0], **job[1]).fit(disp="off", show_warning=False).loglikelihood
+        result = arch_model(job[0], **job[1]).fit(disp="off", show_warning=False)
+    return result.loglikelihood, result.params.to_dict()
 
 
 def arch_warm(job: tuple[np.ndarray, int]) -> list[float]:

@@ -58,7 +58,7 @@ def make_options(
         raise InputError(
             f"optimizer must be an optax optimiser, as optax.adam(0.01); got {optimizer!r}"
         )
-    options = Options(loss, optimizer, horizons, False, tolerance, max_steps)
+    options = Options(loss, optimizer, horizons, False, tolerance and float(tolerance), max_steps)  # type: ignore[arg-type]
     models = list(models)
     if not any(uses_solver(model, options) for model in models):
         check_options(models[0], options)

@@ -92,19 +92,21 @@ def _build(name: str, network: str | None, hours: list[str] | None) -> "Model":
     if parts["orders"]:
         arguments["p"], arguments["q"] = map(int, parts["orders"])
     if parts["ar"] or parts["arma"]:
-        arguments["mean"] = jv.ARMA(*map(int, parts["arma"] or [parts["ar"]]))
+        ar, ma = parts["arma"] or (parts["ar"], "0")
+        arguments["mean"] = jv.ARMA(int(ar), int(ma))
     elif parts["zero"]:
         arguments["mean"] = "zero"
     return getattr(jv, parts["model"].upper())(**arguments)
 
 
 def _network(text: str) -> Any:
-    rule, *values = text.split(":")
+    rule, *values = text.split(":", 2)
+    measure: dict[str, Any] = {"distance": values[1]} if len(values) > 1 else {}
     try:
         if rule == "threshold":
-            return jv.networks.Threshold(float(values[0]), *values[1:])
+            return jv.networks.Threshold(float(values[0]), **measure)
         if rule == "nearest":
-            return jv.networks.Nearest(int(values[0]), *values[1:])
+            return jv.networks.Nearest(int(values[0]), **measure)
         if rule == "inverse":
             return jv.networks.InverseDistance(*values)
     except InputError:

@@ -51,7 +51,7 @@ class Job:
             options,
             (
                 np.asarray(options.tolerance or tolerance, self.dtype),
-                np.int32(options.max_steps or default_max_steps(options.optimizer)),
+                np.asarray(options.max_steps or default_max_steps(options.optimizer), np.int32),
             ),
             is_leaf=lambda x: x is None,
         )

@@ -52,7 +52,7 @@ class Lanes:
     def plan(cls, model: Model, panel: Panel, schedule: Schedule) -> "Lanes":
         observed = observed_cells(model, panel)
         if model.joint:
-            observed = observed.any(axis=1, keepdims=True)
+            observed = np.asarray(observed.any(axis=1))[:, None]
         unit_of, row_of = (x.astype(np.int32) for x in np.nonzero(observed.T))
         counts = observed.sum(axis=0)
         offsets = np.cumsum(counts) - counts

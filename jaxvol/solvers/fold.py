@@ -34,7 +34,7 @@ def fold(step: Callable[[Carry, Any], Carry], carry: Carry, rows: PyTree) -> Car
     carried, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, carry))
     columns = jax.tree.leaves(rows)
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-    traced = jax.make_jaxpr(step)(carry_tree.unflatten(carried), row)
+    traced = jax.make_jaxpr(step)(jax.tree.unflatten(carry_tree, carried), row)
     captured = [c for c in traced.consts if not is_known(c)]
 
     def constants(unknown: Sequence[Any], known: Callable[[Any], Any]) -> list[Any]:
@@ -54,10 +54,11 @@ def fold(step: Callable[[Carry, Any], Carry], carry: Carry, rows: PyTree) -> Car
         return pool.evaluate(traced.jaxpr, values + variables)
 
     if len(columns[0]) < _FEWEST_ROWS or not can_scalarize(traced.jaxpr) or not reduces_in_order():
-        return carry_tree.unflatten(by_scan(captured, carried, columns))
+        return jax.tree.unflatten(carry_tree, by_scan(captured, carried, columns))
     by_reduction = functools.partial(_lane_by_lane, functools.partial(_reduce, scalar_step))
-    return carry_tree.unflatten(
-        lax.platform_dependent(captured, carried, columns, cpu=by_reduction, default=by_scan)
+    return jax.tree.unflatten(
+        carry_tree,
+        lax.platform_dependent(captured, carried, columns, cpu=by_reduction, default=by_scan),
     )
 
 

@@ -31,10 +31,10 @@ def estimator_covariances(
     `terms(x)` holds each observation's loss. Variables that are not `free` get zeros, and so do
     those `on_bound` when the Hessian is not positive definite with them.
     """
-    free = jnp.ones(len(x), bool) if free is None else free
+    estimated = free = jnp.ones(len(x), bool) if free is None else free
 
     def total_score(x: Array) -> tuple[Array, Array]:
-        scores = jnp.where(free[None], jax.jacfwd(terms)(x), 0)
+        scores = jnp.where(estimated[None], jax.jacfwd(terms)(x), 0)
         return scores.sum(0), scores
 
     hessian, scores = jax.jacfwd(total_score, has_aux=True)(x)

@@ -42,6 +42,8 @@ class Problem(NamedTuple):
     constraints: Constraints = unconstrained
     free_curvature: bool = False
     """Whether curvature costs so little that one evaluation, with it, should be compiled."""
+    nudges: Float[Array, "nudges n"] | None = None
+    """For a loss with kinks: offsets from the best minimum at which a cold search starts again."""
 
     @classmethod
     def from_terms(

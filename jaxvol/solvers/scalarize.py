@@ -97,7 +97,7 @@ class Pool:
 
         def read(variable: Any) -> Positions:
             if isinstance(variable, core.Literal):
-                return self.add_known(variable.val, variable.aval.dtype)
+                return self.add_known(variable.val, variable.aval.dtype)  # type: ignore[attr-defined]
             return values[variable]
 
         for equation in jaxpr.eqns:

@@ -54,7 +54,7 @@ def no_basins(problem: Problem) -> Basins:
     )
 
 
-def _nearby(found: Basins, x: Array, radius: float) -> Bool[Array, " basins"]:
+def _nearby(found: Basins, x: Array, radius: ArrayLike) -> Bool[Array, " basins"]:
     distance = quadratic_form(found.curvature, x[None] - found.point) / 2
     return (distance < radius) & jnp.isfinite(found.value)
 
@@ -64,10 +64,11 @@ def _descend(
     optimizer: optax.GradientTransformationExtraArgs,
     state: NewtonState,
     found: Basins,
+    radius: Array,
     tolerance: ArrayLike,
     max_steps: ArrayLike,
 ) -> tuple[NewtonState, Array]:
-    """Iterate from one start. Also returns the loss there."""
+    """Iterate from one start, giving up within `radius` of a better minimum. Also the first loss."""
 
     def iterate(carry: tuple[Array, NewtonState, Array, Array]) -> tuple:
         x, state, first_value, _ = carry
@@ -95,7 +96,7 @@ def _descend(
         behind = jnp.clip(state.value - found.value[0], 0, 1)
         done = (
             (state.gap <= tolerance + 1e-3 * behind)
-            | jnp.any(_nearby(found, x, _INSIDE_BASIN) & (state.value >= found.value))
+            | jnp.any(_nearby(found, x, radius) & (state.value >= found.value))
             | (state.steps >= max_steps)
             | (state.fraction < 1e-12)
             | ~jnp.isfinite(state.value + jnp.sum(x))
@@ -153,16 +154,20 @@ def search(
     nothing runs.
     """
     alive = warm.value < warm.value[0] + _HOPELESS
-    is_fresh = np.arange(BASINS + len(starts)) >= BASINS
+    nudges = starts[:0] if problem.nudges is None else problem.nudges
+    first_nudge = BASINS + len(starts)
+    is_fresh = np.repeat([False, True, False], [BASINS, len(starts), len(nudges)])
     # Where there are two minima already, a third is the more likely to appear.
     everywhere = ~alive[0] | (alive[1] & (warm.age[0] + 1 >= _RUGGED_INTERVAL))
     waiting = jnp.concatenate([alive, jnp.broadcast_to(explore | everywhere, len(starts))])
-    points = jnp.clip(jnp.concatenate([warm.point, starts]), problem.lower, problem.upper)
+    waiting = jnp.concatenate([waiting, jnp.broadcast_to(~alive[0], len(nudges))])
+    points = jnp.concatenate([warm.point, starts, nudges])
 
     def run_next(carry: tuple[Array, Basins, Array]) -> tuple[Array, Basins, Array]:
         waiting, found, evaluations = carry
         i = lax.argmax(waiting, 0, np.int32)
-        state = optimizer.init(points[i], problem.constraints)  # type: ignore[call-arg]
+        x = points[i] + jnp.where(i < first_nudge, 0, found.point[0])
+        state = optimizer.init(jnp.clip(x, problem.lower, problem.upper), problem.constraints)  # type: ignore[call-arg]
         if state.inner == ():
             basin = jnp.minimum(i, BASINS - 1)
             state = state._replace(
@@ -170,7 +175,8 @@ def search(
                 sides=jnp.where(i < BASINS, warm.sides[basin], state.sides),
                 wants_curvature=i >= BASINS,
             )
-        end, first_value = _descend(problem, optimizer, state, found, tolerance, max_steps)
+        radius = jnp.where(i < first_nudge, _INSIDE_BASIN, 0).astype(x.dtype)
+        end, first_value = _descend(problem, optimizer, state, found, radius, tolerance, max_steps)
         surprised = (i == 0) & ~((first_value - end.value < _SURPRISE) & (end.gap <= tolerance))
         waiting = (waiting | (is_fresh & surprised)) & (np.arange(len(points), dtype=np.int32) != i)
         found = _record(problem.lower, problem.upper, found, end, tolerance)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,10 @@ class APARCH(LaggedModel):
     """
 
     linear: ClassVar[bool] = True
+    kinked: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Type checkers would otherwise derive it from the order of the fields.
+        __init__ = LaggedModel.__init__
 
     def parameters(self) -> Sequence[Parameter]:
         omega, alpha, *beta = GARCH(self.p, self.q).parameters()

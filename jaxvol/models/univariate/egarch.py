@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +23,10 @@ class EGARCH(LaggedModel):
     """
 
     signed_level: ClassVar[bool] = True
+    kinked: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Type checkers would otherwise derive it from the order of the fields.
+        __init__ = LaggedModel.__init__
 
     def fresh_starts(self) -> tuple[list[float], list[float]]:
         pairs = [(0.15, 0.97), (0.05, 0.995), (0.3, 0.7), (0.2, 0.0)] if self.q else [(0.3, 0.0)]
@@ -81,7 +85,11 @@ class EGARCH(LaggedModel):
             moved = (self.shifted(s, beta * x) for s, x in zip(states, levels, strict=True))
             return tuple(moved), levels
 
-        states = (state, self.by_lag(params, "alpha"), self.by_lag(params, "gamma"))
+        states: tuple[Array, ...] = (
+            state,
+            self.by_lag(params, "alpha"),
+            self.by_lag(params, "gamma"),
+        )
         quiet, size, sign = lax.scan(step, states, self.split(ahead)[0], length=steps)[1]
         up, down = size + sign, size - sign
         log_moments = jnp.logaddexp(up**2 / 2 + log_ndtr(up), down**2 / 2 + log_ndtr(down))

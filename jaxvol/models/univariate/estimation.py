@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 FEWEST_OBSERVATIONS = 20
 
+# In standard errors of the mean.
+_NUDGES = (0.6, -0.6, 0.3, -0.3, 0.15, -0.15, 0.07, -0.07)
+
 # The change in backcast / variance that sends a fresh start to look for a new basin.
 _OPENING_SHIFT, _OPENING_GROWTH = 0.3, 0.12
 
@@ -154,7 +157,14 @@ class Estimation:
         lower = jnp.where(self.free, jnp.minimum(*ends), pinned)
         upper = jnp.where(self.free, jnp.maximum(*ends), pinned)
         loss = lambda x: jnp.sum(self.terms(self.natural(x)))  # noqa: E731
-        return Problem(loss, evaluate, lower, upper, self.size, constraints)
+        return Problem(loss, evaluate, lower, upper, self.size, constraints, nudges=self._nudges())
+
+    def _nudges(self) -> Array | None:
+        """A kink at a zero shock puts a small local optimum wherever the mean passes a return."""
+        if not (self.model.kinked and self.model.arma.constant):
+            return None
+        along_mean = np.array(self.layout.labels) == "mu"
+        return lax.rsqrt(self.size) * np.outer(_NUDGES, along_mean).astype(self.dtype)
 
     def starts(self) -> Array:
         mean = {
@@ -182,7 +192,7 @@ class Estimation:
             return Solution(self.layout.unflatten(theta), status, loglik, jnp.int32(0)), warm
 
         starts = self.starts()
-        basins, explore, opening = None, False, self.backcast / self.typical
+        basins, explore, opening = None, jnp.array(False), self.backcast / self.typical
         if warm is not None:
             # As a crash nears the start of the window, it opens a basin in which the backcast
             # decays slowly. The leading basin hardly feels that, so nothing else would notice.

@@ -1,7 +1,7 @@
 """GARCH, GJR and the exponentially weighted moving average."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ class GARCH(LaggedModel):
     """
 
     linear: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Type checkers would otherwise derive it from the order of the fields.
+        __init__ = LaggedModel.__init__
 
     def parameters(self) -> Sequence[Parameter]:
         alphas, betas = self.fresh_starts()
@@ -74,6 +77,9 @@ class GJR(GARCH):
     alpha + gamma >= 0. Persistence weights gamma by E[z^2 1(z < 0)], which is 1/2 unless the
     distribution is skewed.
     """
+
+    if TYPE_CHECKING:
+        __init__ = LaggedModel.__init__
 
     def parameters(self) -> Sequence[Parameter]:
         omega, alpha, *beta = super().parameters()

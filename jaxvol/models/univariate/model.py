@@ -61,6 +61,8 @@ class VarianceModel(Model):
     chain: ClassVar[int] = 32
     linear: ClassVar[bool] = False
     """Whether the next state is affine in the present one, which allows a parallel filter."""
+    kinked: ClassVar[bool] = False
+    """Whether `step` has a kink at a zero shock, as |e| does. The search is then more thorough."""
 
     def __check_init__(self) -> None:
         if not isinstance(self.mean, ARMA) and self.mean not in tuple(MEANS):
@@ -332,8 +334,8 @@ class VarianceModel(Model):
         inputs = {name: jnp.asarray(x) for name, x in (inputs or {}).items()}
         level = inputs.pop("start_variance", self.long_run_variance(params, inputs))
         level = jnp.asarray(jnp.where(jnp.isfinite(level), level, 1), dtype)
-        state = self.arma.initial_state(jnp.zeros(self.arma.p, dtype))
-        state = (state, cast(self.initial_state(params, level), dtype))
+        at_rest = self.arma.initial_state(jnp.zeros(self.arma.p, dtype))
+        state = (at_rest, cast(self.initial_state(params, level), dtype))
         series, constants = self.split(inputs)
         rows = np.arange(-_BURN_IN, n) % n
         series = {name: x[rows] for name, x in series.items()}

@@ -41,7 +41,7 @@ def _split_exponent(x: Array) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(fraction, x.dtype), exponent
 
 
-def _upper_triangle(vector: Array, weight: Array) -> Array:
+def _upper_triangle(vector: Array, weight: Array | float) -> Array:
     weighted = weight * vector
     return jnp.concatenate([weighted[i] * vector[i:] for i in range(len(vector))])
 
@@ -58,7 +58,7 @@ def score_pass(
 ) -> Evaluation:
     """Sum the loss of `rows`, each times its "weight" of 0 or 1, with variances over `typical`."""
     n, dtype = len(theta), theta.dtype
-    seeds = np.eye(n, dtype=dtype)
+    seeds: Any = np.eye(n, dtype=dtype)
     shrink = 1 / typical
 
     def step(carry: tuple[PyTree, PyTree, _Sums], row: Row) -> tuple[PyTree, PyTree, _Sums]:
@@ -75,8 +75,12 @@ def score_pass(
             seeds, d_state
         )
         weight, precision = row["weight"], 1 / jnp.where(h > 0, h, jnp.nan)
+
+        def weighted(params: Params, shock: Array, h: Array, precision: Array) -> Array:
+            return weight * criterion.rest(params, shock, h, precision, row)
+
         rest, (in_params, in_shock, in_h, in_precision) = jax.value_and_grad(
-            lambda *args: weight * criterion.rest(*args, row), (0, 1, 2, 3)
+            weighted, (0, 1, 2, 3)
         )(layout.unflatten(theta), shock, h, precision)
         in_h += precision * (weight * criterion.log_weight - precision * in_precision)
         score = in_h * d_h + in_shock * d_shock + layout.flatten(in_params)
@@ -91,7 +95,7 @@ def score_pass(
         if with_curvature:
             bends = criterion.information(h, precision)
             if bends is None:
-                information += _upper_triangle(score, np.ones((), dtype))
+                information += _upper_triangle(score, 1.0)
             else:
                 information += _upper_triangle(d_h, weight * bends[0])
                 information += _upper_triangle(d_shock, weight * bends[1])
