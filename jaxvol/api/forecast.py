@@ -10,7 +10,7 @@ from jaxvol.engine.lanes import bucket
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
-from jaxvol.models.checks import one_of, probability
+from jaxvol.models.checks import one_of, tail_level
 from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
 from jaxvol.models.protocol import Model, Request
 
@@ -146,7 +146,7 @@ class Forecast:
         return self._risk(level, cumulative, weights)[1]
 
     def _risk(self, level: float, cumulative: bool, weights: Any) -> list[Any]:
-        level = probability("level", level)
+        level = tail_level(level)
         if weights is not None and cumulative:
             raise InputError("a portfolio's risk is for one day; leave out cumulative= or weights=")
         if weights is None and (cumulative or self._request.method in ("simulation", "bootstrap")):

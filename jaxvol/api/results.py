@@ -15,7 +15,7 @@ from jaxvol.api.forecast import RISK_METHODS, STANDARD_TARGETS
 from jaxvol.api.rolled import Rolled, Study
 from jaxvol.api.run_folder import RunFolder
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of, probability
+from jaxvol.models.checks import one_of, tail_level
 from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
 from jaxvol.models.protocol import Model
 from jaxvol.solvers.status import Status
@@ -136,7 +136,7 @@ class Backtest:
     # Risk.
 
     def _risk(self, name: str, level: float, horizon: int, method: str, weights: Any) -> list[Any]:
-        run, level = self._run(name), probability("level", level)
+        run, level = self._run(name), tail_level(level)
         if one_of("method", method, RISK_METHODS) == "historical":
             if weights is not None:
                 raise InputError("a portfolio's risk is parametric; leave out method= or weights=")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxvol.errors import InputError, name_some, warn
+from jaxvol.tails import lower_tail
 
 from ._tables import (
     Table,
@@ -62,11 +62,9 @@ def parametric_risk(
             least = 2 if name == "nu" and dist != "ged" else 0
             full = labelled(np.broadcast_to(shape[name], table.shape), table)
             reject(full.to_numpy() <= least, full, f"{name} is not above {least}")
-    tail = {"normal": _normal_tail, "t": _t_tail, "skewt": _skewt_tail, "ged": _ged_tail}[dist]
-    quantile, partial_mean = tail(level, **shape)  # type: ignore[operator]
     centre, scale = _spread(mean, "mean", variance, table), np.sqrt(table)
     return TailRisk(
-        *(shaped_like(variance, -(centre + scale * z)) for z in (quantile, partial_mean / level))
+        *(shaped_like(variance, -(centre + scale * z)) for z in lower_tail(dist, level, **shape))
     )
 
 
@@ -127,40 +125,6 @@ def _spread(value: Any, name: str, variance: Table, grid: pd.DataFrame) -> np.nd
     values = table.loc[grid.index].to_numpy()
     reject(np.isnan(values) & grid.notna().to_numpy(), grid, f"{name} is missing beside a variance")
     return values
-
-
-# Each tail function gives the quantile q at `level` and E[z 1(z < q)].
-def _normal_tail(level: float) -> tuple[Any, Any]:
-    quantile = special.ndtri(level)
-    return quantile, -np.exp(-(quantile**2) / 2) / np.sqrt(2 * np.pi)
-
-
-def _t_tail(level: Any, nu: np.ndarray) -> tuple[Any, Any]:
-    t, scale = special.stdtrit(nu, level), np.sqrt(1 - 2 / nu)
-    density = (1 + t**2 / nu) ** (-(nu + 1) / 2) / (np.sqrt(nu) * special.beta(nu / 2, 0.5))
-    return scale * t, -scale * density * (nu + t**2) / (nu - 1)
-
-
-def _skewt_tail(level: float, nu: np.ndarray, skew: np.ndarray) -> tuple[Any, Any]:
-    absolute_mean = -2 * _t_tail(0.5, nu)[1]
-    mean = absolute_mean * (skew - 1 / skew)
-    sd = np.sqrt(skew**2 + skew**-2 - 1 - mean**2)
-    left_mass = 1 / (1 + skew**2)
-    left = level < left_mass
-    # Each half is a scaled t. Past the mode, subtract the upper tail from the whole mean.
-    q, partial = _t_tail(np.where(left, level / left_mass, (1 - level) / (1 - left_mass)) / 2, nu)
-    quantile = np.where(left, q / skew, -q * skew)
-    below = np.where(
-        left, 2 * left_mass * partial / skew, mean + 2 * (1 - left_mass) * partial * skew
-    )
-    return (quantile - mean) / sd, (below - level * mean) / sd
-
-
-def _ged_tail(level: float, nu: np.ndarray) -> tuple[Any, Any]:
-    scale = np.exp((special.gammaln(1 / nu) - special.gammaln(3 / nu)) / 2)
-    power = special.gammainccinv(1 / nu, 2 * level)
-    absolute_mean = scale * np.exp(special.gammaln(2 / nu) - special.gammaln(1 / nu))
-    return -scale * power ** (1 / nu), -absolute_mean * special.gammaincc(2 / nu, power) / 2
 
 
 def _running_tail(z: np.ndarray, level: float, window: int, needed: int) -> np.ndarray:

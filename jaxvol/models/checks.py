@@ -1,7 +1,7 @@
 """Checks of the arguments of a model or a call."""
 
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from jaxvol.errors import InputError
@@ -19,7 +19,11 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
     return value
 
 
-def probability(name: str, value: Any) -> float:
-    if not isinstance(value, float) or not 0 < value < 1:
-        raise InputError(f"{name} must lie strictly between 0 and 1; got {value!r}")
+def probability(name: str, value: Any, below: float = 1.0) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < below:
+        raise InputError(f"{name} must be a probability between 0 and {below:g}; got {value!r}")
     return float(value)
+
+
+def tail_level(level: Any) -> float:
+    return probability("level (the tail's share: 0.01 for a 99% value at risk)", level, 0.5)

@@ -41,8 +41,11 @@ def calibrate(
             jnp.take_along_axis(ordered, rounded(rank).astype(jnp.int32)[None], axis=0)[0]
             for rounded in (jnp.floor, jnp.ceil)
         )
-        found["quantile"] = quantile = below + (rank % 1) * (above - below)
-        found["tail_mean"] = jnp.nanmean(jnp.where(z <= quantile[None], z, jnp.nan), axis=0)
+        found["quantile"] = below + (rank % 1) * (above - below)
+        mass = count * request.level
+        places = jnp.arange(len(z), dtype=y.dtype).reshape(-1, *[1] * (z.ndim - 1))
+        shares = jnp.clip(mass[None] - places, 0, 1)
+        found["tail_mean"] = jnp.nansum(shares * ordered, axis=0) / mass
     return found
 
 

@@ -25,10 +25,6 @@ class Distribution(abc.ABC):
     @abc.abstractmethod
     def sample(self, params: Params, key: Array, shape: tuple[int, ...], dtype: Any) -> Array: ...
 
-    @abc.abstractmethod
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
-        """The `level` quantile and the mean below it. In NumPy: JAX has no inverse t."""
-
     def downside_share(self, params: Params) -> Array | float:
         """E[z^2 1(z < 0)]."""
         return 0.5
@@ -54,12 +50,6 @@ class Normal(Distribution):
     def sample(self, params: Params, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         return jax.random.normal(key, shape, dtype)
 
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
-        from scipy.special import ndtri
-
-        quantile = ndtri(level)
-        return quantile, -np.exp(-(LOG_2PI + quantile**2) / 2) / level
-
 
 class StudentT(Distribution):
     parameters: tuple[Parameter, ...] = (Parameter("nu", 7.0, 2.05, 500.0, reciprocal=True),)
@@ -72,10 +62,6 @@ class StudentT(Distribution):
         u, v = jax.random.uniform(key, (2, *shape), dtype)
         radius = jnp.sqrt((params.nu - 2) * jnp.expm1(-2 * jnp.log1p(-u) / params.nu))
         return radius * jnp.cos(2 * math.pi * v)
-
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
-        quantile, partial = _t_tail(np.asarray(params.nu, float), level)
-        return quantile, partial / level
 
     def half_moments(self, params: Params, power: Array) -> tuple[Array, Array]:
         down, up = super().half_moments(params, power)
@@ -102,20 +88,6 @@ class SkewedT(StudentT):
         positive = jax.random.uniform(side_key, shape, dtype) < xi**2 / (1 + xi**2)
         mean, sd = _skewed_moments(_t_mean_absolute(params.nu), xi)
         return (jnp.where(positive, size * xi, -size / xi) - mean) / sd
-
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
-        nu, xi = np.asarray(params.nu, float), np.asarray(params.skew, float)
-        mean, sd = _skewed_moments(-2 * _t_tail(nu, 0.5)[1], xi)
-        below_mode = 1 / (1 + xi**2)
-        left, left_partial = _t_tail(nu, np.minimum(level / (2 * below_mode), 0.5))
-        right, right_partial = _t_tail(nu, np.minimum((1 - level) / (2 - 2 * below_mode), 0.5))
-        quantile = np.where(level < below_mode, left / xi, -right * xi)
-        partial = np.where(
-            level < below_mode,
-            2 * below_mode * left_partial / xi,
-            mean + 2 * (1 - below_mode) * right_partial * xi,
-        )
-        return (quantile - mean) / sd, (partial / level - mean) / sd
 
     def downside_share(self, params: Params) -> Array:
         # The half-line below the mode has a closed form; quadrature covers mode to mean.
@@ -144,15 +116,6 @@ class GeneralizedError(Distribution):
         width = jnp.exp((lax.lgamma(1 / nu) - lax.lgamma(3 / nu)) / 2)
         size = jnp.exp(jax.random.loggamma(size_key, 1 / nu, shape, dtype) / nu)
         return width * size * jax.random.rademacher(side_key, shape, dtype)
-
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
-        from scipy.special import gammaincc, gammainccinv, gammaln
-
-        a = 1 / np.asarray(params.nu, float)
-        width = np.exp((gammaln(a) - gammaln(3 * a)) / 2)
-        x = gammainccinv(a, 2 * min(level, 1 - level))
-        partial = -width * np.exp(gammaln(2 * a) - gammaln(a)) * gammaincc(2 * a, x) / 2
-        return np.sign(level - 0.5) * width * x**a, partial / level
 
 
 DISTRIBUTIONS: dict[str, Distribution] = {
@@ -184,13 +147,3 @@ def _t_mean_absolute(nu: Array) -> Array:
 def _skewed_moments(absolute: Any, xi: Any) -> tuple[Any, Any]:
     variance = (1 - absolute**2) * (xi**2 + 1 / xi**2) + 2 * absolute**2 - 1
     return absolute * (xi - 1 / xi), variance**0.5
-
-
-def _t_tail(nu: np.ndarray, level: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The quantile q of a unit-variance t, and E[z 1(z < q)]."""
-    from scipy.special import betaln, stdtrit
-
-    t = stdtrit(nu, level)
-    density = np.exp(-betaln(0.5, nu / 2) - (nu + 1) / 2 * np.log1p(t**2 / nu)) / np.sqrt(nu)
-    shrink = np.sqrt((nu - 2) / nu)
-    return shrink * t, -shrink * density * (nu + t**2) / (nu - 1)

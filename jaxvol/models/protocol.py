@@ -18,10 +18,10 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.errors import InputError
-from jaxvol.models.distributions import Normal
 from jaxvol.models.panel import Panel, Schedule, Window
 from jaxvol.models.params import Params
 from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.tails import lower_tail
 
 Inputs = Mapping[str, Array]
 Table = dict[str, np.ndarray]
@@ -167,7 +167,7 @@ class Model(eqx.Module):
 
     def tail(self, params: Params, level: float) -> tuple[Any, Any]:
         """The `level` quantile of a standardised shock and the mean below it, for each lane."""
-        return Normal().tail(params, level)
+        return lower_tail("normal", level)
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         """The working memory of one lane, roughly. It sizes blocks and refuses the impossible."""

@@ -78,6 +78,10 @@ def test_targets_derived_from_the_window(run):
     assert_allclose(
         run.value_at_risk("ewma", 0.05, method="historical").iloc[0], -quantile * h**0.5
     )
+    lowest = np.sort(fit.std_residuals, axis=0)[:10].mean(axis=0)
+    assert_allclose(
+        run.expected_shortfall("ewma", 0.04, method="historical").iloc[0], -lowest * h**0.5
+    )
     offset = np.log(squares.clip(lower=squares.quantile(0.01), axis=1) / fit.variance).mean()
     assert_allclose(run.forecasts("ewma", "log_square").iloc[0], np.log(h) + offset)
 

@@ -181,7 +181,7 @@ def with_value(value, row=7):
         (lambda: jv.fit(jv.GARCH(), RETURNS).update(RETURNS[-1:]), "must follow"),
         (lambda: jv.fit(jv.GARCH(), RETURNS[:900]).update(RETURNS[900:][["S01"]]), "differ in"),
         (lambda: jv.fit(jv.GARCH(), RETURNS).forecast().covariance, "does not forecast"),
-        (lambda: jv.fit(jv.GARCH(), RETURNS).forecast().value_at_risk(5.0), "between 0 and 1"),
+        (lambda: jv.fit(jv.GARCH(), RETURNS).forecast().value_at_risk(0.99), "between 0 and 0.5"),
         (lambda: jv.fit(jv.GARCH(), RETURNS).forecast(as_of="2020"), "takes no as_of"),
         (lambda: jv.GARCH(dist="cauchy"), "dist must be one of"),
         (lambda: jv.GARCH(p=0), "at least 1"),

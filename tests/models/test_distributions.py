@@ -6,6 +6,7 @@ from scipy import integrate, stats
 
 from jaxvol import Params
 from jaxvol.models.distributions import DISTRIBUTIONS
+from jaxvol.tails import lower_tail
 
 
 def skewed_t(nu, xi):
@@ -49,8 +50,8 @@ def test_against_scipy(x64, name, shape, make_density):
     assert_allclose(np.exp(log_density), density(z), rtol=1e-7)
     assert_allclose(downside, below(0, np.square), rtol=1e-6)
     assert_allclose(moments[0], below(0, lambda z: abs(z) ** 1.5), rtol=1e-6)
-    for level in (0.01, 0.7):
-        quantile, mean = distribution.tail(params, level)
+    for level in (0.01, 0.4):
+        quantile, mean = lower_tail(name, level, **shape)
         assert_allclose(below(quantile, lambda z: 1), level, rtol=1e-6)
         assert_allclose(below(quantile, lambda z: z) / level, mean, rtol=1e-6)
         assert abs(np.mean(draws < quantile) - level) < 4 * np.sqrt(level * (1 - level) / 20_000)

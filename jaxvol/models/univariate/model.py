@@ -25,6 +25,7 @@ from jaxvol.models.univariate.mean import ARMA, MEANS, MeanState
 from jaxvol.models.univariate.parallel import run_in_parallel
 from jaxvol.solvers.fold import fold
 from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.tails import lower_tail
 
 Fixed = Mapping[str, float] | Sequence[tuple[str, float]] | None
 
@@ -189,7 +190,8 @@ class VarianceModel(Model):
         return super().count_parameters(params, panel) - fixed
 
     def tail(self, params: Params, level: float) -> tuple[Any, Any]:
-        return self.distribution.tail(params, level)
+        shape = {p.name: params[p.name] for p in self.distribution.parameters}
+        return lower_tail(self.dist, level, **shape)
 
     # The recursion.
 
