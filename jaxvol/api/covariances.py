@@ -37,7 +37,7 @@ def daily_losses(
     }
     joint = [known[run.name] for run in runs if "covariance" in run.model.targets]
     scored = traded & (np.any(joint, axis=0) if joint else np.all(list(known.values()), axis=0))
-    losses = {}
+    losses, kept = {}, scored.any(axis=1)
     for run in runs:
         if "covariance" in run.model.targets:
             daily = run.by_target_date(run.compute(_targets(run), covariance_losses)[loss], horizon)
@@ -49,8 +49,9 @@ def daily_losses(
                 f"{loss} leaves out {lacking.any(axis=1).sum()} days on which {run.name} has no "
                 f"forecast for {name_some(lacking.columns[lacking.any()])}"
             )
-        losses[run.name] = daily.where(scored.any(axis=1) & ~lacking.any(axis=1)).to_frame(JOINT)
-    return common_losses(losses)
+        kept.loc[lacking.index] &= ~lacking.any(axis=1)
+        losses[run.name] = daily
+    return common_losses({name: x.where(kept).to_frame(JOINT) for name, x in losses.items()})
 
 
 def _diagonal_losses(run: Rolled, loss: str, horizon: int, scored: pd.DataFrame) -> pd.Series:

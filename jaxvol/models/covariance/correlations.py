@@ -38,16 +38,13 @@ class Correlations(NamedTuple):
         target = second_moments(z, seen) if given is None else given.astype(z.dtype)
         return cls(target, target)
 
-    def scaled(self, usable: Flags) -> Matrix:
-        return definite(to_correlation(restricted(self.current, usable)))
-
     def forecast(self, variance: Vector, usable: Flags) -> Expected:
-        correlation = self.scaled(usable)
+        correlation = definite(to_correlation(restricted(self.current, usable)))
         covariance = correlation * outer(jnp.sqrt(variance))
         return {"variance": variance, "covariance": covariance, "correlation": correlation}
 
     def after(self, params: Params, z: Vector, seen: Flags, usable: Flags) -> "Correlations":
-        return self._moved(params, expected_products(z, seen, usable, lambda: self.scaled(usable)))
+        return self._moved(params, expected_products(z, seen, usable, to_correlation(self.current)))
 
     def drifted(self, params: Params) -> "Correlations":
         """It takes E[z z'] to be Q, the usual approximation, which keeps Q positive definite."""

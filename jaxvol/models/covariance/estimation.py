@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood
-from jaxvol.models.covariance.matrices import outer
+from jaxvol.models.covariance.matrices import WIDE, outer
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Solution
 from jaxvol.models.univariate.estimation import FEWEST_OBSERVATIONS
@@ -28,7 +28,7 @@ _LEAST_OMEGA = 1e-8
 # The finest tolerance for each return in the window: about the rounding of the likelihood.
 _RESOLUTION = 1e-11
 # The curvature only aims the first steps, so for a large matrix a sample of days will do.
-_LARGE_MATRIX, _SAMPLED_DAYS = 400, 8
+_SAMPLED_DAYS = 8
 # On wide panels the information is far from the Hessian, so BFGS takes over early.
 _NEWTON = projected_newton(most_scoring_steps=3)
 
@@ -139,7 +139,7 @@ class Estimation:
             change.reshape(len(change), -1) @ slope.ravel()
             for change, slope in zip(*map(jax.tree.leaves, (changes, pull)), strict=True)
         )
-        every = 1 if spread.size < _LARGE_MATRIX else _SAMPLED_DAYS
+        every = _SAMPLED_DAYS if spread.ndim == 2 and len(spread) >= WIDE else 1
         bend = lambda: every * curvature(jax.vmap(push)(changes))  # noqa: E731
         if every == 1:
             return Evaluation(value, gradient, bend())

@@ -14,6 +14,7 @@ from jaxvol.models.covariance.matrices import (
     Vector,
     definite,
     diagonal,
+    expected_products,
     restricted,
 )
 from jaxvol.models.covariance.model import Expected, JointModel, Setting, lasting
@@ -69,7 +70,7 @@ class EWMACovariance(JointModel):
     def absorb(
         self, params: Params, setting: Setting, memory: Matrix, y: Vector, seen: Flags
     ) -> Matrix:
-        products = self.products(params, setting, memory, y, seen)
+        products = expected_products(y, seen, setting.usable, memory)
         return params.decay * memory + (1 - params.decay) * products
 
     def drift(self, params: Params, setting: Setting, memory: Matrix) -> Matrix:

@@ -11,6 +11,7 @@ from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,
     diagonal,
+    outer,
     restricted,
 )
 from jaxvol.models.covariance.model import Expected, Setting
@@ -82,7 +83,7 @@ class GNGARCH(NetworkModel):
     def absorb(
         self, params: Params, setting: Setting, memory: Recursion, y: Vector, seen: Flags
     ) -> Recursion:
-        products = self.products(params, setting, memory, y, seen)
+        products = jnp.where(seen[:, None] & seen[None], outer(y), memory.today)
         return memory.after(self.orders, params, setting.weights, products)
 
     def drift(self, params: Params, setting: Setting, memory: Recursion) -> Recursion:

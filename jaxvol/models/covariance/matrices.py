@@ -1,7 +1,5 @@
 """Operations on one day's covariance matrix: gaps and scaling."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -9,6 +7,9 @@ from jaxtyping import Bool, Float
 Matrix = Float[Array, "assets assets"]
 Vector = Float[Array, " assets"]
 Flags = Bool[Array, " assets"]
+
+WIDE = 16
+"""From this many assets on, a day's arithmetic costs enough to be worth a larger kernel."""
 
 
 def outer(x: Array) -> Array:
@@ -62,17 +63,15 @@ def second_moments(x: Float[Array, "rows assets"], seen: Bool[Array, "rows asset
     return restricted(scaled.T @ scaled, counts > 0)
 
 
-def expected_products(
-    x: Vector, seen: Flags, wanted: Flags, expected: Callable[[], Matrix]
-) -> Matrix:
-    """x x', or on a day with gaps its expectation given the entries seen, for a normal x.
+def expected_products(x: Vector, seen: Flags, wanted: Flags, moments: Matrix) -> Matrix:
+    """x x', or on a day with gaps its expectation for a normal x, given the entries seen.
 
-    `expected()` gives the covariance of x. A complete day is spared the cost of it.
+    Filling each gap with its forecast would be simpler, but can make the result indefinite.
     """
     x = jnp.where(seen, x, 0)
 
     def with_gaps() -> Matrix:
-        covariance = expected()
+        covariance = definite(restricted(moments, wanted))
         rows = jnp.concatenate([jnp.where(seen[:, None], covariance, 0), x[:, None]], axis=1)
         white = whiten(cholesky(restricted(covariance, seen)), rows)
         explained = white[:, :-1].T @ white

@@ -14,10 +14,10 @@ from jaxvol.models.checks import one_of
 from jaxvol.models.covariance.criteria import LOSSES, daily_loss
 from jaxvol.models.covariance.estimation import Estimation, unfit_assets
 from jaxvol.models.covariance.matrices import (
+    WIDE,
     Flags,
     Vector,
     cholesky,
-    expected_products,
     restricted,
     second_moments,
 )
@@ -127,13 +127,6 @@ class JointModel(Model):
     def other_parameters(self) -> tuple[str, ...]:
         """The names of parameters that have no slot, being fixed or estimated elsewhere."""
         return ()
-
-    def products(
-        self, params: Params, setting: Setting, memory: PyTree, y: Vector, seen: Flags
-    ) -> Array:
-        """Today's y y', with any gaps filled in from today's covariance."""
-        covariance = lambda: self.predict(params, setting, memory)["covariance"]  # noqa: E731
-        return expected_products(y, seen, setting.usable, covariance)
 
     @staticmethod
     def spread(expected: Expected) -> Array:
@@ -284,8 +277,6 @@ class JointModel(Model):
         setting, memory = self.begin(params, y, inputs)
         params, seen = self.completed(params, y.dtype), inputs["mask"] & setting.usable[None]
 
-        # Reverse-mode differentiation then stores one memory a day, not every intermediate matrix.
-        @jax.checkpoint
         def day(memory: PyTree, row: tuple[Vector, Flags]) -> tuple[PyTree, Array]:
             y, seen = row
             expected = self.predict(params, setting, memory)
@@ -293,7 +284,9 @@ class JointModel(Model):
             moved = jax.tree.map(lambda new, old: jnp.where(jnp.any(seen), new, old), moved, memory)
             return moved, daily_loss(loss, self.spread(expected), y - expected.get("mean", 0), seen)
 
-        return jnp.where(self._counted(seen), lax.scan(day, memory, (y, seen))[1], 0)
+        # Reverse-mode differentiation then stores one memory a day, not every intermediate matrix.
+        step = jax.checkpoint(day) if y.shape[1] >= WIDE else day
+        return jnp.where(self._counted(seen), lax.scan(step, memory, (y, seen))[1], 0)
 
     # For users of the core.
 

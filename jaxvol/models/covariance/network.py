@@ -1,5 +1,6 @@
 """What the network GARCH models share: their orders, their network and their constraint."""
 
+import dataclasses
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -16,7 +17,14 @@ from jaxvol.models.covariance.recursion import Orders, Recursion
 from jaxvol.models.panel import Panel, Schedule, Window
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import FirstStage, Inputs, Table
-from jaxvol.networks import FixedNetwork, Network, as_network, normalize_rows, stage_weights
+from jaxvol.networks import (
+    FixedNetwork,
+    Network,
+    Threshold,
+    as_network,
+    normalize_rows,
+    stage_weights,
+)
 
 Stages = int | tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -66,6 +74,10 @@ class NetworkModel(JointModel):
         return Orders((self.stages,) * self.p, (self.stages,) * self.q)
 
     # The network.
+
+    def for_kernels(self) -> "NetworkModel":
+        """The engine hands over the weights, so models on different networks share kernels."""
+        return dataclasses.replace(self, network=Threshold(1.0))
 
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
         if isinstance(self.network, FixedNetwork):

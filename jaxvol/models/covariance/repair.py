@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxvol.models.covariance.matrices import (
+    WIDE,
     Matrix,
     Vector,
     cholesky,
@@ -18,7 +19,6 @@ from jaxvol.solvers.fold import fold
 
 Mode = tuple[Array, Vector]
 
-_FEWEST_FOR_BISECTION = 16
 _SECTIONS, _ROUNDS = 8, 14
 
 
@@ -44,7 +44,7 @@ def _lowest_mode(correlation: Matrix, floor: Array) -> Mode:
     """The least eigenvalue and its vector; (floor, 0) if none is below the floor."""
 
     def find() -> Mode:
-        if len(correlation) < _FEWEST_FOR_BISECTION or correlation.dtype != np.float64:
+        if len(correlation) < WIDE or correlation.dtype != np.float64:
             return _by_decomposition(correlation)
         return lax.platform_dependent(correlation, cpu=_by_bisection, default=_by_decomposition)
 
