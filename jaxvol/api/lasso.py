@@ -61,7 +61,7 @@ class _PathAt:
     def __call__(self, model: Model, params: Params, y: jax.Array, inputs: Inputs) -> Any:
         model = _lasso(model)
         sample = model.estimation_sample(y, inputs)[0]
-        found, bic, weights = model.path(model.equations(sample, jnp.int32(self.horizon)))
+        found, bic, weights = model.path(model.equations(sample, jnp.int32(self.horizon)), inputs)
         figures = (found.setting, found.rss, found.df, bic, weights)
         coefficients = found.coefficients.reshape(*bic.shape, -1)
         return jnp.concatenate([jnp.stack(figures, axis=-1), coefficients], axis=-1)

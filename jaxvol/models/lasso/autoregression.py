@@ -1,5 +1,6 @@
 """Penalised autoregressions of ln RV, after Wilms, Rombouts and Croux."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from numbers import Real
@@ -16,10 +17,9 @@ from jaxvol.models.checks import one_of, whole_number
 from jaxvol.models.lasso import paths
 from jaxvol.models.lasso.direct import DirectModel, Fields, at_horizon, residual_figures
 from jaxvol.models.lasso.history import Sample
-from jaxvol.models.panel import Panel
+from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs
-from jaxvol.solvers.minimize import Options
+from jaxvol.models.protocol import FirstStage, Inputs
 from jaxvol.solvers.status import Status, first_status
 
 _GRID_SIZE = 20
@@ -53,6 +53,7 @@ class LassoModel(DirectModel):
     solver: str = eqx.field(static=True)
 
     hidden: ClassVar[tuple[str, ...]] = ("asset_status", "lag_length")
+    constants: ClassVar[tuple[str, ...]] = ("combination",)
 
     def __init__(
         self,
@@ -96,6 +97,15 @@ class LassoModel(DirectModel):
         """What varies along the grid."""
         return "order" if self.penalty == "none" else "strength"
 
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        choice = np.array(paths.COMBINATIONS.index(self.combine), np.int32)
+        panel = super().prepare(panel, schedule, first_stage)
+        return panel.replace(constants={**panel.constants, "combination": choice})
+
+    def for_kernels(self) -> "LassoModel":
+        """The choice of weights travels with the data, so that all four share their kernels."""
+        return dataclasses.replace(self, combine="bic")
+
     def entry_labels(self, name: str, panel: Panel) -> list[str]:
         sources = [f",{asset}" for asset in panel.assets] if self.joint else [""]
         return [f"{lag + 1}{source}" for lag in range(self.lags) for source in sources]
@@ -120,7 +130,7 @@ class LassoModel(DirectModel):
         )
         return paths.Equations(values[earlier], targets, usable)
 
-    def path(self, equations: paths.Equations) -> tuple[paths.Path, Array, Array]:
+    def path(self, equations: paths.Equations, inputs: Inputs) -> tuple[paths.Path, Array, Array]:
         """The solutions along the grid, with their BIC and their weights."""
         if self.penalty == "none":
             path = equations.by_order()
@@ -129,14 +139,15 @@ class LassoModel(DirectModel):
             grid, homotopy = given or self.grid_size, self.solver == "auto"
             path = equations.by_strength(self.penalty, grid, self.selects_for_system, homotopy)
         bic, mse = paths.criteria(path, self.selects_for_system)
-        return path, bic, paths.combination_weights(bic, mse, self.combine)
+        every = jnp.stack([paths.combination_weights(bic, mse, x) for x in paths.COMBINATIONS])
+        return path, bic, every[inputs.get("combination", paths.COMBINATIONS.index(self.combine))]
 
     def regress(
-        self, sample: Sample, mu: Array, horizons: Array, options: Options
+        self, sample: Sample, mu: Array, horizons: Array, inputs: Inputs
     ) -> tuple[Fields, Array, Array]:
         def one(horizon: Array) -> tuple[Params, Array, Array]:
             equations = self.equations(sample, horizon)
-            path, bic, weights = self.path(equations)
+            path, bic, weights = self.path(equations, inputs)
             lag = jnp.einsum("eg,egls->els", weights, path.coefficients)
             residuals = equations.targets.T - jnp.einsum("tls,els->te", equations.design, lag)
             best = jnp.argmin(bic, axis=1, keepdims=True)

@@ -97,7 +97,7 @@ class DirectModel(Model):
 
     @abc.abstractmethod
     def regress(
-        self, sample: Sample, mu: Array, horizons: Array, options: Options
+        self, sample: Sample, mu: Array, horizons: Array, inputs: Inputs
     ) -> tuple[Fields, Array, Array]:
         """The estimates and each asset's status, both by horizon, and the solver's steps."""
 
@@ -212,7 +212,7 @@ class DirectModel(Model):
     ) -> tuple[Solution, PyTree]:
         horizons = estimated_horizons(options)
         sample, mu, constant = self.estimation_sample(y, inputs)
-        fields, statuses, steps = self.regress(sample, mu, jnp.array(horizons, jnp.int32), options)
+        fields, statuses, steps = self.regress(sample, mu, jnp.array(horizons, jnp.int32), inputs)
         invalid = inputs["mask"] & ((inputs["realized"] < 0) | jnp.isinf(inputs["realized"]))
         status = first_status(
             (invalid.any(axis=0), Status.FAILED),

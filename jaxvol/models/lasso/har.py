@@ -24,7 +24,7 @@ from jaxvol.models.lasso.history import SPARE_ROWS, Sample, masked_mean
 from jaxvol.models.panel import Panel, Schedule, Window
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import FirstStage, Inputs, Table
-from jaxvol.networks import FixedNetwork, Network, as_network
+from jaxvol.networks import FixedNetwork, Network, Threshold, as_network
 from jaxvol.solvers.least_squares import least_squares
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import Status, first_status
@@ -122,7 +122,7 @@ class _SpanModel(DirectModel):
         return residual_figures(fit.residuals, fit.usable)
 
     def regress(
-        self, sample: Sample, mu: Array, horizons: Array, options: Options
+        self, sample: Sample, mu: Array, horizons: Array, inputs: Inputs
     ) -> tuple[Fields, Array, Array]:
         regressors = self.regressors(sample)
 
@@ -306,6 +306,10 @@ class NetworkHAR(_SpanModel):
             weights = self.network.weights(panel.returns, panel.assets)
             return panel.replace(constants={**panel.constants, "W": weights})
         return panel
+
+    def for_kernels(self) -> "NetworkHAR":
+        """Kernels get the network as W, so models that differ only in it share theirs."""
+        return NetworkHAR(Threshold(1), self.memory, self.return_memory)
 
     def window_inputs(self, panel: Panel, window: Window) -> Table:
         if "W" in panel.constants:

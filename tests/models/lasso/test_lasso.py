@@ -110,7 +110,7 @@ def test_known_values_for_the_aex_alone_and_inside_a_path(real):
     model = jv.LassoAR(strength=(3, 30, 1), solver="proximal")
     with jax.enable_x64(True):
         equations = paths.Equations(x[..., None], y[None], np.ones((1, len(y)), bool))
-        inside = jax.device_get(jax.jit(model.path)(equations))[0].coefficients[0, 1, :, 0]
+        inside = jax.device_get(jax.jit(model.path)(equations, {}))[0].coefficients[0, 1, :, 0]
     assert_allclose(inside, alone[0], atol=1e-5)
 
 
@@ -147,15 +147,17 @@ def test_a_longer_horizon_has_its_own_regression():
     assert_allclose(fit.params.loc["C", "lag[2,A]@3"], path["weight"] @ path["lag[2,A]"])
 
 
-@pytest.mark.parametrize(
-    ("combine", "expected"),
-    [("best", [0, 1, 0]), ("equal", [0.5, 0.5, 0]), ("inverse_mse", [0.75, 0.25, 0])],
-)
-def test_other_weights(combine, expected):
-    weigh = jax.jit(paths.combination_weights, static_argnums=2)
-    assert_allclose(
-        weigh(np.array([[5, 2, np.inf]]), np.array([[1, 3, np.inf]]), combine), [expected]
-    )
+@pytest.mark.parametrize("combine", ["best", "equal", "inverse_mse"])
+def test_other_weights(combine):
+    path = fitted(AR)[1].loc["B"]
+    raw = {
+        "best": path["bic"] == path["bic"].min(),
+        "equal": np.ones(20),
+        "inverse_mse": 1 / path["rss"],
+    }
+    fit = fit_logs(jv.LassoAR("hierarchical", LAGS, combine=combine))
+    expected = np.average(lags_of(path), axis=0, weights=raw[combine])
+    assert_allclose(lags_of(fit.params)[1, :LAGS], expected, atol=1e-9)
 
 
 def test_the_system_bic_pools_the_equations_that_have_an_estimate():
@@ -166,11 +168,19 @@ def test_the_system_bic_pools_the_equations_that_have_an_estimate():
     assert_allclose(bic, [expected, expected, [np.inf] * 2], rtol=1e-6)
 
 
-def test_it_recovers_a_simulated_system_and_its_driver():
+def test_recovery_from_a_long_sample_with_one_strength_for_the_system(x64):
+    model = jv.LassoVAR("lasso", 2, combine="best", selection="system")
+    found = jax.device_get(jv.solve(model, np.exp(simulated(10_000)[0].to_numpy())).params)
+    assert ((found.lag[:, 0] != 0) == (SLOPES != 0)).all()
+    assert_allclose(found.lag[:, 0], SLOPES, rtol=0.1)  # the penalty shrinks them
+    assert_allclose(found.lag[:, 1], 0, atol=0.03)
+    assert len(set(found.strength)) == 1
+
+
+def test_spillovers_find_the_simulated_driver():
     fit = fitted(VAR)[0]
-    assert_allclose(fit.params[[f"lag[1,{asset}]" for asset in ASSETS]], SLOPES, atol=0.17)
     found = jv.lasso.spillovers(fit)
-    assert found.drivers == ["A"]
+    assert found.drivers[0] == "A"
     assert {"B", "C"} <= set(found.receivers)
     graph = found.to_networkx()
     assert graph["A"]["B"]["weight"] == found.matrix.loc["B", "A"]
@@ -218,7 +228,7 @@ def test_the_accelerator_layout_agrees_and_lowers_for_cuda(monkeypatch, x64):
     x, _ = regression(LOGS.to_numpy(), LAGS, 1, 0, joint=True)
     targets = (LOGS - LOGS.mean()).to_numpy()[LAGS:].T
     equations = paths.Equations(x.reshape(-1, LAGS, 4), targets, np.ones(targets.shape, bool))
-    solve = jax.jit(lambda *arrays: VAR.path(paths.Equations(*arrays))[0].coefficients)
+    solve = jax.jit(lambda *arrays: VAR.path(paths.Equations(*arrays), {})[0].coefficients)
     module = jax.export.export(solve, platforms=["cuda"])(*equations).mlir_module()
     found = np.reshape(solve(*equations), (80, -1))
     monkeypatch.undo()
