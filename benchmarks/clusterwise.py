@@ -120,9 +120,8 @@ def time_clustering(realized, sample, device):
 def time_fits(returns, realized, device):
     memberships = jv.clusterwise.cluster(realized, device=device).memberships
     models = {"garch": jv.GARCH(), "cw": jv.CWGARCH(), "scw": jv.CWGARCH(smooth=True)}
-    rows = {}
-    for every, assets in ((REFIT_EVERY, 40), (1, 4)):
-        logliks = {}
+    for every, assets in ((REFIT_EVERY, 30), (1, 2)):
+        rows, logliks = {}, {}
         for name, model in models.items():
             options = {"window": WINDOW, "refit_every": every, "device": device}
             if name != "garch":
@@ -131,16 +130,14 @@ def time_fits(returns, realized, device):
                 functools.partial(jv.backtest, {name: model}, returns.iloc[:, :assets], **options)
             )
             logliks[name] = timing.result.loglik(name).to_numpy()
-            rows[every, name] = {
+            rows[name] = {
                 "fits": logliks[name].size,
                 "ms a fit": 1e3 * timing.seconds / logliks[name].size,
                 "compile": timing.compile_seconds,
                 "least gain on garch": np.min(logliks[name] - logliks["garch"]),
             }
-            rows[every, name]["ratio"] = (
-                rows[every, name]["ms a fit"] / rows[every, "garch"]["ms a fit"]
-            )
-    show("Rolling fits, given the clusters", pd.DataFrame(rows).T.rename_axis(["every", "model"]))
+            rows[name]["ratio"] = rows[name]["ms a fit"] / rows["garch"]["ms a fit"]
+        show(f"Refitting every {every} days, given the clusters", pd.DataFrame(rows).T)
 
 
 def simulated(days, series):

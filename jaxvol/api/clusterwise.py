@@ -44,7 +44,7 @@ def cluster(
     fits = {number: cluster_days(variances, number, devices) for number in candidates}
     bic = pd.DataFrame({number: _bic(days) for number, days in fits.items()}, data.index)
     chosen = candidates[bic.sum().argmin()]
-    if notice := small_panel_notice(fits[chosen].count, chosen):
+    if notice := small_panel_notice(fits[chosen].observed, chosen):
         warn(notice)
     return Clusters(fits[chosen], data.assets, bic.rename_axis(columns="groups"))
 
@@ -58,7 +58,7 @@ def realized_proxy(returns: Any) -> pd.DataFrame:
 def _bic(days: Days) -> np.ndarray:
     # A weight, a mean and a spread for each Gaussian, a weight and two ends for the noise.
     free = 3 * (days.means.shape[1] + (days.weights[:, 0] > 0)) - 1
-    return free * np.log(np.maximum(days.count, 1)) - 2 * days.loglik
+    return free * np.log(np.maximum(days.observed, 1)) - 2 * days.loglik
 
 
 class Clusters:

@@ -42,7 +42,8 @@ class Days(NamedTuple):
     noise_bounds: np.ndarray
     scale: np.ndarray
     loglik: np.ndarray
-    count: np.ndarray
+    observed: np.ndarray
+    """How many assets each day has."""
 
 
 def cluster_days(variances: np.ndarray, groups: int, devices: Sequence[Any] | None = None) -> Days:
@@ -197,7 +198,7 @@ def _in_order(mixture: Any) -> Any:
             weights[same, j] = 0
     order = np.lexsort((weights, stds, means, weights == 0))
     ordered = (np.take_along_axis(x, order, axis=1) for x in (weights, means, stds))
-    return Mixture(*ordered, *mixture[3:])
+    return type(mixture)(*ordered, *mixture[3:])
 
 
 def _classify(y: np.ndarray, mixture: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -138,7 +138,7 @@ def starts(y: Array, groups: int, skews: tuple[float, ...]) -> Mixture:
     edges = (np.arange(groups + 1) / groups)[:, None] ** (1 / np.tile(skews, len(sizes)))
     edges = (edges.astype(y.dtype) * jnp.sum(regular, axis=1, dtype=y.dtype)[None])[..., None]
     ranks = (np.arange(len(y)) + 0.5).astype(y.dtype)[None, None]
-    shares = ((edges[:-1] <= ranks) & (ranks < edges[1:])).astype(y.dtype)
+    shares = jnp.asarray((edges[:-1] <= ranks) & (ranks < edges[1:]), y.dtype)
     zeros = jnp.zeros(shares.shape[:2], y.dtype)
     return _maximize(y, shares, Mixture(zeros, zeros, zeros, zeros[0], lower, width))
 

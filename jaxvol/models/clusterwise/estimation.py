@@ -84,7 +84,7 @@ def _solve_above(
         return (carry[2] == 0) | ((carry[2] == 1) & (carry[0].loglik < floor))
 
     zero = jnp.int32(0)
-    nothing = Solution(window.layout.unflatten(window.held), zero, floor, zero)
+    nothing = Solution(window.layout.unflatten(jnp.asarray(window.held)), zero, floor, zero)
     return lax.while_loop(unfinished, attempt, (nothing, warm, zero))[:2]
 
 

@@ -60,7 +60,7 @@ def panel_weights(
             )
         days = cluster_days(variances, groups, devices)
         memberships = days.memberships
-        notices += filter(None, [small_panel_notice(days.count, groups)])
+        notices += filter(None, [small_panel_notice(days.observed, groups)])
 
     gaps = np.isnan(memberships).reshape(*panel.returns.shape, -1).any(axis=-1)
     gaps = np.sum(gaps & ~np.isnan(panel.returns), axis=0)
