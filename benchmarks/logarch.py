@@ -48,7 +48,7 @@ def show(title, table):
 
 def score(run, name, x):
     """RMSFE and MAFE are taken for each stock and then averaged."""
-    m, variance = run.forecasts(name, "log_square", floor=0), run.forecasts(name)
+    m, variance = run.forecasts(name, "log_square", floor=0.0), run.forecasts(name)
 
     def mean(forecast, outcome, loss):
         return evaluation.scores({name: forecast}, outcome, loss)[name].mean()
@@ -72,7 +72,7 @@ def networks_table(run, x):
 
 
 def combinations_table(run, x):
-    """Pooled RMSFE. The paper fits each stock's weights on the days that it scores."""
+    """Pooled RMSFE. The paper's way smears the benchmark and fits weights on the scored days."""
     plain = {name: run.forecasts(name, "log_square") for name in run.models}
     mixed = {**plain, "benchmark": np.log(run.forecasts("benchmark"))}
 
@@ -140,7 +140,7 @@ def rivals(device):
         "long memory, no network": jv.LogARCH(memory=MEMORY, floor=0),
         "GARCH": jv.GARCH(),
     }
-    run = backtest(models, returns, device)
+    run = backtest(models, returns, device, refit_every=5)
     rows = {name: score(run, name, x) for name in models}
     once = backtest({"GARCH": jv.GARCH(mean="zero")}, returns, device, refit_every=len(returns))
     rows["zero-mean GARCH, fitted once"] = score(once, "GARCH", x)
@@ -155,7 +155,10 @@ def rivals(device):
         "rmsfe": np.sqrt((errors**2).mean()).mean(),
         "mafe": errors.abs().mean(axis=None),
     }
-    show("Other forecasts of the same days", pd.DataFrame(rows).T)
+    show(
+        "Other forecasts of the same days; the first three are refitted every 5",
+        pd.DataFrame(rows).T,
+    )
     show("Against GARCH, by QLIKE", run.compare("GARCH"))
 
 
