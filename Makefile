@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test test-slow lint benchmarks
 
 demo: .venv/examples.installed
 	$(BIN)/jaxvol demo
@@ -15,8 +15,8 @@ lint: .venv/dev.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-notebooks: .venv/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 8 -m manual
+test-slow: .venv/dev.installed
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m slow
 
 benchmarks: .venv/dev.installed
 	$(BIN)/python -m benchmarks

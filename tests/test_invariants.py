@@ -16,6 +16,7 @@ from tests.cases import all_cases
 
 CASES = {case.name: case for case in all_cases()}
 REFIT_EVERY = 2
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
@@ -189,12 +190,14 @@ def test_jit_vmap_and_grad(case, x64):
         return jnp.sum(path[case.window - 1])
 
     step = 1e-5
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(last_fitted)))(np.array([0, step, -step]))
+    program = jax.jit(jax.vmap(jax.value_and_grad(last_fitted)), compiler_options=QUICK_TO_COMPILE)
+    values, slopes = program(np.array([0, step, -step]))
     last = pd.DataFrame(result.fitted(case.target)).iloc[-1]
     assert_close(values[0], last.sum() if model.joint else last.iloc[0], case.rtol)
     assert_allclose(slopes[0], (values[1] - values[2]) / (2 * step), rtol=100 * case.rtol)
 
 
+@pytest.mark.slow
 def test_estimation_lowers_for_cuda(case):
     for dtype in case.model.precisions:
         job = baseline(case.name)._runs["m"].job
@@ -204,7 +207,7 @@ def test_estimation_lowers_for_cuda(case):
             slots = job.slots(np.zeros(2 * chain, int), {})
             arguments = (job.data_on(jax.devices()[0]), slots, np.int32(2 * chain), job.options)
             export = jax.export.export(estimate_kernel, platforms=["cuda"])
-            module = export(*arguments, job.model, job.rows, chain).mlir_module()
+            module = export(*arguments, job.core, job.rows, chain).mlir_module()
         assert "callback" not in module
         assert "lapack" not in module
         assert ("xf64" in module) == (dtype == "float64")

@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if SAMPLE.search(page.read_text())], ids=lambda page: page.stem
 )
@@ -26,7 +26,7 @@ def test_samples_run(page, tmp_path, monkeypatch):
         exec(compile(sample, page.name, "exec"), namespace)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path):
     import nbclient
@@ -37,7 +37,7 @@ def test_notebooks_run(path, tmp_path):
     assert any(cell.get("outputs") for cell in notebook.cells)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_docstring_examples():
     sources = [path for path in (ROOT / "jaxvol").rglob("*.py") if ">>>" in path.read_text()]
     for path in sources:

@@ -15,7 +15,7 @@ from jaxvol.api.forecast import RISK_METHODS, STANDARD_TARGETS
 from jaxvol.api.rolled import Rolled, Study
 from jaxvol.api.run_folder import RunFolder
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of, tail_level
+from jaxvol.models.checks import one_of, probability, tail_level
 from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
 from jaxvol.models.protocol import Model
 from jaxvol.solvers.status import Status
@@ -76,7 +76,11 @@ class Backtest:
 
         `floor` matters when a "log_square" forecast is derived from a variance model.
         """
-        settings = {"floor": floor} if target == "log_square" else {}
+        settings = (
+            {"floor": probability("floor", floor) if floor else 0.0}
+            if target == "log_square"
+            else {}
+        )
         return self._run(name).forecasts(target, horizon, **settings)
 
     def params(self, name: str) -> pd.DataFrame:

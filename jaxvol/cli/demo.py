@@ -11,8 +11,8 @@ from jaxvol.cli import shared
 from jaxvol.cli.backtest import run_and_show
 from jaxvol.cli.names import build_models
 
-_MODELS = ["ewma", "garch", "gjr-t"]
-_WINDOW, _REFIT_EVERY = 1000, 5
+_MODELS = ["ewma", "garch", "gjr-t", "network-logarch-long", "ewma-covariance", "dcc"]
+_WINDOW, _REFIT_EVERY = 1000, 125
 
 
 def demo(

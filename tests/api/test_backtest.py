@@ -84,6 +84,8 @@ def test_targets_derived_from_the_window(run):
     )
     offset = np.log(squares.clip(lower=squares.quantile(0.01), axis=1) / fit.variance).mean()
     assert_allclose(run.forecasts("ewma", "log_square").iloc[0], np.log(h) + offset)
+    unfloored = np.log(h) + np.log(squares / fit.variance).mean()
+    assert_allclose(run.forecasts("ewma", "log_square", floor=0).iloc[0], unfloored)
 
 
 def test_later_regressors_do_not_reach_a_forecast():
