@@ -173,7 +173,8 @@ def _markets(labels: Iterable[Hashable], hours: Hours | None) -> dict[Hashable, 
         raise InputError(
             f"no trading hours are known for {printable(name_some(unknown))}. Give a time zone and "
             f"the local open and close, as in hours={{{unknown[0]!r}: {_EXAMPLE}}}, or an index "
-            f'that keeps the same hours, as in hours={{{unknown[0]!r}: "SPX"}}'
+            f'that keeps the same hours, as in hours={{{unknown[0]!r}: "SPX"}}. On the command '
+            f"line: --hours {printable(unknown[0])}=Asia/Tokyo,09:00,15:00"
         )
     return {label: _market(label, hours.get(label, str(label))) for label in labels}
 

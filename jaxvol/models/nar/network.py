@@ -112,7 +112,7 @@ class NetworkAutoregression(SpilloverModel):
         linked = (
             _significant(tests.slope_t, tests.slope_df, self.size, len(y))
             & _significant(tests.correlation_t, tests.correlation_df, self.size, len(y))
-            & ~inputs["is_own"][None]
+            & (inputs["is_own"][None] == 0)
         )
         links = jnp.where(linked, jnp.sign(tests.correlation), 0)
         averages = jnp.sum(_weights(links)[None] * or_zero(lagged), axis=-1)

@@ -8,6 +8,7 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,8 +17,9 @@ from jaxvol.errors import InputError
 from jaxvol.models.checks import whole_number
 from jaxvol.models.nar.first_stage import MarketFits, stack_columns, unpack
 from jaxvol.models.nar.orders import moments
-from jaxvol.models.nar.two_stage import ARMAGARCH
+from jaxvol.models.nar.two_stage import ARMAGARCH, Filter
 from jaxvol.models.panel import Panel, Schedule, Window
+from jaxvol.models.params import Params
 from jaxvol.models.protocol import FirstStage, Inputs, Table
 from jaxvol.solvers.minimize import Loss
 
@@ -106,7 +108,7 @@ class SpilloverModel(ARMAGARCH):
                 f"{type(self).__name__} reads the other markets too, so fit it with jv.fit or "
                 "jv.backtest; fit.apply hands a function the inputs of each market"
             )
-        days = inputs["market_days"][:, None] + inputs["first_days"][None]
+        days = _whole(inputs["market_days"][:, None] + inputs["first_days"][None])
         return jnp.take_along_axis(inputs["market_returns"], days, axis=0, mode="fill")
 
     def others(self, inputs: Inputs) -> Array:
@@ -115,11 +117,26 @@ class SpilloverModel(ARMAGARCH):
         mean, variance = moments(unpack(inputs["market_fits"])[0], returns)
         return self.standardise(returns, mean, jnp.sqrt(variance))
 
+    def run(
+        self, params: Params, state: Filter, y: Array, inputs: Inputs
+    ) -> tuple[Filter, dict[str, Array]]:
+        """Other markets never feed back into step 1, so all rows are adjusted outside its loop."""
+        state, paths = ARMAGARCH().run(params, state, y, {"mask": inputs["mask"]})
+        series, constants = self.split(inputs)
+        unknown = jnp.isnan(paths["mean"])
+
+        def adjust(mean: Array, variance: Array, row: Inputs) -> Array:
+            return self.adjust(params, mean, jnp.sqrt(variance), state.others, {**row, **constants})
+
+        own = (jnp.where(unknown, 1, paths[name]) for name in ("mean", "variance"))
+        mean = jnp.where(unknown, jnp.nan, jax.vmap(adjust)(*own, series))
+        return state, {**paths, "mean": mean}
+
     def lagged(self, paths: Array, inputs: Inputs) -> Array:
         """(..., lags, markets) out of (days, markets), for a row or a window; NaN if unknown."""
         closed = inputs.get("closed", inputs["next_closed"])
         lags = np.arange(1, self.lags + 1, dtype=np.int32)[:, None]
-        days = closed[..., None, :] - (lags + inputs["first_days"][None])
+        days = _whole(closed[..., None, :] - (lags + inputs["first_days"][None]))
         flat = days.reshape(-1, days.shape[-1])
         found = jnp.take_along_axis(paths, jnp.clip(flat, 0, len(paths) - 1), axis=0, mode="clip")
         # Day 0 has no residual, because the fit only conditions on it.
@@ -128,6 +145,11 @@ class SpilloverModel(ARMAGARCH):
 
 def or_zero(x: Array) -> Array:
     return jnp.where(jnp.isnan(x), 0, x)
+
+
+def _whole(days: Array) -> Array:
+    """Inputs that came back through `Fit.apply` are floats."""
+    return days.astype(np.int32)
 
 
 def _padded(rows: int) -> int:
