@@ -50,7 +50,7 @@ def study(options):
         found = jv.evaluation.model_confidence_set(
             losses, size=0.25, draws=5000, studentize=False, horizon=horizon
         )
-        marks = np.where(found["included"], "*", " ")
+        marks = found["included"].map({True: "*", False: " "})
         columns[f"h={horizon}"] = found["loss"].map("{:.3f}".format) + marks
         if horizon in PAPER:
             names = [f"AR {penalty} best" for penalty in PENALTIES]
@@ -118,26 +118,32 @@ def _compare(model, problems):
     """The peer's seconds for one path, and the worst relative excess of each side's objective."""
     own = _own_paths(model, problems)
     settings = {"penalty": model.penalty, "lags": model.lags}
-    # scikit-learn gets the loosest tolerance at which it is accurate enough.
-    for tolerance in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8) if model.penalty == "lasso" else (None,):
-        jobs = [(*xy, settings, path[0], tolerance) for xy, path in zip(problems, own, strict=True)]
-        timing = measure_peer(_peer_path, jobs)
-        ratios = np.array(
+
+    def jobs(tolerance):
+        return [(*xy, settings, path[0], tolerance) for xy, path in zip(problems, own, strict=True)]
+
+    def ratios(solutions):
+        return np.array(
             [
-                peers.objective(x, y, ours, model.penalty, strengths)
-                / peers.objective(x, y, theirs, model.penalty, strengths)
-                for (x, y), (strengths, ours), theirs in zip(
-                    problems, own, timing.result, strict=True
-                )
+                peers.objective(*xy, ours, model.penalty, grid)
+                / peers.objective(*xy, theirs, model.penalty, grid)
+                for xy, (grid, ours), theirs in zip(problems, own, solutions, strict=True)
             ]
         )
-        if 1 / ratios.min() - 1 <= ACCURACY:
+
+    tolerance = None
+    # scikit-learn gets the loosest tolerance at which it is accurate enough.
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8) if model.penalty == "lasso" else ():
+        if 1 / ratios(map(_peer_path, jobs(tolerance))).min() - 1 <= ACCURACY:
             break
-    return timing.seconds / len(jobs), ratios.max() - 1, 1 / ratios.min() - 1
+    timing = measure_peer(_peer_path, jobs(tolerance))
+    found = ratios(timing.result)
+    return timing.seconds / len(problems), found.max() - 1, 1 / found.min() - 1
 
 
 def speed(options):
-    logs, rows = table("indices10_monthly_logrv"), {}
+    logs = table("indices10_monthly_logrv")
+    print(f"One path on {CORES} cores; the peer is scikit-learn for the lasso, else cvxpy")
     first = len(logs) // 2
     cases = list(itertools.product(range(first, len(logs), EVERY), HORIZONS, range(logs.shape[1])))
     shuffled = np.random.default_rng(0).permutation(cases)
@@ -155,19 +161,12 @@ def speed(options):
             for stop, horizon, asset in shuffled[:count]
         ]
         theirs, our_excess, their_excess = _compare(model, problems)
-        rows[f"{form} {penalty}"] = {
-            "jaxvol ms": 1e3 * ours.seconds / len(cases),
-            "peer ms": 1e3 * theirs,
-            "ratio": theirs * len(cases) / ours.seconds,
-            "compile s": ours.compile_seconds,
-            "jaxvol excess": our_excess,
-            "peer excess": their_excess,
-            "peer paths": len(problems),
-        }
-    print(
-        f"Time for one path, on {CORES} cores; the peer is scikit-learn for the lasso, else cvxpy"
-    )
-    print(pd.DataFrame(rows).T.to_string(float_format="{:.4g}".format), end="\n\n")
+        each = ours.seconds / len(cases)
+        print(
+            f"{form} {penalty}: {1e3 * each:.3g} ms (compiling {ours.compile_seconds:.1f} s), peer "
+            f"{1e3 * theirs:.4g} ms on {count} paths, ratio {theirs / each:.1f}; worst relative "
+            f"excess of the objective {our_excess:.0e}, the peer's {their_excess:.0e}"
+        )
 
 
 PARTS = {"study": study, "daily": daily, "speed": speed}

@@ -37,7 +37,8 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
 
     @jax.custom_batching.sequential_vmap
     def call(*arguments: Any) -> Any:
-        result = jax.jit(function)(*arguments)
+        # XLA aborts on a marked call with an unused argument, as one that it folded in would be.
+        result = jax.jit(function)(*lax.optimization_barrier(arguments))
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     return call(*arguments)
