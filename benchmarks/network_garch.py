@@ -109,17 +109,14 @@ def numpy_gngarch(x: np.ndarray, weights: np.ndarray, starts: list) -> tuple[flo
     ratio = np.max(weights @ np.diag(level) / np.diag(level))
     budget = optimize.LinearConstraint([1, 1, ratio, ratio], ub=1 - 1e-6)
     cells = (days - 1) * assets
-    fits = [
-        optimize.minimize(
-            mean_loss,
-            start,
-            method="SLSQP",
-            bounds=[(0, 1)] * 4,
-            constraints=budget,
-            tol=1e-4 / cells,
-        )
-        for start in starts
-    ]
+    # It stops at a gain of 0.01 in the log-likelihood, far sooner than jaxvol does.
+    settings = {"method": "SLSQP", "bounds": [(0, 1)] * 4, "constraints": budget}
+    fits = []
+    for start in starts:
+        began = time.perf_counter()
+        fits.append(found := optimize.minimize(mean_loss, start, tol=0.01 / cells, **settings))
+        seconds, loglik = time.perf_counter() - began, -cells * found.fun
+        print(f"from {start}: {seconds:.1f} s, {found.nfev} evaluations, {loglik:.4f}", flush=True)
     return -cells * min(fit.fun for fit in fits), sum(fit.nfev for fit in fits)
 
 

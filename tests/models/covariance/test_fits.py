@@ -17,6 +17,7 @@ from tests.models.covariance.plain import GRAPH, TRUTH
 RETURNS = plain.returns().iloc[:250]
 
 
+@pytest.mark.slow
 def test_dcc_agrees_with_multiarch_and_with_its_margins(real):
     returns = jv.log_returns(real("dow29_adjclose")).iloc[-250:, :4]
     fit, peer = jv.fit(jv.DCC(), returns), multiarch.DCC(returns).fit(se="naive")
@@ -43,6 +44,7 @@ def network_garch_losses(values, x, weights, loss):
 
 
 @pytest.mark.parametrize("loss", [None, "mse"])
+@pytest.mark.slow
 def test_network_garch_is_at_scipys_optimum(loss):
     fit = jv.fit(jv.NetworkGARCH(NETWORK), 100 * RETURNS, loss=loss)
     assert list(fit.common.index) == ["omega", "alpha[1]", "beta[1]", "network_alpha[1,1]"]
@@ -62,6 +64,7 @@ def test_network_garch_is_at_scipys_optimum(loss):
         assert_allclose(fit.std_errors("opg", common=True), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_recovery_on_twenty_seeds_in_one_call(x64):
     model = jv.GNGARCH(GRAPH, intercept="scalar", floor=0.05)
 
@@ -111,6 +114,7 @@ def test_an_asset_without_history_is_left_out():
     assert_allclose(found.iloc[:3, :3], (weights * x.T) @ x, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_simulated_forecasts_agree_with_the_formula():
     fit = jv.fit(jv.DCCGNGARCH(NETWORK), RETURNS)
     exact, simulated = fit.forecast(3), fit.forecast(3, method="simulation", paths=4000)
@@ -122,3 +126,18 @@ def test_a_problem_too_large_is_refused_with_its_size():
     returns = np.random.default_rng(0).normal(0, 0.01, (30, 40_000))
     with pytest.raises(jv.InputError, match=r"40000 assets .* needs about .* GB"):
         jv.fit(jv.GNGARCH(jv.networks.Threshold(0.3)), returns)
+
+
+def test_dcc_draws_have_the_given_moments(x64):
+    params = jv.Params(
+        mu=[0.0, 1.0],
+        omega=[0.1, 0.4],
+        alpha=np.full((2, 1), 0.05),
+        beta=np.full((2, 1), 0.85),
+        dcc_alpha=0.02,
+        dcc_beta=0.9,
+    )
+    inputs = {"target_correlation": np.array([[1, 0.5], [0.5, 1]])}
+    draws = jax.jit(lambda key: jv.DCC().simulate(params, key, 20_000, inputs))(jax.random.key(0))
+    assert_allclose(draws.mean(axis=0), [0, 1], atol=0.05)
+    assert_allclose(np.cov(draws.T), [[1, 1], [1, 4]], rtol=0.08)

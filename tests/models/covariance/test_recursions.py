@@ -161,6 +161,7 @@ def test_a_wide_matrix_is_repaired_exactly(seed, spread, copies):
         assert_allclose(slope / np.outer(sd, sd), (up - down) / 2e-6 / np.outer(sd, sd), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_no_nan_on_150_stocks_with_two_share_classes(real):
     y = np.log(real("us150_close")).diff().iloc[-160:].to_numpy(copy=True)
     assert np.corrcoef(y.T)[np.triu_indices(150, 1)].max() > 0.999
