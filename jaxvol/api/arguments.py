@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.checks import whole_number
 from jaxvol.data.names import printable
 from jaxvol.engine.run import Estimates
 from jaxvol.errors import InputError, name_some, warn
-from jaxvol.models.checks import whole_number
 from jaxvol.models.protocol import Model
 from jaxvol.models.solve import check_options, uses_solver
 from jaxvol.solvers.minimize import Loss, Options

@@ -11,10 +11,10 @@ from jaxvol.api.inputs import Dataset, build_dataset, used_inputs
 from jaxvol.api.results import Backtest
 from jaxvol.api.rolled import Rolled, Study
 from jaxvol.api.run_folder import RunFolder
+from jaxvol.checks import whole_number
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.lanes import observed_cells
 from jaxvol.errors import InputError
-from jaxvol.models.checks import whole_number
 from jaxvol.models.panel import Schedule
 from jaxvol.models.protocol import Model
 from jaxvol.solvers.minimize import Loss

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.api.inputs import build_dataset
+from jaxvol.checks import whole_number
 from jaxvol.engine.devices import Compute
 from jaxvol.errors import InputError, warn
-from jaxvol.models.checks import whole_number
 from jaxvol.models.clusterwise.days import Days, cluster_days, small_panel_notice
 from jaxvol.models.clusterwise.states import smoothed_squares
 

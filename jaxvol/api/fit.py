@@ -22,12 +22,12 @@ from jaxvol.api.arguments import (
 from jaxvol.api.forecast import Forecast, check_method, labelled_rows
 from jaxvol.api.inputs import Dataset, build_dataset, regressor_array, used_inputs
 from jaxvol.api.summary import Summary
+from jaxvol.checks import one_of, whole_number
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.lanes import bucket
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of, whole_number
 from jaxvol.models.panel import Schedule
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Model, Request, Solution

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import one_of, tail_level
 from jaxvol.engine.lanes import bucket
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
-from jaxvol.models.checks import one_of, tail_level
 from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
 from jaxvol.models.protocol import Model, Request
 

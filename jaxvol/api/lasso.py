@@ -15,8 +15,8 @@ import pandas as pd
 
 from jaxvol.api.fit import Fit
 from jaxvol.api.results import Backtest
+from jaxvol.checks import one_of
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of
 from jaxvol.models.lasso.autoregression import LassoModel
 from jaxvol.models.lasso.direct import at_horizon
 from jaxvol.models.params import Params

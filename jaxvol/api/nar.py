@@ -14,10 +14,10 @@ from jaxvol import evaluation
 from jaxvol.api.fit import Fit
 from jaxvol.api.nar_model import NARGARCH
 from jaxvol.api.results import Backtest
+from jaxvol.checks import one_of, probability
 from jaxvol.engine.tasks import OnWindow
 from jaxvol.errors import InputError
 from jaxvol.evaluation import TradingCosts
-from jaxvol.models.checks import one_of, probability
 from jaxvol.models.nar.first_stage import clear_cache
 from jaxvol.models.nar.network import PairTests, outside_quantiles
 from jaxvol.models.nar.orders import moments

@@ -11,9 +11,9 @@ import pandas as pd
 
 from jaxvol import networks
 from jaxvol.api.fit import Fit
+from jaxvol.checks import whole_number
 from jaxvol.engine.devices import memory_of
 from jaxvol.errors import InputError
-from jaxvol.models.checks import whole_number
 from jaxvol.models.covariance import GNGARCH, moments
 from jaxvol.models.covariance import repair as repairs
 from jaxvol.models.covariance.network import NetworkModel

@@ -13,11 +13,10 @@ import pandas as pd
 import jaxvol
 from jaxvol import evaluation
 from jaxvol.api.forecast import STANDARD_TARGETS
+from jaxvol.checks import one_of, tail_level
 from jaxvol.engine.arrays import replacing
 from jaxvol.errors import InputError, JaxvolWarning, name_some
-from jaxvol.evaluation._tables import tail_level
 from jaxvol.evaluation.covariance import COVARIANCE_LOSSES
-from jaxvol.models.checks import one_of
 from jaxvol.models.derived import offered_targets
 from jaxvol.report.content import Comparison, Estimation, Report, Risk, Track
 from jaxvol.report.page import render

@@ -14,8 +14,8 @@ from jaxvol.api.arguments import status_labels
 from jaxvol.api.forecast import RISK_METHODS, STANDARD_TARGETS
 from jaxvol.api.rolled import Rolled, Study
 from jaxvol.api.run_folder import RunFolder
+from jaxvol.checks import one_of, probability, tail_level
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of, probability, tail_level
 from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
 from jaxvol.models.protocol import Model
 from jaxvol.solvers.status import Status

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of, whole_number
 
 _INSTALL_HINTS = {
     "gpu": "install jaxvol with its cuda extra, pip install '.[cuda]', on a machine with an "

@@ -1,7 +1,6 @@
 """Checking and aligning the dates x assets tables that every evaluation function takes."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
-from numbers import Integral, Real
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -195,29 +194,3 @@ def warn_untested(result: pd.DataFrame, test: str, needs: str, column: str = "pv
     """Name the assets for which a test could not be computed."""
     if len(untested := result.index[result[column].isna()]):
         warn(f"{test} is NaN for {name_some(untested)}: it needs {needs}")
-
-
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """`value`, checked to be an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return int(value)
-
-
-def probability(value: Any, name: str, below: float = 1.0) -> float:
-    """`value`, checked to lie strictly between 0 and `below`."""
-    if not isinstance(value, Real) or not 0 < float(value) < below:
-        raise InputError(f"{name} must be a probability between 0 and {below:g}, got {value!r}")
-    return float(value)
-
-
-def tail_level(level: Any) -> float:
-    """The tail probability of a value at risk."""
-    return probability(level, "level (the tail's share: 0.01 for a 99% value at risk)", 0.5)
-
-
-def choice(value: Any, name: str, options: Collection[Any]) -> None:
-    """Check that `value` is one of `options`."""
-    if not isinstance(value, Hashable) or value not in options:
-        listed = name_some(map(repr, options), most=20)
-        raise InputError(f"{name} must be one of {listed}, got {value!r}")

@@ -7,20 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError, name_some, warn
 
 from ._tables import (
     Models,
     Table,
     align,
-    choice,
     common_cells,
     describe_models,
     labelled,
     origin_rows,
     reject,
     shaped_like,
-    whole_number,
 )
 
 # A combined variance this far below its smallest member is an artefact of negative weights. Merely
@@ -66,9 +65,9 @@ def combine(
         in_sample_weights: fit the weights on the very days they combine. This looks ahead, and
             is only for replicating studies that did so.
     """
-    choice(method, "method", ("equal", "minimum_variance", "cols"))
-    choice(target, "target", ("variance", "mean", "log_square", "log_realized"))
-    horizon = whole_number(horizon, "horizon")
+    one_of("method", method, ("equal", "minimum_variance", "cols"))
+    one_of("target", target, ("variance", "mean", "log_square", "log_realized"))
+    horizon = whole_number("horizon", horizon)
     members = describe_models(forecasts, "forecasts", least=2)
     needed = _days_needed(method, len(members), window, min_observations, pooled, in_sample_weights)
     if outcome is None and method != "equal":
@@ -135,10 +134,10 @@ def _days_needed(
         if rolling:
             raise InputError("in_sample_weights uses every day: drop window and min_observations")
         return 2
-    most = np.inf if window is None else whole_number(window, "window", 2)
+    most = np.inf if window is None else whole_number("window", window, 2)
     if min_observations is None:
         return int(min(max(30, 5 * models), most))
-    if whole_number(min_observations, "min_observations", 2) > most:
+    if whole_number("min_observations", min_observations, 2) > most:
         raise InputError(f"min_observations ({min_observations}) exceeds window ({window})")
     return min_observations
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxvol.checks import one_of, probability, whole_number
 from jaxvol.errors import InputError
 
 from ._tables import (
@@ -13,15 +14,12 @@ from ._tables import (
     Models,
     Table,
     align,
-    choice,
     column_means,
     common_cells,
     describe_models,
     labelled,
     pack,
-    probability,
     warn_untested,
-    whole_number,
 )
 
 
@@ -48,7 +46,7 @@ def diebold_mariano(
     Returns one row an asset: `difference`, `std_error`, `statistic`, `pvalue`, `lags` and
     `observations`.
     """
-    choice(alternative, "alternative", ("two-sided", "less", "greater"))
+    one_of("alternative", alternative, ("two-sided", "less", "greater"))
     tables = common_losses({"the model": losses, "the benchmark": benchmark_losses})
     return _mean_test(_difference(*tables.values()), horizon, lags, alternative, average)
 
@@ -95,9 +93,9 @@ def compare(
     of assets with a lower mean loss. `significant_wins` and `significant_losses` are the shares
     of those wins, and of the losses, that the asset's own two-sided test rejects at `size`.
     """
-    size = probability(size, "size")
+    size = probability("size", size)
     tables = common_losses(losses, least=2)
-    choice(benchmark, "benchmark", tables)
+    one_of("benchmark", benchmark, tables)
     reference = tables.pop(benchmark)
     rows = {}
     for name, table in tables.items():
@@ -144,8 +142,8 @@ def _difference(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
 def _mean_test(
     differences: pd.DataFrame, horizon: int, lags: int | None, alternative: str, average: bool
 ) -> pd.DataFrame:
-    horizon = whole_number(horizon, "horizon")
-    if lags is not None and whole_number(lags, "lags", 0) < horizon - 1:
+    horizon = whole_number("horizon", horizon)
+    if lags is not None and whole_number("lags", lags, 0) < horizon - 1:
         raise InputError(f"lags must be at least horizon - 1 = {horizon - 1}, got {lags}")
     values, assets = differences.to_numpy(), differences.columns
     if average:

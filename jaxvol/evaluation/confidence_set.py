@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import one_of, probability, whole_number
 from jaxvol.errors import InputError, name_some, warn
 
-from ._tables import ROUNDING, Models, as_table, choice, column_means, probability, whole_number
+from ._tables import ROUNDING, Models, as_table, column_means
 from .comparison import common_losses, dependence_span
 
 # Centred losses [days, models] -> [models, draws, 1 + blocks]: each draw's mean, then each of its
@@ -47,12 +48,12 @@ def model_confidence_set(
     Returns one row a model, best first: mean `loss`, `pvalue`, `included`, `rank` (1 is the last
     survivor) and `eliminated` (1 is the first to go). Identical models share all of these.
     """
-    size, horizon = probability(size, "size"), whole_number(horizon, "horizon")
-    draws, seed = whole_number(draws, "draws", 10), whole_number(seed, "seed", 0)
-    choice(statistic, "statistic", ("range", "max"))
-    choice(bootstrap, "bootstrap", ("stationary", "block"))
+    size, horizon = probability("size", size), whole_number("horizon", horizon)
+    draws, seed = whole_number("draws", draws, 10), whole_number("seed", seed, 0)
+    one_of("statistic", statistic, ("range", "max"))
+    one_of("bootstrap", bootstrap, ("stationary", "block"))
     if block_size is not None:
-        whole_number(block_size, "block_size")
+        whole_number("block_size", block_size)
     if isinstance(losses, pd.DataFrame | np.ndarray):
         if by_asset:
             raise InputError("by_asset needs a dict, model name -> table of dates x assets")

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError, name_some, warn
 
-from ._tables import Table, as_table, column_means, pack, warn_untested, whole_number
+from ._tables import Table, as_table, column_means, pack, warn_untested
 
 
 def information_criteria(
@@ -61,7 +62,7 @@ def autocorrelation(values: Table, lags: int = 20) -> pd.DataFrame:
     count, centred = table.count().to_numpy(), np.nan_to_num(x - column_means(x))
     varies = (table.max() > table.min()).to_numpy()
     total = np.where(varies, np.einsum("ta,ta->a", centred, centred), np.nan)
-    index = pd.RangeIndex(1, whole_number(lags, "lags") + 1, name="lag")
+    index = pd.RangeIndex(1, whole_number("lags", lags) + 1, name="lag")
     rows = [
         np.einsum("ta,ta->a", centred[lag:], centred[:-lag]) / np.where(count > lag, total, np.nan)
         for lag in index
@@ -75,7 +76,7 @@ def ljung_box(values: Table, lags: int = 10, *, fitted: int = 0) -> pd.DataFrame
     `fitted` ARMA coefficients are taken off the degrees of freedom.
     """
     table = as_table(values, "values")
-    lags = whole_number(lags, "lags", whole_number(fitted, "fitted", 0) + 1)
+    lags = whole_number("lags", lags, whole_number("fitted", fitted, 0) + 1)
     correlations, n = autocorrelation(table, lags).to_numpy(), table.count().to_numpy()
     pairs = np.maximum(n - np.arange(1, lags + 1)[:, None], 1)
     statistic = n * (n + 2) * (correlations**2 / pairs).sum(axis=0)
@@ -87,7 +88,7 @@ def ljung_box(values: Table, lags: int = 10, *, fitted: int = 0) -> pd.DataFrame
 
 def arch_lm(residuals: Table, lags: int = 5) -> pd.DataFrame:
     """Engle's test of no ARCH: n R² of the squares on their `lags`. Residuals are not demeaned."""
-    lags = whole_number(lags, "lags")
+    lags = whole_number("lags", lags)
 
     def test(z: np.ndarray) -> Sequence[float]:
         squares = np.lib.stride_tricks.sliding_window_view(z**2, lags + 1)
@@ -144,7 +145,7 @@ def stylized_facts(
     for each of `spans`, `kurtosis[s]` and `normality[s]` of non-overlapping sums of s returns.
     """
     table = as_table(returns, "returns")
-    lags = [whole_number(lag, "each of lags") for lag in np.atleast_1d(lags)]
+    lags = [whole_number("each of lags", lag) for lag in np.atleast_1d(lags)]
     daily = _normality(table)
     facts = {"observations": table.count(), "mean": table.mean(), "std": table.std()}
     facts |= {"skewness": daily["skewness"], "kurtosis": daily["kurtosis"]}
@@ -154,7 +155,7 @@ def stylized_facts(
         facts |= {f"{name}[{lag}]": correlations.loc[lag] for lag in lags}
     own_days = pack(table.to_numpy())
     for span in np.atleast_1d(spans):
-        periods = len(table) // whole_number(span, "each of spans")
+        periods = len(table) // whole_number("each of spans", span)
         sums = own_days[: periods * span].reshape(periods, span, table.shape[1]).sum(axis=1)
         summed = _normality(pd.DataFrame(sums, columns=table.columns))
         facts |= {f"kurtosis[{span}]": summed["kurtosis"], f"normality[{span}]": summed["pvalue"]}

@@ -8,17 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import one_of, probability, tail_level, whole_number
 from jaxvol.errors import InputError, name_some
 
-from ._tables import (
-    choice,
-    known_at_origin,
-    origin_rows,
-    probability,
-    reject,
-    tail_level,
-    whole_number,
-)
+from ._tables import known_at_origin, origin_rows, reject
 
 DailyLoss = Callable[..., np.ndarray]
 
@@ -76,7 +69,7 @@ def _scaled_absolute(outcome: pd.DataFrame, horizon: int) -> DailyLoss:
 def _tail_squared(
     outcome: pd.DataFrame, horizon: int, tail: float = 0.05, window: int = 250
 ) -> DailyLoss:
-    tail, window = probability(tail, "tail", 0.5), whole_number(window, "window", 2)
+    tail, window = probability("tail", tail, 0.5), whole_number("window", window, 2)
     y = outcome.to_numpy()
     low, high = known_at_origin(
         y,
@@ -121,7 +114,7 @@ def find_loss(loss: str | DailyLoss, options: Mapping[str, Any]) -> Loss:
     """The named loss, or a user's `loss(forecast, outcome, **options)` wrapped as one."""
     if callable(loss):
         return Loss(_wrap(loss), "variance")
-    choice(loss, "loss", LOSSES)
+    one_of("loss", loss, LOSSES)
     found = LOSSES[loss]
     if unknown := [option for option in options if option not in found.options]:
         takes = name_some(found.options) or "none"

@@ -5,6 +5,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError, name_some, warn
 
 from ._tables import (
@@ -17,7 +18,6 @@ from ._tables import (
     pack,
     reject,
     shaped_like,
-    whole_number,
 )
 
 
@@ -55,7 +55,7 @@ def log_square(
         earlier = pd.DataFrame(non_zero).shift().expanding()
         lowest = (earlier.quantile(floor) if floor else earlier.min()).to_numpy()
     else:
-        first = pd.DataFrame(pack(squares)[: whole_number(window, "window")])
+        first = pd.DataFrame(pack(squares)[: whole_number("window", window)])
         lowest = first.where(first > 0).quantile(floor).to_numpy()
     floored = np.fmax(non_zero, lowest) if floor else np.where(squares == 0, lowest, non_zero)
     floored = np.where(np.isnan(squares), np.nan, floored)
@@ -75,7 +75,7 @@ def log_square_forecast(
     The mean runs over the last `window` days that have both, so `variance` should begin with the
     in-sample variances. Rows with fewer such days are NaN.
     """
-    window, horizon = whole_number(window, "window"), whole_number(horizon, "horizon")
+    window, horizon = whole_number("window", window), whole_number("horizon", horizon)
     (forecast, outcome), dates = align({"variance": variance}, {"log_squares": log_squares})
     reject(forecast.to_numpy() <= 0, forecast, "variance is not positive")
     log_variance, x = np.log(forecast.to_numpy()), outcome.to_numpy()

@@ -7,21 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import one_of, tail_level, whole_number
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.tails import lower_tail
 
-from ._tables import (
-    Table,
-    align,
-    choice,
-    known_at_origin,
-    labelled,
-    origin_rows,
-    reject,
-    shaped_like,
-    tail_level,
-    whole_number,
-)
+from ._tables import Table, align, known_at_origin, labelled, origin_rows, reject, shaped_like
 from .losses import require_positive
 
 _SHAPES = {"normal": (), "t": ("nu",), "skewt": ("nu", "skew"), "ged": ("nu",)}
@@ -50,7 +40,7 @@ def parametric_risk(
     table like `variance`.
     """
     level = tail_level(level)
-    choice(dist, "dist", _SHAPES)
+    one_of("dist", dist, _SHAPES)
     (table,), _ = align({"variance": variance})
     require_positive(table, "variance")
     shape = {}
@@ -85,12 +75,12 @@ def filtered_historical_risk(
     that reaches the tail. Begin `variance` with in-sample values to have no such rows. The
     quantile is taken at rank (n + 1) level, which a new draw falls below with probability level.
     """
-    level, horizon = tail_level(level), whole_number(horizon, "horizon")
+    level, horizon = tail_level(level), whole_number("horizon", horizon)
     needed = math.ceil(1 / level - 1e-9)
     if min_observations is not None:
-        needed = whole_number(min_observations, f"min_observations at level {level}", needed)
+        needed = whole_number(f"min_observations at level {level}", min_observations, needed)
     if window is not None:
-        whole_number(window, f"window at level {level}", needed)
+        whole_number(f"window at level {level}", window, needed)
     (table, actual), dates = align({"variance": variance}, {"returns": returns})
     require_positive(table, "variance")
     centre, scale = _spread(mean, "mean", variance, table), np.sqrt(table)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxvol.checks import tail_level, whole_number
 from jaxvol.errors import InputError
 
-from ._tables import Table, align, tail_level, warn_untested, whole_number
+from ._tables import Table, align, warn_untested
 from .losses import require_loss_sign
 from .scoring import require_shortfall
 
@@ -80,7 +81,7 @@ def dynamic_quantile(
     The regressors are a constant, `lags` earlier exceptions and the day's value at risk.
     Otherwise as `kupiec`.
     """
-    level, lags = tail_level(level), whole_number(lags, "lags", 0)
+    level, lags = tail_level(level), whole_number("lags", lags, 0)
     return _test(
         "the dynamic quantile test",
         lambda hits, days: _dynamic_quantile(hits, days, level, lags),
@@ -102,7 +103,7 @@ def expected_shortfall_test(
     asset: `exceptions`, that mean as `excess`, its t `statistic`, and a one-sided `pvalue` from
     the studentised bootstrap.
     """
-    draws, seed = whole_number(draws, "draws", 10), whole_number(seed, "seed", 0)
+    draws, seed = whole_number("draws", draws, 10), whole_number("seed", seed, 0)
     (at_risk, shortfall, actual), _ = align(
         {"value_at_risk": value_at_risk, "expected_shortfall": expected_shortfall},
         {"returns": returns},
@@ -165,7 +166,7 @@ def _test(
     draws: int,
     seed: int,
 ) -> pd.DataFrame:
-    draws, seed = whole_number(draws, "draws", 10), whole_number(seed, "seed", 0)
+    draws, seed = whole_number("draws", draws, 10), whole_number("seed", seed, 0)
     (table, actual), _ = align({"value_at_risk": value_at_risk}, {"returns": returns})
     require_loss_sign(table, "value_at_risk")
     at_risk, loss = table.to_numpy().T, -actual.to_numpy().T

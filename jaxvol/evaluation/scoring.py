@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError, name_some, warn
 
 from ._tables import (
@@ -17,7 +18,6 @@ from ._tables import (
     labelled,
     reject,
     shaped_like,
-    whole_number,
 )
 from .losses import DailyLoss, Loss, find_loss, require_positive
 
@@ -121,7 +121,7 @@ def _common_losses(
         if position % loss.parts:
             require_shortfall(tables[position - 1], table, what)
 
-    daily = loss.prepare(actual, whole_number(horizon, "horizon"), **options)
+    daily = loss.prepare(actual, whole_number("horizon", horizon), **options)
     observed = actual.notna().to_numpy()
     values, present = {}, {}
     for position, name in enumerate(models):

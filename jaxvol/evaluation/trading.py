@@ -8,20 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import one_of, probability, whole_number
 from jaxvol.errors import InputError, name_some, warn
 
-from ._tables import (
-    Table,
-    align,
-    choice,
-    known_at_origin,
-    labelled,
-    origin_rows,
-    probability,
-    reject,
-    shaped_like,
-    whole_number,
-)
+from ._tables import Table, align, known_at_origin, labelled, origin_rows, reject, shaped_like
 
 _STALE_SHARE = 0.05
 # Vendors that store prices in single precision repeat a close only to about seven digits.
@@ -47,7 +37,7 @@ class TradingCosts:
     sale_charge: float = 0.0
 
     def __post_init__(self) -> None:
-        choice(self.commission_on, "commission_on", ("both", "sale", "purchase"))
+        one_of("commission_on", self.commission_on, ("both", "sale", "purchase"))
         for name in ("point_value", "commission", "fee", "sale_charge"):
             value = getattr(self, name)
             if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
@@ -70,7 +60,7 @@ def trading_positions(
     The quantiles are those of the market's `window` returns before the day. Otherwise the position
     is 0, or NaN without a forecast or a full window. Both tables are in the same units.
     """
-    tail, window = probability(tail, "tail", 0.5), whole_number(window, "window", 2)
+    tail, window = probability("tail", tail, 0.5), whole_number("window", window, 2)
     (forecast, past), dates = align({"forecasts": forecasts}, {"returns": returns})
     expected, y = forecast.to_numpy(), past.to_numpy()
     low, high = known_at_origin(
@@ -104,7 +94,7 @@ def trading_profit(
             Chiang and Lin (2021); it earns the overnight gap, which nobody can trade.
         costs: A `TradingCosts` for all markets, or a dict with one for each. By default none.
     """
-    choice(entry, "entry", ("open", "previous_close"))
+    one_of("entry", entry, ("open", "previous_close"))
     if entry == "open" and open is None:
         raise InputError(
             "trading at the open needs open=, the opening prices; entry='previous_close' assumes "

@@ -77,7 +77,7 @@ class SkewedT(StudentT):
 
     def log_density(self, params: Params, z: Array) -> Array:
         xi = params.skew
-        mean, sd = _skewed_moments(_t_mean_absolute(params.nu), xi)
+        mean, sd = skewed_moments(t_mean_absolute(params.nu), xi)
         u = z * sd + mean
         unskewed = u * jnp.where(u < 0, xi, 1 / xi)
         return jnp.log(2 * sd / (xi + 1 / xi)) + _t_log_density(params.nu, unskewed)
@@ -86,14 +86,14 @@ class SkewedT(StudentT):
         xi, (size_key, side_key) = params.skew, jax.random.split(key)
         size = jnp.abs(super().sample(params, size_key, shape, dtype))
         positive = jax.random.uniform(side_key, shape, dtype) < xi**2 / (1 + xi**2)
-        mean, sd = _skewed_moments(_t_mean_absolute(params.nu), xi)
+        mean, sd = skewed_moments(t_mean_absolute(params.nu), xi)
         return (jnp.where(positive, size * xi, -size / xi) - mean) / sd
 
     def downside_share(self, params: Params) -> Array:
         # The half-line below the mode has a closed form; quadrature covers mode to mean.
         nu, xi = params.nu, params.skew
-        absolute = _t_mean_absolute(nu)
-        mean, sd = _skewed_moments(absolute, xi)
+        absolute = t_mean_absolute(nu)
+        mean, sd = skewed_moments(absolute, xi)
         below_mode = (1 / xi**2 + 2 * mean * absolute / xi + mean**2) / (1 + xi**2)
         nodes, weights = (np.asarray(x, nu.dtype) for x in np.polynomial.legendre.leggauss(16))
         u = mean * (nodes + 1) / 2
@@ -132,18 +132,18 @@ def power(base: Array, exponent: Array) -> Array:
     return jnp.where(positive, jnp.exp(exponent * jnp.log(jnp.where(positive, base, 1))), 0)
 
 
-def _t_log_constant(nu: Array) -> Array:
+def t_log_constant(nu: Array) -> Array:
     return lax.lgamma((nu + 1) / 2) - lax.lgamma(nu / 2) - jnp.log(math.pi * (nu - 2)) / 2
 
 
 def _t_log_density(nu: Array, z: Array) -> Array:
-    return _t_log_constant(nu) - (nu + 1) / 2 * jnp.log(1 + z * z * (1 / (nu - 2)))
+    return t_log_constant(nu) - (nu + 1) / 2 * jnp.log(1 + z * z * (1 / (nu - 2)))
 
 
-def _t_mean_absolute(nu: Array) -> Array:
-    return 2 * (nu - 2) / (nu - 1) * jnp.exp(_t_log_constant(nu))
+def t_mean_absolute(nu: Array) -> Array:
+    return 2 * (nu - 2) / (nu - 1) * jnp.exp(t_log_constant(nu))
 
 
-def _skewed_moments(absolute: Any, xi: Any) -> tuple[Any, Any]:
+def skewed_moments(absolute: Any, xi: Any) -> tuple[Any, Any]:
     variance = (1 - absolute**2) * (xi**2 + 1 / xi**2) + 2 * absolute**2 - 1
     return absolute * (xi - 1 / xi), variance**0.5

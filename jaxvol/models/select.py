@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxvol.checks import one_of
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of
 from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 
 
-def _inverse(matrix: Array, free: Array) -> Array:
+def inverse_over_free(matrix: Array, free: Array) -> Array:
     """Invert over the free variables. A singular or indefinite matrix gives NaN."""
     both = free[:, None] & free[None]
     scale = jnp.where(free, jax.lax.rsqrt(jnp.diag(matrix)), 1)
@@ -40,9 +40,13 @@ def estimator_covariances(
     hessian, scores = jax.jacfwd(total_score, has_aux=True)(x)
     outer = scores.T @ scores
     if on_bound is not None:
-        free = free & (~on_bound | jnp.all(jnp.isfinite(_inverse(hessian, free))))
-    bread = _inverse(hessian, free)
-    return {"robust": bread @ outer @ bread, "hessian": bread, "opg": _inverse(outer, free)}
+        free = free & (~on_bound | jnp.all(jnp.isfinite(inverse_over_free(hessian, free))))
+    bread = inverse_over_free(hessian, free)
+    return {
+        "robust": bread @ outer @ bread,
+        "hessian": bread,
+        "opg": inverse_over_free(outer, free),
+    }
 
 
 def standard_errors(covariance: Float[Array, "n n"]) -> Float[Array, " n"]:

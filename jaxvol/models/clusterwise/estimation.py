@@ -42,7 +42,7 @@ class _FromPlain(Estimation):
         nothing = {parameter.name: False for parameter in layout.parameters}
         pinned = layout.flatten(nothing | dict.fromkeys(BY_STATE, rare))
         if not is_likelihood(loss):
-            pinned |= model._outside_loss(inputs)
+            pinned |= model.outside_loss(inputs)
         fixed, self.plain = model.fixed_vector(layout).astype(y.dtype), layout.flatten(plain)
         held = jnp.where(pinned & np.isnan(fixed), self.plain, fixed)
         super().__init__(model, y, inputs, loss, held)
@@ -50,7 +50,7 @@ class _FromPlain(Estimation):
     def starts(self) -> Array:
         params = self.model.rescale(self.layout.unflatten(self.plain), 1 / self.scale)
         params = params.replace(**{name: params[name] * size for name, size in self.sizes.items()})
-        nested = self._flip(self.layout.flatten(params))
+        nested = self.flip(self.layout.flatten(params))
         return jnp.concatenate([nested[None], super().starts()])
 
 

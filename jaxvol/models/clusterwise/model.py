@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError, name_some
-from jaxvol.models.checks import whole_number
 from jaxvol.models.clusterwise import estimation, outlook, states
 from jaxvol.models.clusterwise.estimation import BY_STATE, visits
 from jaxvol.models.panel import Panel, Schedule

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.models.checks import probability
+from jaxvol.checks import probability
 from jaxvol.models.covariance.matrices import (
     Flags,
     Matrix,

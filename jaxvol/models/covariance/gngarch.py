@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.models.checks import probability
+from jaxvol.checks import probability
 from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.checks import one_of
 from jaxvol.errors import InputError, name_some
-from jaxvol.models.checks import one_of
 from jaxvol.models.covariance.criteria import LOSSES, daily_loss
 from jaxvol.models.covariance.estimation import Estimation, unfit_assets
 from jaxvol.models.covariance.matrices import (

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of, whole_number
 from jaxvol.models.covariance.matrices import diagonal
 from jaxvol.models.covariance.model import JointModel, Setting, lasting
 from jaxvol.models.covariance.recursion import Orders, Recursion

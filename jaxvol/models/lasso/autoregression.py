@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of, whole_number
 from jaxvol.models.lasso import paths
 from jaxvol.models.lasso.direct import DirectModel, Fields, at_horizon, residual_figures
 from jaxvol.models.lasso.history import Sample

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError, name_some
-from jaxvol.models.checks import one_of, whole_number
 from jaxvol.models.lasso.direct import (
     DirectModel,
     Fields,

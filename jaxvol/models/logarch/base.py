@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
-from jaxvol.models.checks import whole_number
 from jaxvol.models.logarch import floors, gaps, inference, proxy_loss, qml
 from jaxvol.models.logarch.design import Coverage, Design, Terms, among
 from jaxvol.models.logarch.dynamics import GAUSSIAN_SMEAR, Recursion, pushed

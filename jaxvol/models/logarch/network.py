@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError, name_some, warn
-from jaxvol.models.checks import one_of, whole_number
 from jaxvol.models.logarch import qml, tsls
 from jaxvol.models.logarch.base import LogSquareModel
 from jaxvol.models.logarch.design import Coverage, Design

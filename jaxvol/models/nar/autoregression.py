@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.models.checks import whole_number
+from jaxvol.checks import whole_number
 from jaxvol.models.distributions import LOG_2PI
 from jaxvol.models.nar.regression import regress_by_aic
 from jaxvol.models.panel import Panel

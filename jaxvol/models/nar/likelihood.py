@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.models.distributions import _skewed_moments, _t_log_constant, _t_mean_absolute
-from jaxvol.models.univariate.scoring import _split_exponent
+from jaxvol.models.distributions import skewed_moments, t_log_constant, t_mean_absolute
+from jaxvol.models.univariate.scoring import split_exponent
 from jaxvol.solvers.fold import fold
 from jaxvol.solvers.problem import Evaluation
 
@@ -38,8 +38,8 @@ def _shape(nu_and_skew: Array) -> Array:
     Here u = mean + sd z, and ln k is `left` below the mode and `right` above it.
     """
     nu, skew = nu_and_skew
-    mean, sd = _skewed_moments(_t_mean_absolute(nu), skew)
-    constant = -jnp.log(2 * sd / (skew + 1 / skew)) - _t_log_constant(nu)
+    mean, sd = skewed_moments(t_mean_absolute(nu), skew)
+    constant = -jnp.log(2 * sd / (skew + 1 / skew)) - t_log_constant(nu)
     tilt, width = 2 * jnp.log(skew), jnp.log(nu - 2)
     return jnp.stack([constant, (nu + 1) / 2, mean, sd, tilt - width, -tilt - width])
 
@@ -80,7 +80,7 @@ def score_pass(
             whole = jnp.concatenate([score[:6], in_shape + weight * jnp.log(kernel) * d_shape[1]])
             information += jnp.concatenate([whole[i] * whole[i:] for i in range(8)])
         factors = jnp.where(weight > 0, jnp.stack([c.variance, kernel]), 1)
-        mantissas, exponents = _split_exponent(c.mantissas * factors)
+        mantissas, exponents = split_exponent(c.mantissas * factors)
         news = jnp.stack([one, shock * shock, c.variance])
         return _Carry(
             y,

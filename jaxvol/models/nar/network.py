@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.checks import probability
 from jaxvol.errors import InputError
-from jaxvol.models.checks import probability
 from jaxvol.models.nar.spillover import SpilloverModel, or_zero
 from jaxvol.models.nar.two_stage import scored_rows
 from jaxvol.models.panel import Panel

@@ -53,7 +53,7 @@ class _OneOrder(Estimation):
         roots = jnp.where((p * q > 0) | (_COMMON_ROOTS == 0), _COMMON_ROOTS, jnp.nan)
         along_ridge = jnp.array([-self.plain[0], 1, -1, 0, 0, 0, 0, 0], self.dtype)
         extended = self.plain[None] + roots[:, None].astype(self.dtype) * along_ridge[None]
-        return jnp.where(p + q > 0, extended, jax.vmap(self._flip)(jnp.stack(fresh, axis=1)))
+        return jnp.where(p + q > 0, extended, jax.vmap(self.flip)(jnp.stack(fresh, axis=1)))
 
 
 class State(NamedTuple):

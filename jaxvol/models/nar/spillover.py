@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
-from jaxvol.models.checks import whole_number
 from jaxvol.models.nar.first_stage import MarketFits, stack_columns, unpack
 from jaxvol.models.nar.orders import moments
 from jaxvol.models.nar.two_stage import ARMAGARCH, Filter

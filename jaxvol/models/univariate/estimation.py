@@ -83,7 +83,7 @@ class Estimation:
         self.rows["weight"] = weight.astype(y.dtype)
         self.size = jnp.sum(self.rows["weight"])
 
-    def _flip(self, vector: Any) -> Array:
+    def flip(self, vector: Any) -> Array:
         """Between the searched coordinates and the standardised parameters, either way."""
         reciprocal = self.layout.each("reciprocal")
         if not reciprocal.any():
@@ -91,13 +91,13 @@ class Estimation:
         return jnp.where(reciprocal, 1 / jnp.where(reciprocal, vector, 1), vector)
 
     def natural(self, x: Array) -> Array:
-        params = self.model.rescale(self.layout.unflatten(self._flip(x)), self.scale)
+        params = self.model.rescale(self.layout.unflatten(self.flip(x)), self.scale)
         params = params.replace(**{name: params[name] / size for name, size in self.sizes.items()})
         return jnp.where(self.free, self.layout.flatten(params), self.held)
 
     def rescaled(self, x: Array, factor: Array) -> Array:
-        params = self.model.rescale(self.layout.unflatten(self._flip(x)), factor)
-        return self._flip(self.layout.flatten(params))
+        params = self.model.rescale(self.layout.unflatten(self.flip(x)), factor)
+        return self.flip(self.layout.flatten(params))
 
     def _begin(self, params: Params) -> Any:
         return self.model.first_state(params, self.y, self.inputs, self.backcast)
@@ -152,8 +152,8 @@ class Estimation:
             margin = max(1e-10, 16 * float(jnp.finfo(self.dtype).eps))
             return jnp.concatenate([x[:0], *map(jnp.atleast_1d, slack)]) - margin
 
-        ends = [self._flip(self.layout.each(end).astype(self.dtype)) for end in ("lower", "upper")]
-        pinned = self._flip(jnp.where(self.free, 1, self.held))
+        ends = [self.flip(self.layout.each(end).astype(self.dtype)) for end in ("lower", "upper")]
+        pinned = self.flip(jnp.where(self.free, 1, self.held))
         lower = jnp.where(self.free, jnp.minimum(*ends), pinned)
         upper = jnp.where(self.free, jnp.maximum(*ends), pinned)
         loss = lambda x: jnp.sum(self.terms(self.natural(x)))  # noqa: E731
@@ -175,7 +175,7 @@ class Estimation:
             self.layout.flatten({**start, **self.model.arma.start(mean, number)})
             for number, start in enumerate(self.layout.starts())
         ]
-        return jax.vmap(self._flip)(jnp.stack(vectors).astype(self.dtype))
+        return jax.vmap(self.flip)(jnp.stack(vectors).astype(self.dtype))
 
     def cold_start(self) -> Warm:
         return Warm(no_basins(self.problem()), jnp.ones((), self.dtype), jnp.zeros((), self.dtype))

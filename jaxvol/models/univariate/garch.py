@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.models.checks import probability
+from jaxvol.checks import probability
 from jaxvol.models.params import Layout, Parameter, Params
 from jaxvol.models.protocol import Inputs
 from jaxvol.models.univariate.lagged import LaggedModel

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
-from jaxvol.models.checks import whole_number
 from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Parameter, Params
 from jaxvol.models.protocol import FirstStage, Inputs

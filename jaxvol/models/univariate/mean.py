@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.models.checks import whole_number
+from jaxvol.checks import whole_number
 from jaxvol.models.params import Parameter, Params
 from jaxvol.solvers.quadratic import solve_definite
 

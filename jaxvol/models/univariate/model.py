@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxvol.checks import one_of
 from jaxvol.errors import InputError
-from jaxvol.models.checks import one_of
 from jaxvol.models.distributions import DISTRIBUTIONS, Distribution
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Layout, Parameter, Params
@@ -263,7 +263,7 @@ class VarianceModel(Model):
     def cold_start(self, y: Array, inputs: Inputs) -> Warm:
         return Estimation(self, y, inputs, None).cold_start()
 
-    def _outside_loss(self, inputs: Inputs) -> np.ndarray:
+    def outside_loss(self, inputs: Inputs) -> np.ndarray:
         """The parameters that a loss on the variance does not identify."""
         layout = self.layout(inputs)
         outside = list(self.distribution.parameters)
@@ -277,7 +277,7 @@ class VarianceModel(Model):
         by_likelihood = Estimation(self, y, inputs, None)
         if is_likelihood(options.loss):
             return by_likelihood.solve(options, warm)
-        held, outside = by_likelihood.held, self._outside_loss(inputs)
+        held, outside = by_likelihood.held, self.outside_loss(inputs)
         if (outside & by_likelihood.free).any():
             first = by_likelihood.solve(Options(differentiable=options.differentiable))[0]
             held = jnp.where(outside, by_likelihood.layout.flatten(first.params), held)
@@ -290,7 +290,7 @@ class VarianceModel(Model):
     ) -> dict[str, Params]:
         if is_likelihood(options.loss):
             return Estimation(self, y, inputs, None).std_errors(params)
-        held = np.where(self._outside_loss(inputs), 1.0, self.fixed_vector(self.layout(inputs)))
+        held = np.where(self.outside_loss(inputs), 1.0, self.fixed_vector(self.layout(inputs)))
         errors = Estimation(self, y, inputs, options.loss, held).std_errors(params)
         return {"robust": errors["robust"]}
 

@@ -30,7 +30,7 @@ class _Sums(NamedTuple):
     information: Array
 
 
-def _split_exponent(x: Array) -> tuple[Array, Array]:
+def split_exponent(x: Array) -> tuple[Array, Array]:
     """A positive x as m * 2**k with m in [1, 2): `frexp` without its special cases."""
     info = jnp.finfo(x.dtype)
     word: Any = np.dtype(f"int{info.bits}").type
@@ -89,7 +89,7 @@ def score_pass(
         value, rounding = sums.value + (rest - sums.rounding), sums.rounding
         if dtype != np.float64:
             rounding = (value - sums.value) - (rest - sums.rounding)
-        mantissa, exponent = _split_exponent(sums.mantissa * jnp.where(weight > 0, h * shrink, 1))
+        mantissa, exponent = split_exponent(sums.mantissa * jnp.where(weight > 0, h * shrink, 1))
 
         information = sums.information
         if with_curvature:

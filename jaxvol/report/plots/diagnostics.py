@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxvol import evaluation
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Table, as_table, whole_number
+from jaxvol.evaluation._tables import Table, as_table
 from jaxvol.report.plots._canvas import GRAY, PLAIN, four_axes, legend, one_asset, time_axis
 from jaxvol.report.text import label
 
@@ -74,7 +75,7 @@ def stylized_facts(
 def _series(values: Table, asset: Any, what: str, lags: int) -> pd.Series:
     table = as_table(values, what)
     series = table[one_asset(table.columns, asset, what)].dropna()
-    if len(series) <= whole_number(lags, "lags") or series.min() == series.max():
+    if len(series) <= whole_number("lags", lags) or series.min() == series.max():
         raise InputError(
             f"{what} of {label(series.name)} needs more than lags={lags} values that vary; "
             f"it has {len(series)}, of which {series.nunique()} differ"

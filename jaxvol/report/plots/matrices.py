@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import networks
+from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import as_table, whole_number
+from jaxvol.evaluation._tables import as_table
 from jaxvol.report.plots._canvas import PLAIN, name_ticks, one_axes
 from jaxvol.report.text import label
 
@@ -67,7 +68,7 @@ def network(
     matrix /= np.abs(matrix).max() or 1
     directed = not np.array_equal(matrix, matrix.T)
     graph = nx.from_numpy_array(matrix, create_using=nx.DiGraph if directed else nx.Graph)
-    places = _layout(np.maximum(abs(matrix), abs(matrix.T)), whole_number(seed, "seed", 0))
+    places = _layout(np.maximum(abs(matrix), abs(matrix.T)), whole_number("seed", seed, 0))
     named = len(graph) <= _MOST_NAMED_NODES
     node_size = 130 if named else 14
     links = [weight for *_, weight in graph.edges(data="weight")]

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import one_of
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Models, Table, as_table, choice
+from jaxvol.evaluation._tables import Models, Table, as_table
 from jaxvol.report.plots._canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
 from jaxvol.report.text import label
 
@@ -31,7 +32,7 @@ def yearly_scores(
         raise InputError(f"losses holds several scores; pick one, as [{table.columns[0][0]!r}]")
     title = "mean loss"
     if benchmark is not None:
-        choice(benchmark, "benchmark", list(table.columns))
+        one_of("benchmark", benchmark, list(table.columns))
         if table.shape[1] == 1:
             raise InputError(f"losses holds no model to compare with {benchmark!r}")
         table = table.drop(columns=[benchmark]).sub(table[benchmark], axis=0)
