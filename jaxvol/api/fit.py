@@ -293,10 +293,11 @@ class Fit:
         return evaluation.likelihood_ratio(loglik, nested.loglik, extra, boundary=boundary)
 
     def summary(self, kind: str = "robust") -> Summary:
-        """Estimates with standard errors of that kind, and figures for each asset."""
+        """Estimates with standard errors of that kind, and the figures of each lane."""
         errors = [self.std_errors(kind, common=c) for c in (False, True)] if self._errors else None
         columns = [self.status, self.nobs, self.loglik, self.aic, self.bic]
-        overview = pd.concat(columns + [self.describe(name) for name in self._figures], axis=1)
+        columns += [self.describe(name) for name in self._figures]
+        overview = pd.concat([x for x in columns if x.index.equals(self._lanes)], axis=1)
         return Summary.of(repr(self.model), kind, self.params, self.common, errors, overview)
 
     # Looking ahead.

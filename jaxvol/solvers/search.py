@@ -68,7 +68,7 @@ def _descend(
     tolerance: ArrayLike,
     max_steps: ArrayLike,
 ) -> tuple[NewtonState, Array]:
-    """Iterate from one start, giving up within `radius` of a better minimum. Also the first loss."""
+    """Iterate from a start, giving up within `radius` of a better minimum. Also the first loss."""
 
     def iterate(carry: tuple[Array, NewtonState, Array, Array]) -> tuple:
         x, state, first_value, _ = carry

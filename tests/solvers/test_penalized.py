@@ -1,6 +1,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -85,3 +86,17 @@ def test_least_squares_with_twin_and_empty_regressors(x64):
     found = jax.jit(least_squares)(x.T @ x, y @ x)
     assert_allclose(found, np.linalg.lstsq(x, y)[0], atol=1e-4)
     assert found[4] == 0
+
+
+def test_constant_arguments_do_not_abort_the_compiler():
+    """In single precision, on a Gram matrix that XLA knows while it compiles."""
+    x = np.random.default_rng(0).normal(size=(100, 72)).astype(np.float32)
+    gram, moment, strengths = x.T @ x, x[:, 0] @ x, np.float32([30, 20, 10])
+
+    def solve(moment):
+        return solve_path(
+            Method(False, 72), True, jnp.asarray(gram), moment, jnp.asarray(strengths)
+        )
+
+    found = np.reshape(jax.jit(solve)(moment.reshape(8, 9)).coefficients, (3, 72))
+    assert_allclose(found, np.outer(1 - strengths / gram[0, 0], np.eye(72)[0]), atol=1e-4)
