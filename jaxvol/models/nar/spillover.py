@@ -128,8 +128,8 @@ class SpilloverModel(ARMAGARCH):
         def adjust(mean: Array, variance: Array, row: Inputs) -> Array:
             return self.adjust(params, mean, jnp.sqrt(variance), state.others, {**row, **constants})
 
-        own = (jnp.where(unknown, 1, paths[name]) for name in ("mean", "variance"))
-        mean = jnp.where(unknown, jnp.nan, jax.vmap(adjust)(*own, series))
+        mean, variance = (jnp.where(unknown, 1, paths[name]) for name in ("mean", "variance"))
+        mean = jnp.where(unknown, jnp.nan, jax.vmap(adjust)(mean, variance, series))
         return state, {**paths, "mean": mean}
 
     def lagged(self, paths: Array, inputs: Inputs) -> Array:
