@@ -2,8 +2,8 @@
 
 XLA's CPU runtime launches a kernel for each operation of each loop step, which costs far more than
 the arithmetic on a few dozen numbers. It compiles very small loops whole instead, and marks those
-with an attribute; here larger ones are given the same mark. An XLA that ignores the mark gives the
-same results more slowly.
+with an attribute; here larger ones are given the same mark. XLA aborts the process on a marked call
+that it cannot emit, so only tested versions get the mark; others give the same results more slowly.
 """
 
 import functools
@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 Result = TypeVar("Result")
 
 _ROWS_AT_ONCE = 8
+_TESTED_JAX = ((0, 10),)
 
 
 def by_platform(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -39,6 +40,8 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
     def call(*arguments: Any) -> Any:
         # XLA aborts on a marked call with an unused argument, as one that it folded in would be.
         result = jax.jit(function)(*lax.optimization_barrier(arguments))
+        if jax.__version_info__[:2] not in _TESTED_JAX:
+            return result
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     return call(*arguments)
