@@ -198,16 +198,18 @@ def test_jit_vmap_and_grad(case, x64):
 
 
 @pytest.mark.slow
-def test_estimation_lowers_for_cuda(case):
+def test_estimation_lowers_for_cuda(case, monkeypatch):
     for dtype in case.model.precisions:
         job = baseline(case.name)._runs["m"].job
         job = type(job)(job.model, job.panel, job.schedule, job.given_options, dtype)
         chain = job.lanes.chain
-        with jax.enable_x64(dtype == "float64"):
+        with jax.enable_x64(dtype == "float64"), monkeypatch.context() as patch:
+            patch.setattr(jax, "default_backend", lambda: "gpu")
             slots = job.slots(np.zeros(2 * chain, int), {})
             arguments = (job.data_on(jax.devices()[0]), slots, np.int32(2 * chain), job.options)
             export = jax.export.export(estimate_kernel, platforms=["cuda"])
             module = export(*arguments, job.core, job.rows, chain).mlir_module()
         assert "callback" not in module
         assert "lapack" not in module
+        assert "xla_cpu" not in module
         assert ("xf64" in module) == (dtype == "float64")

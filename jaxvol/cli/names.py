@@ -92,7 +92,7 @@ def _build(name: str, network: str | None, hours: list[str] | None) -> "Model":
     if parts["orders"]:
         arguments["p"], arguments["q"] = map(int, parts["orders"])
     if parts["ar"] or parts["arma"]:
-        ar, ma = parts["arma"] or (parts["ar"], "0")
+        ar, ma = list(parts["arma"]) if parts["arma"] else [parts["ar"], "0"]
         arguments["mean"] = jv.ARMA(int(ar), int(ma))
     elif parts["zero"]:
         arguments["mean"] = "zero"

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.solvers.native import lane_by_lane
 from jaxvol.solvers.scalarize import Pool, can_scalarize, is_known
 
 Carry = TypeVar("Carry")
@@ -55,20 +56,12 @@ def fold(step: Callable[[Carry, Any], Carry], carry: Carry, rows: PyTree) -> Car
 
     if len(columns[0]) < _FEWEST_ROWS or not can_scalarize(traced.jaxpr) or not reduces_in_order():
         return jax.tree.unflatten(carry_tree, by_scan(captured, carried, columns))
-    by_reduction = functools.partial(_lane_by_lane, functools.partial(_reduce, scalar_step))
+    # A reduction's initial values cannot be batched.
+    by_reduction = functools.partial(lane_by_lane, functools.partial(_reduce, scalar_step))
     return jax.tree.unflatten(
         carry_tree,
         lax.platform_dependent(captured, carried, columns, cpu=by_reduction, default=by_scan),
     )
-
-
-def _lane_by_lane(function: Callable[..., list[Array]], *arguments: list[Array]) -> list[Array]:
-    """Under `vmap`, loop: a reduction's initial values cannot be batched."""
-    traced = jax.make_jaxpr(function)(*arguments)
-    closed = jax.custom_batching.sequential_vmap(
-        lambda constants, values: jax.core.eval_jaxpr(traced.jaxpr, constants, *values)
-    )
-    return closed(list(traced.consts), jax.tree.leaves(arguments))
 
 
 def _reduce(

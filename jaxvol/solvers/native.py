@@ -36,7 +36,6 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
     It is not differentiable, and under `vmap` it runs lane after lane.
     """
 
-    @jax.custom_batching.sequential_vmap
     def call(*arguments: Any) -> Any:
         # XLA aborts on a marked call with an unused argument, as one that it folded in would be.
         result = jax.jit(function)(*lax.optimization_barrier(arguments))
@@ -44,7 +43,17 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
             return result
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
-    return call(*arguments)
+    return lane_by_lane(call, *arguments)
+
+
+def lane_by_lane(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call `function`; under `vmap` in a loop, so that it never sees a batch axis."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    closed = jax.custom_batching.sequential_vmap(
+        lambda constants, values: jax.core.eval_jaxpr(traced.jaxpr, constants, *values)
+    )
+    results = closed(list(traced.consts), jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def sum_rows(matrix: Array, rows: Array, weights: Array, count: Array) -> Array:

@@ -188,7 +188,7 @@ class DCC(JointModel):
     ) -> dict[str, Params]:
         """Those of the correlation parameters take the margins and the target as known."""
         own = lax.map(
-            lambda column: self.margin.std_errors(*column, Options()),
+            lambda column: self.margin.std_errors(column[0], column[1], column[2], Options()),
             (self._own(params), *self._columns(y, inputs["mask"])),
         )
         shared = self._second_stage(params, y, inputs)[0].std_errors(params)

@@ -45,7 +45,7 @@ class Setting(NamedTuple):
     """The mean of x x', or of x^2 for a recursion of variances."""
     first: Array
     """The same quantity on the first day."""
-    weights: Array | None = None
+    weights: Any = None
     """(stages, assets, assets)."""
 
 
@@ -216,7 +216,7 @@ class JointModel(Model):
             memory = lax.fori_loop(0, days, lambda _, m: self.drift(params, setting, m), memory)
             return memory, self.predict(params, setting, memory)
 
-        return lax.scan(until, memory, np.diff(request.horizons, prepend=1))[1]
+        return lax.scan(until, memory, jnp.asarray(np.diff(request.horizons, prepend=1)))[1]
 
     def _follow(
         self, params: Params, setting: Setting, memory: PyTree, key: Array, days: int

@@ -110,8 +110,9 @@ class Recursion(NamedTuple):
         return self.pending[0]
 
     def after(self, orders: Orders, params: Params, weights: Array, shock: Array) -> "Recursion":
+        later: tuple[Array | int, ...] = (*self.pending[1:], 0)
         moved = [
             earlier + orders.contribution(params, weights, lag, shock, self.today)
-            for lag, earlier in enumerate((*self.pending[1:], 0))
+            for lag, earlier in enumerate(later)
         ]
         return self._replace(pending=(self.intercept + moved[0], *moved[1:]))

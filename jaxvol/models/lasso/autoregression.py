@@ -117,7 +117,7 @@ class LassoModel(DirectModel):
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         width = self.lags * assets
-        grid = self.lags if self.penalty == "none" else np.size(self.strength) + self.grid_size
+        grid = self.lags if self.penalty == "none" else np.size(self.strength or 0) + self.grid_size
         at_once = min(assets, paths.SIDE_BY_SIDE)
         return 8 * width * (at_once * (3 * width + 2 * rows) + 6 * assets * grid)
 

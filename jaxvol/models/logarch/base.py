@@ -356,7 +356,8 @@ class LogSquareModel(Model):
     ) -> tuple[State, dict[str, Array]]:
         # Only the past moves, and choosing between two copies of W at every step is not free.
         moved, fitted = self.advance(params, state, y, row)
-        history, recent = (jnp.where(jnp.any(row["mask"]), moved[i], state[i]) for i in (0, 1))
+        observed = jnp.any(row["mask"])
+        history, recent = jax.tree.map(lambda a, b: jnp.where(observed, a, b), moved[:2], state[:2])
         return state._replace(history=history, recent=recent), fitted
 
     def forecast(

@@ -95,8 +95,9 @@ class Search:
         fitted, push = jax.linearize(self.log_variance, x)
         pull = jax.linear_transpose(push, x)
         bend = _each_cell(
-            lambda h: self.criterion.information(h, 1 / h)[0] * h * h, jnp.exp(fitted)
-        )  # type: ignore[index]
+            lambda h: self.criterion.information(h, 1 / h)[0] * h * h,  # type: ignore[index]
+            jnp.exp(fitted),
+        )
         return Evaluation(value, gradient, lax.map(lambda e: pull(bend * push(e))[0], identity))
 
     def solve(self, options: Options, skip: Array) -> Estimate:

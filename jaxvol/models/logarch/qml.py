@@ -138,7 +138,13 @@ def _minimize(objective: Callable[[Array], Array], like: Array) -> Array:
             moved = jnp.where(inside, newton, (low + high) / 2)
             return moved, low, high, jnp.abs(moved - rho), count + 1
 
-        first = (start, start - RHO_BOUND, start + RHO_BOUND, start + 1, jnp.int32(0))
+        first: tuple[Array, ...] = (
+            start,
+            start - RHO_BOUND,
+            start + RHO_BOUND,
+            start + 1,
+            jnp.int32(0),
+        )
         return lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < 60), step, first)[0]
 
     rho = lax.custom_root(
