@@ -21,7 +21,11 @@ QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emi
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
 
-@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES])
+def marks(case):
+    return [pytest.mark.xdist_group(case.name), *([pytest.mark.slow] if case.slow else [])]
+
+
+@pytest.fixture(params=[pytest.param(name, marks=marks(case)) for name, case in CASES.items()])
 def case(request):
     case = CASES[request.param]
     if reason := case.exempt.get(request.node.originalname):
@@ -174,6 +178,7 @@ def lane_arrays(model, params, y, inputs):
     return y, inputs
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad(case, x64):
     """One compiled program solves and filters three nearby data sets, with derivatives."""
     model, result = case.model, first_fit(case.name)

@@ -111,6 +111,8 @@ def _apply(job: Job, task: Task, solution: Solution, ahead: Any, block: Block, d
 
 def _blank_unfit(outputs: PyTree, status: Any) -> PyTree:
     fit = np.asarray(has_estimate(status))
+    if fit.all():
+        return outputs
     return jax.tree.map(
         lambda x: np.where(fit.reshape(-1, *[1] * (x.ndim - 1)), x, np.nan), outputs
     )

@@ -93,6 +93,7 @@ jv.backtest(jv.GARCH(), market(12, 2000)["returns"], window=250, refit_every=2, 
 """
 
 
+@pytest.mark.slow
 def test_a_killed_or_interrupted_run_resumes(tmp_path):
     expected = backtest(returns=market(12, 2000)["returns"])
     for how, blocks in ((signal.SIGKILL, 5), (signal.SIGINT, 40)):

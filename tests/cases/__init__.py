@@ -32,6 +32,8 @@ class Case:
     rtol: float = 1e-4
     """For results that agree only to the solver's tolerance."""
     make_data: Callable[[int, int], dict[str, pd.DataFrame]] = market
+    slow: bool = False
+    """Left to `make test-slow`, because another case covers most of its code."""
     exempt: dict[str, str] = field(default_factory=dict)
     """Test name -> why the convention does not apply to this model."""
 

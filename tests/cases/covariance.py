@@ -5,8 +5,8 @@ NETWORK = jv.networks.Nearest(k=2, distance="correlation")
 
 CASES = [
     Case("gngarch", jv.GNGARCH(NETWORK)),
-    Case("dcc-gngarch", jv.DCCGNGARCH(NETWORK)),
-    Case("network-garch", jv.NetworkGARCH(NETWORK)),
-    Case("dcc", jv.DCC()),
+    Case("dcc-gngarch", jv.DCCGNGARCH(NETWORK), slow=True),
+    Case("network-garch", jv.NetworkGARCH(NETWORK), slow=True),
+    Case("dcc", jv.DCC(), slow=True),
     Case("ewma-covariance", jv.EWMACovariance()),
 ]

@@ -5,7 +5,15 @@ REALIZED = ("realized",)
 
 CASES = [
     Case("har", jv.HAR(), REALIZED, rtol=1e-7),
-    Case("network-har", jv.NetworkHAR(jv.networks.Nearest(2)), ("returns", "realized"), rtol=1e-7),
-    Case("hierarchical-ar", jv.LassoAR("hierarchical", lags=6), REALIZED, "log_realized"),
+    Case(
+        "network-har",
+        jv.NetworkHAR(jv.networks.Nearest(2)),
+        ("returns", "realized"),
+        rtol=1e-7,
+        slow=True,
+    ),
+    Case(
+        "hierarchical-ar", jv.LassoAR("hierarchical", lags=6), REALIZED, "log_realized", slow=True
+    ),
     Case("ordered-var", jv.LassoVAR(lags=6), REALIZED, rtol=1e-7),
 ]

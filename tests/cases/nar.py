@@ -22,7 +22,7 @@ _MEAN = {"target": "mean", "make_data": followers, "horizons": (1,)}
 
 CASES = [
     Case("nar-garch", jv.NARGARCH(_HOURS), exempt=_NOT_ALONE, **_MEAN),
-    Case("var-garch", jv.VARGARCH(), exempt=_NOT_ALONE, **_MEAN),
-    Case("arma-garch", jv.ARMAGARCH(), **_MEAN),
+    Case("var-garch", jv.VARGARCH(), exempt=_NOT_ALONE, **_MEAN, slow=True),
+    Case("arma-garch", jv.ARMAGARCH(), **_MEAN, slow=True),
     Case("ar", jv.AR(), **_MEAN),
 ]

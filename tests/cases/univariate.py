@@ -5,7 +5,7 @@ CASES = [
     Case("garch", jv.GARCH()),
     Case("gjr-t", jv.GJR(dist="t")),
     Case("ewma", jv.EWMA(decay=None, mean="constant")),
-    Case("ar1-egarch", jv.EGARCH(mean=jv.ARMA(1, 0)), window=1000),
-    Case("select", jv.Select([jv.EWMA(), jv.GARCH(q=0)], "aic")),
-    Case("aparch", jv.APARCH(), window=1000),
+    Case("ar1-egarch", jv.EGARCH(mean=jv.ARMA(1, 0)), window=1000, slow=True),
+    Case("select", jv.Select([jv.EWMA(), jv.GARCH(q=0)], "aic"), slow=True),
+    Case("aparch", jv.APARCH(), window=1000, slow=True),
 ]

@@ -23,6 +23,7 @@ def forecasts(**options):
     return run.forecasts("garch")
 
 
+@pytest.mark.slow
 def test_the_accelerator_schedule_shrinks_to_fit_and_agrees(monkeypatch):
     expected, kernel, widths = forecasts(), job.estimate_kernel, []
 
@@ -50,6 +51,7 @@ run.forecasts("ewma").to_parquet(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_blocks_spread_over_all_devices(tmp_path):
     subprocess.run(
         [sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "found"],
@@ -61,6 +63,7 @@ def test_blocks_spread_over_all_devices(tmp_path):
     assert_allclose(pd.read_parquet(tmp_path / "found"), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_losing_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -88,6 +91,7 @@ def test_a_cluster_survives_losing_a_worker(tmp_path):
     assert_frame_equal(found, expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_single_precision_is_close():
     returns = market(4, 1100)["returns"]
     single, double = (

@@ -7,6 +7,7 @@ import jaxvol as jv
 from tests.cases import market
 
 
+@pytest.mark.slow
 def test_each_asset_gets_its_own_winner():
     returns = market(4, 250)["returns"]
     returns["calm"] = np.random.default_rng(0).normal(0, 0.01, 250)

@@ -85,6 +85,7 @@ def test_one_state_filters_like_garch(x64):
     assert np.isnan(run(np.full(200, 4))).all()
 
 
+@pytest.mark.slow
 def test_one_state_fits_and_forecasts_like_garch(stocks):
     *_, fit, garch, _ = stocks
     assert garch.status["constant"] == "converged"
@@ -97,6 +98,7 @@ def test_one_state_fits_and_forecasts_like_garch(stocks):
     assert_allclose(found, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_never_below_garch_on_real_stocks(stocks):
     *_, fit, garch, _ = stocks
     assert fit.status.isin(["converged", "boundary"]).all()
@@ -104,6 +106,7 @@ def test_never_below_garch_on_real_stocks(stocks):
     assert fit.n_params["S01"] == 13
 
 
+@pytest.mark.slow
 def test_slsqp_finds_nothing_better(stocks):
     theta, y, weights = arrays(stocks, "S02")
     assert_allclose(daily_loglik(theta, y, weights).sum(), stocks[2].loglik["S02"], rtol=1e-12)
@@ -117,6 +120,7 @@ def test_slsqp_finds_nothing_better(stocks):
     assert -1e-6 < stocks[2].loglik["S02"] + peer.fun * len(y) < 0.01
 
 
+@pytest.mark.slow
 def test_a_rare_state_takes_the_garch_estimates(stocks):
     *_, fit, garch, message = stocks
     noise = [f"{name}[0]" for name in NAMES]
@@ -128,6 +132,7 @@ def test_a_rare_state_takes_the_garch_estimates(stocks):
     assert fit.std_errors().loc["rare", noise].isna().all()
 
 
+@pytest.mark.slow
 def test_standard_errors_match_finite_differences(stocks):
     theta, y, weights = arrays(stocks, "S02")
     steps = 1e-6 * np.eye(13)
@@ -142,6 +147,7 @@ def test_standard_errors_match_finite_differences(stocks):
     assert_allclose(found[kept], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gaps_equal_dropped_rows(stocks):
     returns, labels, fit, *_ = stocks
     kept = returns[["gaps"]].dropna()
@@ -149,6 +155,7 @@ def test_gaps_equal_dropped_rows(stocks):
     assert_allclose(alone.params.loc["gaps"], fit.params.loc["gaps"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_forecasts_are_the_mean_of_the_stated_process(stocks):
     """Each day draws a past day that followed the same state, and takes its state and shock."""
     fit, (_, y, weights) = stocks[2], arrays(stocks, "S02")
@@ -169,6 +176,7 @@ def test_forecasts_are_the_mean_of_the_stated_process(stocks):
     assert_allclose(fit.forecast(10).variance["S02"], expected, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_simulated_returns_have_the_datas_volatility(stocks):
     returns, _, fit, *_ = stocks
     ratio = fit.simulate(ROWS).std() / returns.std()
@@ -176,6 +184,7 @@ def test_simulated_returns_have_the_datas_volatility(stocks):
     assert ratio.between(0.5, 2).all()
 
 
+@pytest.mark.slow
 def test_recovery_from_500_series_in_one_call():
     returns, labels = simulated(ROWS, 500)
     fit = jv.fit(jv.CWGARCH(), returns, memberships=labels)

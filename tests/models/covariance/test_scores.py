@@ -63,6 +63,7 @@ def test_scores_equal_plain_numpy(run, horizon):
             assert_allclose(run.scores(loss, horizon, models=names)[name], expected.mean())
 
 
+@pytest.mark.slow
 def test_diebold_mariano_on_covariance_losses(run):
     first, second = (plain_losses(run, name, 1).multivariate_qlike for name in ("ewma", "dcc"))
     expected = jv.evaluation.diebold_mariano(first, second)["statistic"].item()

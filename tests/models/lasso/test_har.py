@@ -112,6 +112,7 @@ def test_network_har_without_returns_and_with_a_late_listing():
     assert fit.variance.notna().idxmax().iloc[0] == realized.index[120 + 66]
 
 
+@pytest.mark.slow
 def test_known_scores_on_us_stocks(real):
     models = {
         "garch": jv.GARCH(),

@@ -45,6 +45,7 @@ def test_a_missing_day_is_filled_from_the_panels_recent_level():
     assert_allclose(run.forecasts("m", "log_square").iloc[0], m[-1])
 
 
+@pytest.mark.slow
 def test_markets_with_their_own_holidays_give_a_stable_fit(real):
     returns = jv.log_returns(real("world_indices_close"))
     fit = jv.fit(jv.NetworkLogARCH(jv.networks.Threshold(1), memory=(1, 5, 22, 66)), returns)
@@ -72,6 +73,7 @@ def test_without_links_it_is_least_squares():
     assert_allclose(fit.params, alone[fit.params.columns])
 
 
+@pytest.mark.slow
 def test_rebuilding_uses_the_window_of_the_next_refit():
     returns = RETURNS.copy()
     returns.iloc[251:254, 0] *= 40
@@ -87,6 +89,7 @@ def test_rebuilding_uses_the_window_of_the_next_refit():
     assert_allclose(rebuilt.iloc[2], jv.fit(MODEL, returns[4:254]).common["rho"])
 
 
+@pytest.mark.slow
 def test_the_loss_and_the_estimates_have_derivatives_in_the_weights(x64):
     fit, y = jv.fit(MODEL, FIRST), FIRST.to_numpy()
     params, direction = fit.core_params(), np.random.default_rng(0).random((4, 4)) * (1 - np.eye(4))
@@ -108,6 +111,7 @@ def test_the_loss_and_the_estimates_have_derivatives_in_the_weights(x64):
     assert_allclose(slopes(0.0), (figures(1e-5) - figures(-1e-5)) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "loss", "optimizer"),
     [(MODEL, "qlike", None), (jv.LogARCH(), "mse", optax.adam(0.02))],

@@ -59,6 +59,7 @@ def test_every_window_of_qml_agrees_with_scipy():
         assert_allclose(run.forecasts("m").iloc[start], np.exp(m + s), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_tsls_with_two_lags_and_a_gap_agrees_with_the_stacked_regression(x64):
     returns = FIRST.copy()
     returns.iloc[100, 2] = np.nan
@@ -93,6 +94,7 @@ def test_tsls_with_two_lags_and_a_gap_agrees_with_the_stacked_regression(x64):
     assert_allclose(found, np.sqrt(((scores @ bread) ** 2).sum(axis=0)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_long_memory_maximises_its_likelihood():
     fit = jv.fit(jv.NetworkLogARCH(RULE, memory=(1, 5, 40)), FIRST)
     x, rho = log_squares(FIRST), fit.common["rho"]
@@ -141,6 +143,7 @@ def test_qml_errors_agree_with_automatic_derivatives(x64):
         assert_allclose(found, np.sqrt(np.diag(covariance)), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_recovery_from_simulation_with_gaps_and_more_assets_than_days(x64):
     assets, days = 300, 120
     ring = (np.eye(assets, k=1) + np.eye(assets, k=1 - assets)) / 2
@@ -160,6 +163,7 @@ def test_recovery_from_simulation_with_gaps_and_more_assets_than_days(x64):
     assert jv.fit(model, returns).common["rho"] == pytest.approx(0.4, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["tsls", "qml"])
 def test_the_papers_study(estimator, real, data_dir):
     returns = jv.log_returns(real("dow29_adjclose"))

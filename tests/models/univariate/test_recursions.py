@@ -85,6 +85,7 @@ def log_cosh(proxy, variance):
     return jnp.logaddexp(proxy - variance, variance - proxy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "function", "realized"),
     [
@@ -116,6 +117,7 @@ def test_other_losses_reach_scipys_minimum(loss, function, realized):
         assert_allclose(found[0], jv.fit(jv.GARCH(), y).params["mu"], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.003), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_optax_optimisers_find_the_same_fit(optimizer):
     fit = jv.fit(jv.GARCH(), RETURNS, optimizer=optimizer)
@@ -123,6 +125,7 @@ def test_optax_optimisers_find_the_same_fit(optimizer):
     assert (fit.status == "converged").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
