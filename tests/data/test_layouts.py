@@ -160,7 +160,7 @@ def test_an_undated_file(save):
         ("tic,date,close\nA,2024-01-02,-1\n", "A has the price -1 on 2024-01-02"),
         ("<!DOCTYPE html><p>Too many requests", "web page"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a CSV"),
-        (gzip.compress(b"date,A\n2024-01-02,1\n")[:-9], "cut short"),
+        (gzip.compress(b"date,A\n2024-01-02,1\n", mtime=0)[:-9], "cut short"),
         (b"PK\x03\x04 and no more", "damaged"),
         (b"PAR1\0\0", "Parquet"),
         (b"", "empty"),
