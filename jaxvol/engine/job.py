@@ -17,6 +17,7 @@ from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Model, Solution
 from jaxvol.solvers.minimize import Options, default_max_steps, default_tolerance
+from jaxvol.solvers.native import run_natively
 
 # For a per-asset model, then for a joint one.
 _FEWEST_POSITIONS = (1 << 17, 1 << 10)
@@ -104,8 +105,8 @@ class Job:
         def launch(data: Data, lanes: np.ndarray) -> Solution:
             chain = self.lanes.chain if devices.runs_lanes_together(device) else 0
             count = np.int32(np.sum(lanes >= 0))
-            slots = self.slots(lanes, {})
-            return estimate_kernel(data, slots, count, self.options, self.core, self.rows, chain)
+            arrays = (data, self.slots(lanes, {}), count, self.options)
+            return _call(estimate_kernel, arrays, (self.core, self.rows, chain), device)
 
         return self._run("estimate", launches, launch, device)
 
@@ -131,8 +132,8 @@ class Job:
         def launch(data: Data, lanes: np.ndarray) -> PyTree:
             own = np.maximum(lanes - block.first, 0)
             chosen, given = jax.tree.map(lambda x: self._cast(x[own]), (params, dict(ahead or {})))
-            slots, count = self.slots(lanes, given), np.int32(np.sum(lanes >= 0))
-            return task_kernel(data, slots, count, chosen, task, self.core, self.rows, together)
+            arrays = (data, self.slots(lanes, given), np.int32(np.sum(lanes >= 0)), chosen)
+            return _call(task_kernel, arrays, (task, self.core, self.rows, together), device)
 
         return self._run(task, launches, launch, device)
 
@@ -207,6 +208,12 @@ class Job:
             inputs=inputs,
             ahead=ahead,
         )
+
+
+def _call(kernel: Any, arrays: tuple[Any, ...], static: tuple[Any, ...], device: Any) -> PyTree:
+    if devices.runs_lanes_together(device):
+        return kernel(*arrays, *static)
+    return run_natively(kernel, arrays, static)
 
 
 def _padded(lanes: np.ndarray, size: int) -> np.ndarray:

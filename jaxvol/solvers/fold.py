@@ -8,7 +8,8 @@ before first use, and `lax.scan` serves wherever the check fails and on every ot
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -18,7 +19,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.solvers.native import lane_by_lane
-from jaxvol.solvers.scalarize import Pool, can_scalarize, is_known
+from jaxvol.solvers.scalarize import Pending, Pool, Positions, can_scalarize, is_known
 
 Carry = TypeVar("Carry")
 
@@ -71,29 +72,36 @@ def _reduce(
     columns: list[Array],
 ) -> list[Array]:
     """A reduction pairs each accumulator with an operand, so unused halves hold placeholders."""
-    length = len(columns[0])
-    held = [scalar for array in captured + carried for scalar in jnp.ravel(array)]
+    length, pool = len(columns[0]), Pool()
+
+    def pending(shape: tuple[int, ...]) -> Positions:
+        return pool.add([Pending()] * math.prod(shape), shape)
+
+    states, rows = [pending(a.shape) for a in carried], [pending(a.shape[1:]) for a in columns]
+    constants = [pool.add(list(jnp.ravel(array)), array.shape) for array in captured]
+    results = _flat(scalar_step(pool, constants, states + rows))
+    # The reducer cannot close over values, so those that never change ride along as accumulators.
+    fixed = [i for i in pool.needed_for(results) if not is_known(pool.scalars[i])]
+    held = [pool.scalars[i] for i in fixed] + [x for array in carried for x in jnp.ravel(array)]
     series = [line for array in columns for line in array.reshape(length, array[0].size).T]
     placeholders = {line.dtype: line for line in series}
     operands = [placeholders.get(s.dtype, jnp.zeros(length, s.dtype)) for s in held] + series
-    first = sum(array.size for array in captured)
 
     def reducer(accumulators: tuple[Array, ...], elements: tuple[Array, ...]) -> tuple[Array, ...]:
-        pool = Pool()
-        scalars = iter((*accumulators[: len(held)], *elements[len(held) :]))
-        shapes = [a.shape for a in captured + carried] + [a.shape[1:] for a in columns]
-        arguments = [pool.add(_take(scalars, shape), shape) for shape in shapes]
-        results = scalar_step(pool, arguments[: len(captured)], arguments[len(captured) :])
-        moved = [jnp.asarray(pool.scalars[i]) for result in results for i in result.flat]
-        return (*accumulators[:first], *moved, *accumulators[len(held) :])
+        values = (*accumulators[: len(held)], *elements[len(held) :])
+        given = dict(zip(fixed + _flat(states + rows), values, strict=True))
+        moved = map(jnp.asarray, pool.complete(results, given))
+        return (*accumulators[: len(fixed)], *moved, *accumulators[len(held) :])
 
     initial = held + [np.zeros((), line.dtype) for line in series]
-    final = iter(lax.reduce(tuple(operands), tuple(initial), reducer, (0,))[first:])
-    return [jnp.array(_take(final, a.shape), a.dtype).reshape(a.shape) for a in carried]
+    final = iter(lax.reduce(tuple(operands), tuple(initial), reducer, (0,))[len(fixed) :])
+    return [
+        jnp.array(list(itertools.islice(final, a.size)), a.dtype).reshape(a.shape) for a in carried
+    ]
 
 
-def _take(scalars: Iterator[Array], shape: tuple[int, ...]) -> list[Array]:
-    return list(itertools.islice(scalars, int(np.prod(shape))))
+def _flat(arrays: Sequence[Positions]) -> list[int]:
+    return [int(position) for array in arrays for position in array.flat]
 
 
 @functools.cache

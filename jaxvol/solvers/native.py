@@ -2,23 +2,41 @@
 
 XLA's CPU runtime launches a kernel for each operation of each loop step, which costs far more than
 the arithmetic on a few dozen numbers. It compiles very small loops whole instead, and marks those
-with an attribute; here larger ones are given the same mark. XLA aborts the process on a marked call
-that it cannot emit, so only tested versions get the mark; others give the same results more slowly.
+with an attribute; here larger ones are given the same mark. XLA fails, or even aborts the process,
+on a marked call that it cannot emit. So only tested versions and operations get the mark, and the
+others give the same results more slowly.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from jaxvol.solvers.scalarize import SCALAR_OPERATIONS
 
 Result = TypeVar("Result")
 
+IS_TESTED = jax.__version_info__[:2] == (0, 10)
+SAFE_OPERATIONS = SCALAR_OPERATIONS | frozenset(
+    """argmax argmin cond cumsum custom_vmap_call dynamic_slice dynamic_update_slice gather iota pad
+    platform_index reduce reduce_and reduce_max reduce_min reduce_or scan while""".split()  # noqa: SIM905
+)
+
+# XLA hands reductions of this many numbers to a library, which native code cannot call. A whole
+# program can turn that off.
+_LIBRARY_REDUCTION = 4096
+_WHOLE_PROGRAM = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # These two shorten the compilation, and cost nothing at run time.
+    "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": True,
+}
 _ROWS_AT_ONCE = 8
-_TESTED_JAX = ((0, 10),)
 
 
 def by_platform(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -35,15 +53,54 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
 
     It is not differentiable, and under `vmap` it runs lane after lane.
     """
+    traced = jax.jit(function).trace(*arguments)
+    needs_library = any(
+        equation.primitive.name.startswith("reduce_")
+        and equation.invars[0].aval.size >= _LIBRARY_REDUCTION
+        for equation in _equations(traced.jaxpr.jaxpr)
+    )
+    call = _marked if IS_TESTED and not needs_library else _unmarked
+    results = lane_by_lane(functools.partial(call, traced.jaxpr), jax.tree.leaves(arguments))
+    return jax.tree.unflatten(traced.out_tree, results)
 
-    def call(*arguments: Any) -> Any:
-        # XLA aborts on a marked call with an unused argument, as one that it folded in would be.
-        result = jax.jit(function)(*lax.optimization_barrier(arguments))
-        if jax.__version_info__[:2] not in _TESTED_JAX:
-            return result
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
-    return lane_by_lane(call, *arguments)
+def run_natively(program: Any, arrays: tuple[Any, ...], static: tuple[Any, ...] = ()) -> Any:
+    """Run any jitted `program(*arrays, *static)` on a CPU, as native code if that is safe."""
+    traced = program.trace(*arrays, *static)
+    if not (IS_TESTED and operations_in(traced.jaxpr.jaxpr) <= SAFE_OPERATIONS):
+        return program(*arrays, *static)
+    return jax.tree.unflatten(traced.out_tree, _whole(traced.jaxpr, jax.tree.leaves(arrays)))
+
+
+@functools.lru_cache(maxsize=256)
+def operations_in(jaxpr: core.Jaxpr) -> frozenset[str]:
+    return frozenset(equation.primitive.name for equation in _equations(jaxpr))
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from _equations(inner)
+
+
+def _unmarked(program: core.ClosedJaxpr, arrays: list[Array]) -> list[Array]:
+    return core.jaxpr_as_fun(program)(*arrays)
+
+
+def _marked(program: core.ClosedJaxpr, arrays: list[Array]) -> list[Array]:
+    # XLA aborts on a marked call that leaves an argument unused. So empty arrays are not passed,
+    # the others are also handed back, and barriers keep XLA from folding them in or dropping them.
+    def call(passed: list[Array]) -> tuple[list[Array], list[Array]]:
+        remaining = iter(passed)
+        filled = [next(remaining) if jnp.size(x) else jnp.zeros_like(x) for x in arrays]
+        return _unmarked(program, filled), passed
+
+    results = jax.jit(call)(lax.optimization_barrier([x for x in arrays if jnp.size(x)]))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
+
+
+_whole = jax.jit(_marked, static_argnums=0, compiler_options=_WHOLE_PROGRAM)
 
 
 def lane_by_lane(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -3,11 +3,14 @@
 Each array becomes a NumPy array of positions in a pool of scalars, so slicing and stacking cost
 nothing at run time, and products with known zeros and ones vanish. The latter turns a dense
 forward-mode Jacobian into the sparse recursions that one would derive by hand.
+
+What depends on a loop's variables is left pending. The rest is worked out at once, outside the
+loop, because the compiler would leave much of it in: a t density's digamma, for one.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +27,7 @@ _ELEMENTWISE = frozenset(
     logistic lt max min mul ne neg not or pow rsqrt select_n shift_right_logical sign sin sqrt
     square sub tan tanh xor""".split()  # noqa: SIM905
 )
-_CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
+_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 _REDUCTIONS = {"reduce_sum": lax.add_p, "reduce_prod": lax.mul_p}
 
 
@@ -55,6 +58,9 @@ _REARRANGEMENTS: dict[str, Callable[..., Any]] = {
 }
 
 
+SCALAR_OPERATIONS = _ELEMENTWISE.union(_CALLS, _REARRANGEMENTS, _REDUCTIONS)
+
+
 def _callee(equation: Any) -> Any:
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
@@ -66,22 +72,28 @@ def can_scalarize(jaxpr: Any) -> bool:
         variables = (*equation.invars, *equation.outvars)
         if any(np.prod(variable.aval.shape) > MOST_ELEMENTS for variable in variables):
             return False
-        if name in _CALLS:
-            if not can_scalarize(_callee(equation).jaxpr):
-                return False
-        elif not any(name in known for known in (_ELEMENTWISE, _REARRANGEMENTS, _REDUCTIONS)):
+        if name not in SCALAR_OPERATIONS:
+            return False
+        if name in _CALLS and not can_scalarize(_callee(equation).jaxpr):
             return False
     return True
 
 
+class Pending(NamedTuple):
+    """A scalar that has no value yet: an operation on other scalars, or else an input."""
+
+    operation: Callable[..., Array] | None = None
+    operands: tuple[int, ...] = ()
+
+
 class Pool:
-    """The scalars met so far: NumPy scalars where the value is known, tracers otherwise."""
+    """The scalars met so far: NumPy scalars where the value is known, tracers, or `Pending`."""
 
     def __init__(self) -> None:
         self.scalars: list[Any] = []
         self._seen: dict[Any, int] = {}
 
-    def add(self, scalars: Sequence[Array], shape: tuple[int, ...]) -> Positions:
+    def add(self, scalars: Sequence[Any], shape: tuple[int, ...]) -> Positions:
         first = len(self.scalars)
         self.scalars.extend(scalars)
         return np.arange(first, len(self.scalars)).reshape(shape)
@@ -107,6 +119,24 @@ class Pool:
             values.update(zip(equation.outvars, map(np.asarray, results), strict=True))
         return [read(variable) for variable in jaxpr.outvars]
 
+    def needed_for(self, results: Sequence[int]) -> list[int]:
+        """The positions that `complete` reads or fills on its way to `results`, in order."""
+        needed = set(results)
+        for position in reversed(range(len(self.scalars))):
+            if position in needed and isinstance(scalar := self.scalars[position], Pending):
+                needed.update(scalar.operands)
+        return sorted(needed)
+
+    def complete(self, results: Sequence[int], given: Mapping[int, Array]) -> list[Array]:
+        """Carry out the pending operations, given the inputs and any scalars to be replaced."""
+        values = dict(given)
+        for position in self.needed_for(results):
+            scalar = values.get(position, self.scalars[position])
+            if isinstance(scalar, Pending) and scalar.operation is not None:
+                scalar = scalar.operation(*(values[i] for i in scalar.operands))
+            values[position] = scalar
+        return [values[position] for position in results]
+
     def _equation(self, equation: Any, operands: list[Positions]) -> Any:
         name = equation.primitive.name
         if name in _CALLS:
@@ -116,6 +146,13 @@ class Pool:
         if name in _REARRANGEMENTS:
             return _REARRANGEMENTS[name](*operands, **equation.params)
         result = equation.outvars[0].aval
+        if name == "convert_element_type" and equation.invars[0].aval.dtype == result.dtype:
+            return operands[0]
+        varies = [any(isinstance(self.scalars[i], Pending) for i in x.flat) for x in operands]
+        if name == "div" and result.dtype.kind == "f" and varies == [True, False]:
+            # A division takes as long as ten products, so a fixed divisor is inverted once.
+            inverse = self._map(lax.div_p, {}, self.add_known(1, result.dtype), operands[1])
+            return self._map(lax.mul_p, {}, operands[0], inverse)
         if name in _REDUCTIONS:
             axes = equation.params["axes"]
             terms = np.moveaxis(operands[0], axes, range(len(axes)))
@@ -144,15 +181,13 @@ class Pool:
             return operands[0]
         if name == "select_n" and len(set(operands[1:])) == 1:
             return operands[1]
-        if name == "convert_element_type" and values[0].dtype == params["new_dtype"]:
-            return operands[0]
 
-        def compute() -> Array:
-            if primitive in (lax.add_p, lax.mul_p):
-                return (lax.add if primitive is lax.add_p else lax.mul)(*values)
-            return primitive.bind(*values, **params)
-
-        return self._once((name, str(params), operands), compute)
+        # `lax.add` and `lax.mul` supply the primitives' own parameters, which callers here lack.
+        operation = {lax.add_p: lax.add, lax.mul_p: lax.mul}.get(primitive)
+        operation = operation or functools.partial(primitive.bind, **params)
+        if any(isinstance(value, Pending) for value in values):
+            return self._once((name, str(params), operands), lambda: Pending(operation, operands))
+        return self._once((name, str(params), operands), lambda: operation(*values))
 
     def _once(self, key: Any, compute: Callable[..., Any]) -> int:
         if key not in self._seen:

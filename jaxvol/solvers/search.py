@@ -107,6 +107,17 @@ def _descend(
     return lax.while_loop(lambda carry: ~carry[3], iterate, start)[1:3]
 
 
+def _ascending(values: Array) -> Array:
+    """A stable `argsort` of a few numbers, by counting, since native code cannot sort."""
+    places = np.arange(len(values), dtype=np.int32)
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    tied = (values[None] == values[:, None]) & (places[None] < places[:, None])
+    rank = jnp.sum((values[None] < values[:, None]) | tied, axis=1, dtype=np.int32)
+    return jnp.sum(
+        jnp.where(rank[None] == places[:, None], places[None], 0), axis=1, dtype=np.int32
+    )
+
+
 def _record(
     lower: Array, upper: Array, found: Basins, end: NewtonState, tolerance: ArrayLike
 ) -> Basins:
@@ -131,7 +142,7 @@ def _record(
     kept = found._replace(value=jnp.where(same & ~repeated, jnp.inf, found.value))
     new = new._replace(value=jnp.where(repeated, jnp.inf, value))
     pooled = jax.tree.map(lambda old, one: jnp.concatenate([old, one[None]]), kept, new)
-    order = jnp.argsort(pooled.value)[:BASINS]
+    order = _ascending(pooled.value)[:BASINS]
     return jax.tree.map(lambda x: x.at[order].get(mode="promise_in_bounds"), pooled)
 
 

@@ -60,3 +60,16 @@ def test_an_operation_without_a_scalar_form_falls_back(x64):
     carry, rows = np.arange(3.0), np.random.default_rng(1).normal(size=(20, 3))
     assert not can_scalarize(jax.make_jaxpr(step)(carry, rows[0]).jaxpr)
     assert_allclose(fold(step, carry, rows), by_scan(step, carry, rows))
+
+
+def test_what_never_changes_leaves_the_loop(x64):
+    rows = np.random.default_rng(2).normal(size=30)
+
+    def step_at(nu):
+        return lambda carry, x: (carry[0] * 0.9 + x / jax.lax.digamma(nu), jnp.log(nu))
+
+    program = jax.jit(lambda nu: fold(step_at(nu), (0.0, 0.0), rows))
+    assert_allclose(program(7.0), by_scan(step_at(7.0), (0.0, 0.0), rows), rtol=1e-13)
+    reducer = program.lower(7.0).as_text().split("reducer(")[1].split("stablehlo.return")[0]
+    assert "multiply" in reducer
+    assert not any(name in reducer for name in ("digamma", "divide", "log"))

@@ -1,7 +1,7 @@
 """The ARMA(1,1)-GARCH(1,1) skewed-t likelihood and its score, in one pass written out by hand.
 
 A daily study makes some fifty million passes. Unlike the general pass, this one keeps every
-logarithm and all the distribution's constants out of the loop.
+logarithm out of the loop.
 """
 
 from typing import NamedTuple
@@ -102,7 +102,7 @@ def score_pass(
         zeros(),
         omega + (alpha + beta) * backcast,
         zeros(3),
-        zeros(6).at[3].set(1).at[4:].set(backcast),
+        jnp.concatenate([zeros(3), zeros(1) + 1, zeros(2) + backcast]),
         zeros(2) + 1,
         zeros(2),
         zeros(8),
@@ -111,7 +111,7 @@ def score_pass(
     end = fold(step, start, rows)
     log_variances, log_kernels = jnp.log(end.mantissas) + end.exponents * float(np.log(2))
     value = jnp.sum(rows[1]) * shape[0] + log_variances / 2 + power * log_kernels
-    score = end.score.at[6:].add(log_kernels * d_shape[1])
+    score = end.score + jnp.pad(log_kernels * d_shape[1], (6, 0))
     if not with_curvature:
         return Evaluation(value, score, zeros(8, 8))
     position = np.zeros((8, 8), np.int32)

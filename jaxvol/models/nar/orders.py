@@ -15,6 +15,7 @@ from jaxvol.models.univariate.estimation import Estimation, Warm
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.models.univariate.mean import ARMA
 from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.native import with_entry
 from jaxvol.solvers.problem import Evaluation
 from jaxvol.solvers.status import has_estimate
 
@@ -36,8 +37,9 @@ class _OneOrder(Estimation):
     """
 
     def __init__(self, y: Array, inputs: Inputs, order: Array, plain: Array) -> None:
-        held = jnp.full(8, jnp.nan, y.dtype).at[np.array([1, 2, 5])]
-        super().__init__(LARGEST, y, inputs, None, held.set(jnp.where(order > 0, jnp.nan, 0)))
+        p, q, g = order
+        present = jnp.array([1, p, q, 1, 1, g, 1, 1]) > 0
+        super().__init__(LARGEST, y, inputs, None, jnp.where(present, jnp.nan, 0).astype(y.dtype))
         self.order, self.plain = order, plain
 
     def score(self, theta: Array, with_curvature: bool) -> Evaluation:
@@ -115,7 +117,7 @@ class OrderSearch(Model):
             p, q, g = order = item[0]
             solution, warm = _OneOrder(y, inputs, order, plain[g]).solve(options, item[1])
             assert warm is not None
-            plain = jnp.where(p + q > 0, plain, plain.at[g].set(warm.basins.point[0]))
+            plain = jnp.where(p + q > 0, plain, with_entry(plain, g, warm.basins.point[0]))
             return plain, (solution, warm)
 
         warm = self.cold_start(y, inputs) if warm is None else warm
