@@ -6,8 +6,8 @@ from .api import lasso as lasso
 from .api import nar as nar
 from .api import network_garch as network_garch
 from .api.backtest import backtest as backtest
-from .api.fit import Fit as Fit
 from .api.fit import fit as fit
+from .api.fitted import Fit as Fit
 from .api.forecast import Forecast as Forecast
 from .api.load import load as load
 from .api.nar_model import NARGARCH as NARGARCH

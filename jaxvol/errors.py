@@ -1,5 +1,6 @@
 """The error and the warning that jaxvol raises on purpose."""
 
+import itertools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -29,3 +30,21 @@ def name_some(names: Iterable[object], most: int = 10) -> str:
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def among_windows(count: int, windows: int) -> str:
+    """' (3 of 40 windows)', or nothing for a single fit."""
+    return f" ({count} of {windows} windows)" if windows > 1 else ""
+
+
+def about_assets(
+    trouble: str, assets: Iterable[object], counts: Iterable[int], windows: Iterable[int] | int
+) -> list[str]:
+    """A warning's line that names the assets with a count, or no line if none has one."""
+    totals = itertools.repeat(windows) if isinstance(windows, int) else windows
+    places = [
+        f"{asset}{among_windows(count, total)}"
+        for asset, count, total in zip(assets, counts, totals, strict=False)
+        if count
+    ]
+    return [f"{trouble}: {name_some(places)}"] if places else []

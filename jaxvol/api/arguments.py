@@ -9,11 +9,10 @@ import numpy as np
 from jaxvol.checks import whole_number
 from jaxvol.data.names import printable
 from jaxvol.engine.run import Estimates
-from jaxvol.errors import InputError, name_some, warn
+from jaxvol.errors import InputError, about_assets, name_some, warn
 from jaxvol.models.protocol import Model
-from jaxvol.models.solve import check_options, uses_solver
 from jaxvol.solvers.minimize import Loss, Options
-from jaxvol.solvers.status import Status, has_estimate
+from jaxvol.solvers.status import WITHOUT_ESTIMATE, Status, has_estimate
 
 JOINT = "joint"
 """The label of a joint model's one lane."""
@@ -21,9 +20,7 @@ JOINT = "joint"
 SHORT_SAMPLE = 100
 
 _TROUBLE = {
-    Status.CONSTANT: "no estimate, because the values are constant",
-    Status.TOO_SHORT: "no estimate, because the series is too short",
-    Status.FAILED: "no estimate, because the fit failed",
+    **{status: f"no estimate, because {reason}" for status, reason in WITHOUT_ESTIMATE.items()},
     Status.MAX_STEPS: "not converged",
 }
 
@@ -37,12 +34,7 @@ def check_model(model: Any) -> Model:
 
 
 def make_options(
-    models: Iterable[Model],
-    loss: Loss,
-    optimizer: Any,
-    horizons: Any,
-    tolerance: Any,
-    max_steps: Any,
+    loss: Loss, optimizer: Any, horizons: Any, tolerance: Any, max_steps: Any
 ) -> Options:
     horizons = list(horizons) if isinstance(horizons, Iterable) else [horizons]
     if not horizons:
@@ -58,11 +50,7 @@ def make_options(
         raise InputError(
             f"optimizer must be an optax optimiser, as optax.adam(0.01); got {optimizer!r}"
         )
-    options = Options(loss, optimizer, horizons, False, tolerance and float(tolerance), max_steps)  # type: ignore[arg-type]
-    models = list(models)
-    if not any(uses_solver(model, options) for model in models):
-        check_options(models[0], options)
-    return options
+    return Options(loss, optimizer, horizons, False, tolerance and float(tolerance), max_steps)  # type: ignore[arg-type]
 
 
 def lane_labels(estimates: Estimates) -> list[Any]:
@@ -75,7 +63,7 @@ def warn_about_lanes(runs: Mapping[str, Estimates]) -> None:
     for name, estimates in runs.items():
         lanes, job = estimates.lanes, estimates.job
         status = np.asarray(estimates.solution.status)
-        labels = np.array([printable(label) for label in lane_labels(estimates)], object)
+        labels = np.array([str(label) for label in lane_labels(estimates)], object)
         totals = np.bincount(lanes.unit, minlength=len(labels))
         troubled = {text: status == code for code, text in _TROUBLE.items()}
         if job.model.iterative:
@@ -83,16 +71,12 @@ def warn_about_lanes(runs: Mapping[str, Estimates]) -> None:
             troubled[f"unreliable on a short sample, under {SHORT_SAMPLE} observations"] = short
         for text, which in troubled.items():
             counts = np.bincount(lanes.unit[which], minlength=len(labels))
-            places = [
-                labels[i] + (f" ({counts[i]} of {totals[i]} windows)" if totals[i] > 1 else "")
-                for i in np.flatnonzero(counts)
-            ]
-            lines += [f"{name}: {text}: {name_some(places)}"] if places else []
+            lines += about_assets(f"{name}: {text}", labels, counts, totals)
         if (totals == 0).any():
             lines.append(f"{name}: too short for one window: {name_some(labels[totals == 0])}")
         lines += [f"{name}: {x}" for x in job.model.notices(estimates.solution.params, job.panel)]
     if lines:
-        warn("\n".join(lines))
+        warn("\n".join(map(printable, lines)))
 
 
 def status_labels(codes: Any) -> np.ndarray:

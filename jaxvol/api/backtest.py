@@ -17,6 +17,7 @@ from jaxvol.engine.lanes import observed_cells
 from jaxvol.errors import InputError
 from jaxvol.models.panel import Schedule
 from jaxvol.models.protocol import Model
+from jaxvol.models.solve import check_steering
 from jaxvol.solvers.minimize import Loss
 
 
@@ -59,7 +60,7 @@ def backtest(
     The other arguments are those of `fit`.
     """
     named = _named(models)
-    options = make_options(named.values(), loss, optimizer, horizons, tolerance, max_steps)
+    options = make_options(loss, optimizer, horizons, tolerance, max_steps)
     if not isinstance(expanding, bool):
         raise InputError(f"expanding must be True or False; got {expanding!r}")
     schedule = Schedule(
@@ -67,6 +68,7 @@ def backtest(
     )
     compute = Compute(device, dtype, block_size, workers, client, progress)
     data = build_dataset(returns, realized, x_mean, x_variance, memberships)
+    check_steering(list(named.values()), options, data.given)
     used = set().union(*(used_inputs(model, loss) for model in named.values()))
     if unused := sorted(data.given - used - {"returns", "realized"}):
         raise InputError(f"none of the models uses {unused[0]}=")

@@ -1,38 +1,22 @@
 """Fit a model to every column of a panel."""
 
-import functools
-import os
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import numpy as np
-import pandas as pd
-
-from jaxvol import evaluation
-from jaxvol.api import saving
 from jaxvol.api.arguments import (
     check_model,
-    lane_labels,
     make_options,
-    status_labels,
     warn_about_lanes,
 )
-from jaxvol.api.forecast import Forecast, check_method, labelled_rows
-from jaxvol.api.inputs import Dataset, build_dataset, regressor_array, used_inputs
-from jaxvol.api.summary import Summary
-from jaxvol.checks import one_of, whole_number
+from jaxvol.api.fitted import Fit
+from jaxvol.api.inputs import build_dataset, used_inputs
 from jaxvol.engine import run as engine
-from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
-from jaxvol.engine.lanes import bucket
 from jaxvol.errors import InputError
 from jaxvol.models.panel import Schedule
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Model, Request, Solution
-from jaxvol.solvers.inference import COVARIANCE_KINDS
-from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.models.protocol import Model
+from jaxvol.models.solve import check_steering
+from jaxvol.solvers.minimize import Loss
 
 
 def fit(
@@ -54,7 +38,7 @@ def fit(
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
-) -> "Fit":
+) -> Fit:
     """Estimate a model on all the rows of every asset.
 
     Args:
@@ -77,9 +61,10 @@ def fit(
         progress: Whether to show a progress bar; by default only on a terminal.
     """
     check_model(model)
-    options = make_options([model], loss, optimizer, horizons, tolerance, max_steps)
+    options = make_options(loss, optimizer, horizons, tolerance, max_steps)
     compute = Compute(device, dtype, block_size, workers, client, progress)
     data = build_dataset(returns, realized, x_mean, x_variance, memberships)
+    check_steering([model], options, data.given)
     if unused := sorted(data.given - used_inputs(model, loss) - {"returns"}):
         hint = "; with loss='qlike' or 'mse' it is the proxy" if model.iterative else ""
         raise InputError(
@@ -91,334 +76,3 @@ def fit(
     estimates = engine.estimate(job, compute, label=name)[0]
     warn_about_lanes({name: estimates})
     return Fit(data, estimates, options)
-
-
-def _properties(model: Model, params: Params, y: jax.Array, inputs: Inputs) -> Any:
-    return model.properties(params, y, inputs)
-
-
-class Fit:
-    """A model estimated on a panel. It never changes; `update` gives a new one."""
-
-    def __init__(self, data: Dataset, estimates: engine.Estimates, options: Options) -> None:
-        self._data, self._estimates, self._options = data, estimates, options
-        self._solution = estimates.solution
-        self._lanes = pd.Index(lane_labels(estimates)) if self.model.joint else data.assets
-
-    @classmethod
-    def restore(
-        cls,
-        model: Model,
-        data: Dataset,
-        rows: int,
-        solution: Solution,
-        options: Options,
-        compute: Compute,
-    ) -> "Fit":
-        """A fit from estimates that were made on the first `rows` rows of `data`."""
-        panel = data.panel_for(model, options.loss)
-        job = engine.prepare(model, panel, Schedule(rows=rows), options, compute)
-        return cls(data, engine.Estimates(job, solution, compute), options)
-
-    @property
-    def model(self) -> Model:
-        return self._estimates.job.model
-
-    @property
-    def assets(self) -> pd.Index:
-        return self._data.assets
-
-    @property
-    def returns(self) -> pd.DataFrame:
-        return self._data.table(self._data.panel.returns)
-
-    # Estimates.
-
-    def _tables(self, params: Params) -> tuple[pd.DataFrame, pd.Series]:
-        own, common = self.model.tabulate(params, self._estimates.job.panel)
-        table = pd.DataFrame({k: np.ravel(x) for k, x in own.items()}, self.assets, dtype=float)
-        return table, pd.Series({label: x[0] for label, x in common.items()}, dtype=float)
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """Assets x parameters."""
-        return self._tables(self._solution.params)[0]
-
-    @property
-    def common(self) -> pd.Series:
-        """The parameters that a joint model's assets share."""
-        return self._tables(self._solution.params)[1]
-
-    def core_params(self, asset: Any = None) -> Params:
-        """The pytree that `model.filter` takes: one asset's, a joint model's, or all stacked."""
-        if asset is None and not self.model.joint:
-            return jax.tree.map(np.copy, self._solution.params)
-        lane = 0 if asset is None else self._lanes.get_loc(one_of("asset", asset, self._lanes))
-        return jax.tree.map(lambda x: np.copy(x[lane]), self._solution.params)
-
-    @property
-    def status(self) -> pd.Series:
-        return pd.Series(status_labels(self._solution.status), self._lanes, name="status")
-
-    @property
-    def loglik(self) -> pd.Series:
-        return pd.Series(self._solution.loglik, self._lanes, float, "loglik", copy=True)
-
-    @property
-    def nobs(self) -> pd.Series:
-        """The observations in the likelihood."""
-        counts = np.maximum(self._estimates.lanes.length - self.model.presample_rows, 0)
-        return pd.Series(counts, self._lanes, int, "nobs")
-
-    @property
-    def n_params(self) -> pd.Series:
-        counts = self.model.count_parameters(self._solution.params, self._estimates.job.panel)
-        return pd.Series(counts, self._lanes, name="n_params")
-
-    @property
-    def aic(self) -> pd.Series:
-        return (2 * self.n_params - 2 * self.loglik).rename("aic")
-
-    @property
-    def bic(self) -> pd.Series:
-        return (np.log(self.nobs.clip(lower=1)) * self.n_params - 2 * self.loglik).rename("bic")
-
-    @functools.cached_property
-    def _errors(self) -> dict[str, Params]:
-        task = tasks.StandardErrors(self._options.loss, self._options.horizons)
-        return self._estimates.apply(task)
-
-    def std_errors(self, kind: str = "robust", *, common: bool = False) -> Any:
-        """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
-
-        `kind` is "robust" (the Bollerslev-Wooldridge sandwich), "hessian" or "opg".
-        """
-        if one_of("kind", kind, COVARIANCE_KINDS) not in self._errors:
-            offered = f"only {', '.join(self._errors)}" if self._errors else "no"
-            raise InputError(
-                f"this fit of {type(self.model).__name__} has {offered} standard errors"
-            )
-        return self._tables(self._errors[kind])[common]
-
-    @functools.cached_property
-    def _figures(self) -> dict[str, np.ndarray]:
-        return self._estimates.apply(tasks.OnWindow(_properties))
-
-    def describe(self, name: str) -> pd.Series:
-        """One of the figures that the model reports about a fit, such as "persistence"."""
-        values = np.ravel(self._figures[one_of("a figure of this model", name, self._figures)])
-        by_asset = not self.model.joint or self._figures[name].ndim == 2
-        return pd.Series(values, self.assets if by_asset else self._lanes, float, name, copy=True)
-
-    @property
-    def persistence(self) -> pd.Series:
-        return self.describe("persistence")
-
-    @property
-    def half_life(self) -> pd.Series:
-        """The days in which half of a shock to the variance fades."""
-        return self.describe("half_life")
-
-    @property
-    def long_run_variance(self) -> pd.Series:
-        return self.describe("long_run_variance")
-
-    def apply(self, function: Callable[[Model, Params, jax.Array, Inputs], Any]) -> Any:
-        """Call a JAX `function(model, params, y, inputs)` on each lane's estimation window.
-
-        The results are NumPy arrays, stacked by asset unless the model is joint.
-        """
-        results = self._estimates.apply(tasks.OnWindow(function))
-        return jax.tree.map(lambda x: x[0], results) if self.model.joint else results
-
-    # Fitted values.
-
-    def _paths(self, *names: str) -> dict[str, np.ndarray]:
-        lanes = self._estimates.lanes
-        span = int(lanes.span.max())
-        parts = self._estimates.apply(tasks.FittedPaths(names, span and bucket(span)))
-        found: dict[str, np.ndarray] = {}
-        for part, first, count in zip(
-            parts, (lanes.start, lanes.end), (lanes.length, lanes.span), strict=False
-        ):
-            for name, values in part.items():
-                lane, step = np.nonzero(np.arange(values.shape[1]) < count[:, None])
-                row = lanes.row_of[first[lane] + step]
-                shape = values.shape[2:] if lanes.joint else (len(lanes), *values.shape[2:])
-                table = found.setdefault(name, np.full((len(self._data.index), *shape), np.nan))
-                table[row if lanes.joint else (row, lane)] = values[lane, step]
-        return found
-
-    @functools.cached_property
-    def _usual_paths(self) -> dict[str, np.ndarray]:
-        return self._paths("variance", "mean")
-
-    def fitted(self, target: str = "variance") -> Any:
-        """The one-step forecast of each row, such as "variance", "mean" or "covariance"."""
-        paths = self._usual_paths if target in ("variance", "mean") else self._paths(target)
-        if target not in paths:
-            raise InputError(f"{type(self.model).__name__} has no fitted {target!r}")
-        return labelled_rows(paths[target].copy(), self._data.index, self.assets)
-
-    @property
-    def variance(self) -> pd.DataFrame:
-        return self.fitted("variance")
-
-    @property
-    def volatility(self) -> pd.DataFrame:
-        return self.variance**0.5
-
-    @property
-    def residuals(self) -> pd.DataFrame:
-        """Returns less their conditional mean."""
-        return self.returns - self.fitted("mean")
-
-    @property
-    def std_residuals(self) -> pd.DataFrame:
-        return self.residuals / self.volatility
-
-    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """P-values of tests on the standardised residuals; a small one shows a fault."""
-        return evaluation.residual_diagnostics(self.std_residuals, lags)
-
-    def likelihood_ratio(self, nested: "Fit", *, boundary: bool = False) -> pd.DataFrame:
-        """Test a smaller model, fitted on the same rows, against this one."""
-        if not self.nobs.sort_index().equals(nested.nobs.sort_index()):
-            raise InputError("a likelihood ratio needs both fits on the same assets and rows")
-        extra = self.n_params - nested.n_params
-        if not (extra > 0).any():
-            raise InputError("the nested fit must have fewer parameters than this one")
-        loglik = self.loglik.where(extra > 0)
-        extra = extra.where(extra > 0, 1)
-        return evaluation.likelihood_ratio(loglik, nested.loglik, extra, boundary=boundary)
-
-    def summary(self, kind: str = "robust") -> Summary:
-        """Estimates with standard errors of that kind, and the figures of each lane."""
-        errors = [self.std_errors(kind, common=c) for c in (False, True)] if self._errors else None
-        columns = [self.status, self.nobs, self.loglik, self.aic, self.bic]
-        columns += [self.describe(name) for name in self._figures]
-        overview = pd.concat([x for x in columns if x.index.equals(self._lanes)], axis=1)
-        return Summary.of(repr(self.model), kind, self.params, self.common, errors, overview)
-
-    # Looking ahead.
-
-    def _future(self, steps: int, **regressors: Any) -> dict[str, np.ndarray]:
-        panel, ahead = self._data.panel, {}
-        like = pd.DataFrame(0.0, pd.RangeIndex(steps), self.assets)
-        for name, given in regressors.items():
-            if given is None and name not in panel.series:
-                continue
-            if given is None or name not in panel.series:
-                need = f"needs {steps} rows of" if given is None else "was made without"
-                raise InputError(f"this fit {need} {name}=")
-            values, labels = regressor_array(_by_step(given, steps, name), like, name)
-            expected = panel.columns[name]
-            if set(labels) == set(expected):
-                values = values[..., [labels.index(label) for label in expected]]
-            elif labels != tuple(str(i + 1) for i in range(len(expected))):
-                raise InputError(f"{name} must have the columns {expected}; got {labels}")
-            ahead[name] = values[None] if self.model.joint else np.moveaxis(values, 1, 0)
-        return ahead
-
-    def forecast(
-        self,
-        horizon: int | None = None,
-        *,
-        method: str = "auto",
-        paths: int = 10_000,
-        seed: int = 0,
-        x_mean: Any = None,
-        x_variance: Any = None,
-        as_of: Any = None,
-    ) -> Forecast:
-        """Forecast 1..`horizon` steps past the last row; by default the fit's longest horizon.
-
-        Args:
-            method: "analytic", "simulation" (from the fitted distribution) or "bootstrap" (from
-                the standardised residuals). "auto" simulates only where there is no formula.
-            x_mean, x_variance: The regressors of the days ahead, if the fit has any.
-            as_of: For a model that works in clock time, the moment from which to forecast.
-        """
-        fitted = self._options.horizons
-        steps = fitted[-1] if horizon is None else whole_number("horizon", horizon)
-        horizons = tuple(range(1, steps + 1))
-        if self.model.direct:
-            if steps not in fitted:
-                raise InputError(
-                    f"{type(self.model).__name__} forecasts each horizon by its own regression, "
-                    f"and was fitted for {fitted}; pass horizons= to fit to include {steps}"
-                )
-            horizons = tuple(h for h in fitted if h <= steps)
-        request = Request(
-            horizons,
-            method=check_method(self.model, method),
-            paths=whole_number("paths", paths),
-            seed=whole_number("seed", seed, 0),
-        )
-        estimates = self._estimates
-        if as_of is not None:
-            job, compute = estimates.job, estimates.compute
-            panel = self.model.known_at(self._data.panel_for(self.model, self._options.loss), as_of)
-            job = engine.prepare(self.model, panel, job.schedule, self._options, compute)
-            if np.array_equal(job.lanes.length, estimates.lanes.length):
-                estimates = engine.Estimates(job, self._solution, compute)
-            else:  # The estimates used rows that were not yet known.
-                estimates = engine.estimate(job, compute)[0]
-        ahead = self._future(steps, x_mean=x_mean, x_variance=x_variance)
-        return Forecast(estimates, self.assets, request, ahead)
-
-    def simulate(
-        self, n: int, *, seed: int = 0, x_mean: Any = None, x_variance: Any = None
-    ) -> pd.DataFrame:
-        """Draw n new rows from the fitted process. Per-asset models draw independently."""
-        ahead = self._future(whole_number("n", n), x_mean=x_mean, x_variance=x_variance)
-        # Keys follow the labels, so that an asset's draws do not depend on its position.
-        keys = [(whole_number("seed", seed, 0), zlib.crc32(str(x).encode())) for x in self._lanes]
-        ahead["key"] = np.stack([np.random.SeedSequence(key).generate_state(2) for key in keys])
-        draws = self._estimates.apply(tasks.Simulation(n), ahead)
-        return pd.DataFrame(draws[0] if self.model.joint else draws.T, columns=self.assets)
-
-    def update(
-        self,
-        new_rows: Any = None,
-        *,
-        realized: Any = None,
-        x_mean: Any = None,
-        x_variance: Any = None,
-        memberships: Any = None,
-    ) -> "Fit":
-        """Run the filter on through new rows. Estimates and their statistics stay as they are."""
-        data = self._data.extended(
-            new_rows,
-            realized=realized,
-            x_mean=x_mean,
-            x_variance=x_variance,
-            memberships=memberships,
-        )
-        rows, compute = self._estimates.job.schedule.rows or 0, self._estimates.compute
-        return Fit.restore(self.model, data, rows, self._solution, self._options, compute)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a folder that `jv.load` opens. It holds the data too."""
-        saving.save_fit(path, self._data, self._estimates, self._options)
-
-    def _overview(self) -> pd.DataFrame:
-        if self.model.joint:
-            return self.common.to_frame("shared") if len(self.common) else self.params
-        return pd.concat([self.params, self.loglik, self.status], axis=1)
-
-    def __repr__(self) -> str:
-        return f"Fit of {self.model!r}\n{self._overview()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<b>Fit of {type(self.model).__name__}</b>{self._overview()._repr_html_()}"
-
-
-def _by_step(regressors: Any, steps: int, what: str) -> Any:
-    """Future rows are matched by position, whatever their labels."""
-    if isinstance(regressors, dict):
-        return {name: _by_step(x, steps, what) for name, x in regressors.items()}
-    if len(regressors) != steps:
-        raise InputError(f"{what} has {len(regressors)} rows, and {steps} are needed")
-    labelled = isinstance(regressors, pd.DataFrame | pd.Series)
-    return regressors.reset_index(drop=True) if labelled else regressors

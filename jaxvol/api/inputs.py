@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.names import printable
-from jaxvol.data.returns import as_table, looks_like_prices, row_name
+from jaxvol.data.returns import looks_like_prices
+from jaxvol.data.tables import finite_table, reject_cells, row_name
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.models.panel import Panel
 from jaxvol.models.protocol import Model
@@ -83,7 +84,7 @@ class Dataset:
     def _continued(self, rows: Any, what: str) -> pd.DataFrame:
         if isinstance(rows, pd.Series) and set(rows.index) == set(self.assets):
             rows = rows.to_frame().T
-        table = _finite_table(rows, what)
+        table = finite_table(rows, what)
         if not isinstance(rows, pd.DataFrame) and table.shape[1] == len(self.assets):
             table.columns = self.assets
         if strangers := set(table.columns) ^ set(self.assets):
@@ -119,7 +120,7 @@ def build_dataset(
 ) -> Dataset:
     if returns is None and realized is None:
         raise InputError("give returns, or realized= for a model that needs only that")
-    main = _finite_table(*((realized, "realized") if returns is None else (returns, "returns")))
+    main = finite_table(*((realized, "realized") if returns is None else (returns, "returns")))
     if main.empty:
         raise InputError(f"there are no data: {len(main)} rows of {main.shape[1]} assets")
     prices = looks_like_prices(main) if returns is not None and check_kind else []
@@ -132,7 +133,7 @@ def build_dataset(
     series, columns = {}, {}
     if realized is not None:
         series["realized"] = _by_asset(realized, main, "realized")
-        _reject(
+        reject_cells(
             series["realized"] < 0, main, "the realized variance", "is negative; it is never a log"
         )
     for name, regressors in zip(REGRESSORS, (x_mean, x_variance), strict=True):
@@ -159,7 +160,7 @@ def regressor_array(
         array = np.broadcast_to(table.to_numpy()[:, None], (*like.shape, len(labels)))
     for k, label in enumerate(labels):
         gaps = np.isnan(array[..., k]) & like.notna().to_numpy()
-        _reject(gaps, like, f"{what} {label!r}", "is missing; fill it or drop that row")
+        reject_cells(gaps, like, f"{what} {label!r}", "is missing; fill it or drop that row")
     return array, tuple(map(str, labels))
 
 
@@ -174,25 +175,9 @@ def _memberships(memberships: Any, like: pd.DataFrame) -> np.ndarray:
     return np.stack([_by_asset(layer, like, "memberships") for layer in layers], -1)
 
 
-def _finite_table(data: Any, what: str) -> pd.DataFrame:
-    table = as_table(data, what)
-    if table.columns.has_duplicates:
-        repeated = table.columns[table.columns.duplicated()]
-        raise InputError(f"{what} has more than one column named {name_some(repeated)}")
-    _reject(np.isinf(table.to_numpy()), table, f"the value in {what}", "is infinite")
-    return table
-
-
-def _reject(bad: np.ndarray, like: pd.DataFrame, subject: str, problem: str) -> None:
-    if bad.any():
-        row, column = np.unravel_index(bad.argmax(), bad.shape)
-        place = f"{printable(like.columns[column])} {row_name(like.index[row])}"
-        raise InputError(f"{subject} for {place} {problem}")
-
-
 def _on_rows(data: Any, like: pd.DataFrame, what: str) -> pd.DataFrame:
     """Labelled rows are matched by label, and rows without labels by position."""
-    table = _finite_table(data, what)
+    table = finite_table(data, what)
     if table.index.equals(like.index):
         return table
     unlabelled = not isinstance(data, pd.DataFrame | pd.Series)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.fit import Fit
+from jaxvol.api.fitted import Fit
 from jaxvol.api.results import Backtest
 from jaxvol.checks import one_of
 from jaxvol.errors import InputError

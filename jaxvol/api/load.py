@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from jaxvol.api import saving
-from jaxvol.api.fit import Fit
+from jaxvol.api.fitted import Fit
 from jaxvol.api.results import Backtest
 from jaxvol.api.rolled import Rolled, Study
 from jaxvol.api.run_folder import RunFolder

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 
 from jaxvol import evaluation
-from jaxvol.api.fit import Fit
+from jaxvol.api.fitted import Fit
 from jaxvol.api.nar_model import NARGARCH
 from jaxvol.api.results import Backtest
 from jaxvol.checks import one_of, probability
@@ -237,10 +237,7 @@ def _window_losses(run: Backtest, tails: tuple[float, ...]) -> Losses:
     if joint := [name for name, x in rolled.items() if x.model.joint]:
         raise InputError(f"in-sample scores need a fit for each market, and {joint[0]} is joint")
     task = OnWindow(_WindowScores(tails, max(x.model.presample_rows for x in rolled.values())))
-    for x in rolled.values():
-        if task not in x._later:
-            x._later[task] = {"scores": x.estimates.apply(task)}
-    values = {name: x._later[task]["scores"] for name, x in rolled.items()}
+    values = {name: x.apply(task) for name, x in rolled.items()}
     # Models for single markets share their windows, so the lanes line up.
     common = np.all([~np.isnan(x[:, 0]) for x in values.values()], axis=0)
     return [

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.hours import Hours, coming_sessions, session_times, utc_moment
-from jaxvol.errors import InputError, warn
+from jaxvol.errors import InputError, name_some, warn
 from jaxvol.models.nar.network import NetworkAutoregression
 from jaxvol.models.nar.spillover import Timetable
 from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.params import Params
 
 _STAMP = "datetime64[us]"
 _LONG_WEEKEND = pd.Timedelta(days=5)
@@ -45,6 +46,11 @@ class NARGARCH(NetworkAutoregression):
 
     def for_kernels(self) -> "NARGARCH":
         return NARGARCH(None, self.lags, self.size, self.quantile)
+
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        # Not an error, so that one mapping serves as markets come and go.
+        unused = [label for label, _ in self.hours if label not in panel.assets]
+        return [f"no column has these names in hours=: {name_some(unused)}"] if unused else []
 
     def _sessions(self, panel: Panel) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
         """The returns as a table, and the UTC open and close of each cell."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import networks
-from jaxvol.api.fit import Fit
+from jaxvol.api.fitted import Fit
 from jaxvol.checks import whole_number
 from jaxvol.engine.devices import memory_of
 from jaxvol.errors import InputError

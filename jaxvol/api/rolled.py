@@ -15,6 +15,7 @@ from jaxvol.engine import run as engine
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.job import Job
+from jaxvol.engine.kernels import Task
 from jaxvol.engine.lanes import Lanes
 from jaxvol.engine.tasks import Scorer
 from jaxvol.errors import InputError
@@ -47,7 +48,7 @@ class Rolled:
 
     def __init__(self, name: str, model: Model, study: Study) -> None:
         self.name, self.model, self.study = name, model, study
-        self._later: dict[Any, dict[str, np.ndarray]] = {}
+        self._later: dict[Task, Any] = {}
 
     @functools.cached_property
     def job(self) -> Job:
@@ -82,7 +83,12 @@ class Rolled:
             check_target(self.model, target, self.name)
         if scorer is None and set(targets) <= set(self.outputs):
             return self.outputs
-        task = engine.rolling_forecasts(self.job, self._request(targets, **settings), scorer)
+        return self.apply(
+            engine.rolling_forecasts(self.job, self._request(targets, **settings), scorer)
+        )
+
+    def apply(self, task: Task) -> Any:
+        """A task's results for every lane, which are kept for the next time."""
         if task not in self._later:
             self._later[task] = self.estimates.apply(task)
         return self._later[task]

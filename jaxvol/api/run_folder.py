@@ -1,7 +1,6 @@
 """The folder of a backtest: one writer, one set of data and settings, and work that resumes."""
 
 import contextlib
-import hashlib
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
 import pyarrow as pa
 
 from jaxvol.api import saving
@@ -85,12 +83,7 @@ class RunFolder:
 
 
 def _digest(data: Dataset) -> str:
-    panel = data.panel
-    digest = hashlib.sha256(repr([list(map(str, x)) for x in (data.index, data.assets)]).encode())
-    for name, array in {"returns": panel.returns, **dict(sorted(panel.series.items()))}.items():
-        digest.update(name.encode())
-        digest.update(np.where(np.isnan(array), np.nan, array).tobytes())
-    return digest.hexdigest()
+    return data.panel.digest(repr([list(map(str, x)) for x in (data.index, data.assets)]).encode())
 
 
 def _describe(study: Study, models: Mapping[str, Model]) -> dict[str, Any]:

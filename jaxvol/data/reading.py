@@ -12,7 +12,8 @@ from jaxvol.data.reader import fields, limits
 from jaxvol.data.reader.layout import Piece, read_file
 from jaxvol.data.reader.request import Note, Notes, Options, count, option
 from jaxvol.data.reader.sources import Source, blame, open_files
-from jaxvol.data.returns import is_dummy, kind_of, log_returns, row_name
+from jaxvol.data.returns import is_dummy, kind_of, log_returns
+from jaxvol.data.tables import row_name
 from jaxvol.errors import InputError, name_some, warn
 
 

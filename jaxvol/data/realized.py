@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.names import printable
-from jaxvol.data.returns import as_table, check_prices, like_input, row_name
+from jaxvol.data.returns import check_prices
+from jaxvol.data.tables import as_table, like_input, row_name
 from jaxvol.errors import InputError, name_some, warn
 
 # Adjusted prices are rounded one by one, which can leave a close a hair above its high.

@@ -9,6 +9,8 @@ import pyarrow as pa
 from jaxvol.engine.arrays import pack_result, read_arrays, unpack_result, write_arrays
 from jaxvol.engine.lanes import Block
 from jaxvol.errors import name_some, warn
+from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.protocol import Model
 
 
 class Checkpoint:
@@ -16,6 +18,11 @@ class Checkpoint:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+
+    def for_stage(self, model: Model, panel: Panel, schedule: Schedule) -> "Checkpoint":
+        """The blocks of a first stage, which a resumed run may ask for on other assets."""
+        name = repr((model, schedule, panel.returns.shape)).encode()
+        return Checkpoint(self.folder / f"stage-{panel.digest(name)[:16]}")
 
     def save(self, block: Block, result: Any) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)

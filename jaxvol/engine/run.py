@@ -46,6 +46,7 @@ class Estimates:
 @dataclass(frozen=True)
 class _FirstStage:
     compute: Compute
+    checkpoint: Checkpoint | None = None
 
     @property
     def devices(self) -> list[Any]:
@@ -53,7 +54,8 @@ class _FirstStage:
 
     def __call__(self, model: Model, panel: Panel, schedule: Schedule) -> Estimates:
         job = prepare(model, panel, schedule, Options(), self.compute)
-        return estimate(job, self.compute, label="first stage")[0]
+        checkpoint = self.checkpoint and self.checkpoint.for_stage(model, panel, schedule)
+        return estimate(job, self.compute, None, checkpoint, "first stage")[0]
 
 
 def prepare(
@@ -75,7 +77,7 @@ def estimate(
     label: str = "",
 ) -> tuple[Estimates, PyTree]:
     """Estimate all lanes, running `task` on each block as soon as it is estimated."""
-    job.model.before_estimation(job.panel)
+    job.model.before_estimation(job.panel, _FirstStage(compute, checkpoint))
     work = functools.partial(_estimate, job, task)
     solution, outputs = _gather(work, job, compute, checkpoint, label)
     return Estimates(job, solution, compute.for_light_work()), outputs

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.tables import finite_table
 from jaxvol.errors import InputError, name_some, warn
 
 Table: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
@@ -15,38 +16,17 @@ Models = Mapping[Any, Table]
 ROUNDING = 1e-12
 
 
-def as_table(data: Table, what: str) -> pd.DataFrame:
-    """`data` as float64 in time order, with unique labels and no infinite value."""
-    if isinstance(data, Mapping | str) or np.ndim(data) not in (1, 2):
-        raise InputError(
-            f"{what} must be a DataFrame (dates x assets), a Series or an array, "
-            f"got {type(data).__name__}"
-        )
-    table = pd.DataFrame(data if isinstance(data, pd.DataFrame | pd.Series) else np.asarray(data))
+def checked_table(data: Table, what: str) -> pd.DataFrame:
+    """A `finite_table` that can be aligned: it has rows, each once, and numbered ones in order."""
+    table = finite_table(data, what)
     if table.empty:
         raise InputError(f"{what} is empty")
-    for kind, labels in (("dates", table.index), ("assets", table.columns)):
-        if not labels.is_unique:
-            repeats = labels[labels.duplicated()].unique()
-            raise InputError(f"{what} repeats these {kind}: {name_some(map(_label, repeats))}")
-    if not table.index.is_monotonic_increasing and _sorts_by_time(table.index):
+    if table.index.has_duplicates:
+        repeats = table.index[table.index.duplicated()].unique()
+        raise InputError(f"{what} repeats these rows: {name_some(repeats)}")
+    if table.index.dtype.kind in "iuf":
         table = table.sort_index()
-    not_numbers = [asset for asset, dtype in table.dtypes.items() if dtype.kind in "mMc"]
-    if not_numbers:
-        raise InputError(f"{what} must hold numbers, but {name_some(not_numbers)} does not")
-    try:
-        values = table.astype(float).to_numpy()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must hold numbers: {error}") from error
-    table = labelled(values, table)
-    reject(np.isinf(values), table, f"{what} is infinite")
-    return table
-
-
-def _sorts_by_time(index: pd.Index) -> bool:
-    if index.inferred_type == "string":
-        return bool(index.str.match(r"\d{4}-\d\d-\d\d").all())
-    return index.dtype.kind in "iufM" or index.inferred_type in ("date", "period")
+    return labelled(table.to_numpy(), table)
 
 
 def labelled(values: np.ndarray, like: pd.DataFrame) -> pd.DataFrame:
@@ -83,7 +63,7 @@ def align(
     """
     references = references or {}
     given = {**tables, **references}
-    frames = {what: as_table(data, what) for what, data in given.items()}
+    frames = {what: checked_table(data, what) for what, data in given.items()}
     if all(frame.shape[1] == 1 for frame in frames.values()):
         # A Series' name is as often a model's as an asset's, so it never decides a match.
         named = [frames[what] for what in given if isinstance(given[what], pd.DataFrame)]

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxvol.checks import one_of, probability, whole_number
 from jaxvol.errors import InputError, name_some, warn
 
-from ._tables import ROUNDING, Models, as_table, column_means
+from ._tables import ROUNDING, Models, checked_table, column_means
 from .comparison import common_losses, dependence_span
 
 # Centred losses [days, models] -> [models, draws, 1 + blocks]: each draw's mean, then each of its
@@ -57,7 +57,7 @@ def model_confidence_set(
     if isinstance(losses, pd.DataFrame | np.ndarray):
         if by_asset:
             raise InputError("by_asset needs a dict, model name -> table of dates x assets")
-        losses = dict(as_table(losses, "losses").items())
+        losses = dict(checked_table(losses, "losses").items())
     tables = common_losses(losses)
     stacked = np.stack([table.to_numpy() for table in tables.values()], axis=-1)
 

@@ -10,7 +10,7 @@ from scipy import special
 from jaxvol.checks import whole_number
 from jaxvol.errors import InputError, name_some, warn
 
-from ._tables import Table, as_table, column_means, pack, warn_untested
+from ._tables import Table, checked_table, column_means, pack, warn_untested
 
 
 def information_criteria(
@@ -57,7 +57,7 @@ def likelihood_ratio(
 
 def autocorrelation(values: Table, lags: int = 20) -> pd.DataFrame:
     """Sample autocorrelations, lags 1..`lags` x assets."""
-    table = as_table(values, "values")
+    table = checked_table(values, "values")
     x = pack(table.to_numpy())
     count, centred = table.count().to_numpy(), np.nan_to_num(x - column_means(x))
     varies = (table.max() > table.min()).to_numpy()
@@ -75,7 +75,7 @@ def ljung_box(values: Table, lags: int = 10, *, fitted: int = 0) -> pd.DataFrame
 
     `fitted` ARMA coefficients are taken off the degrees of freedom.
     """
-    table = as_table(values, "values")
+    table = checked_table(values, "values")
     lags = whole_number("lags", lags, whole_number("fitted", fitted, 0) + 1)
     correlations, n = autocorrelation(table, lags).to_numpy(), table.count().to_numpy()
     pairs = np.maximum(n - np.arange(1, lags + 1)[:, None], 1)
@@ -117,14 +117,14 @@ def sign_bias(residuals: Table) -> pd.DataFrame:
 
 def jarque_bera(values: Table) -> pd.DataFrame:
     """Test of normality: `skewness`, `kurtosis` (3 for a normal), `statistic` and `pvalue`."""
-    result = _normality(as_table(values, "values"))
+    result = _normality(checked_table(values, "values"))
     warn_untested(result, "the Jarque-Bera test", "4 values that vary")
     return result
 
 
 def residual_diagnostics(residuals: Table, lags: int = 10) -> pd.DataFrame:
     """P-values by asset for standardised residuals; a small one shows what the model missed."""
-    table = as_table(residuals, "residuals")
+    table = checked_table(residuals, "residuals")
     tests = {
         "ljung_box": ljung_box(table, lags),
         "ljung_box_squares": ljung_box(table**2, lags),
@@ -144,7 +144,7 @@ def stylized_facts(
     `normality`; for each of `lags`, `autocorrelation[k]` of r and `abs_autocorrelation[k]` of |r|;
     for each of `spans`, `kurtosis[s]` and `normality[s]` of non-overlapping sums of s returns.
     """
-    table = as_table(returns, "returns")
+    table = checked_table(returns, "returns")
     lags = [whole_number("each of lags", lag) for lag in np.atleast_1d(lags)]
     daily = _normality(table)
     facts = {"observations": table.count(), "mean": table.mean(), "std": table.std()}
@@ -192,7 +192,7 @@ def _each_asset(
     fewest: int,
     columns: list[str],
 ) -> pd.DataFrame:
-    table = as_table(residuals, "residuals")
+    table = checked_table(residuals, "residuals")
     series = (column[~np.isnan(column)] for column in table.to_numpy().T)
     rows = [test(z) if len(z) >= fewest else [np.nan] * len(columns) for z in series]
     result = pd.DataFrame(rows, table.columns, columns)

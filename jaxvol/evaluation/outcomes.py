@@ -11,7 +11,7 @@ from jaxvol.errors import InputError, name_some, warn
 from ._tables import (
     Table,
     align,
-    as_table,
+    checked_table,
     known_at_origin,
     labelled,
     origin_rows,
@@ -29,12 +29,12 @@ def variance_proxy(
     The two are never mixed: a day without a realized variance has no outcome.
     """
     if realized is not None:
-        table = as_table(realized, "realized")
+        table = checked_table(realized, "realized")
         reject(table.to_numpy() < 0, table, "realized is negative", "Give a variance, not its log")
         return shaped_like(realized, table)
     if returns is None:
         raise InputError("a variance proxy needs returns or realized")
-    return shaped_like(returns, as_table(returns, "returns") ** 2)
+    return shaped_like(returns, checked_table(returns, "returns") ** 2)
 
 
 def log_square(
@@ -48,7 +48,7 @@ def log_square(
     """
     if isinstance(floor, bool) or not isinstance(floor, Real) or not 0 <= floor < 1:
         raise InputError(f"floor must be a quantile from 0 up to 1, got {floor!r}")
-    table = as_table(returns, "returns")
+    table = checked_table(returns, "returns")
     squares = table.to_numpy() ** 2
     non_zero = np.where(squares > 0, squares, np.nan)
     if window is None:

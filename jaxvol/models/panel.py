@@ -1,6 +1,7 @@
 """The aligned NumPy data that a model may extend before the engine cuts it into windows."""
 
 import dataclasses
+import hashlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -29,6 +30,14 @@ class Panel:
 
     def with_series(self, **series: np.ndarray) -> "Panel":
         return self.replace(series={**self.series, **series})
+
+    def digest(self, labels: bytes) -> str:
+        """The SHA-256 of `labels`, the returns and the series."""
+        digest = hashlib.sha256(labels)
+        for name, array in {"returns": self.returns, **dict(sorted(self.series.items()))}.items():
+            digest.update(name.encode())
+            digest.update(np.where(np.isnan(array), np.nan, array).tobytes())
+        return digest.hexdigest()
 
     def place(self, row: int, asset: int) -> str:
         """'AAPL on 2020-03-16', for messages."""

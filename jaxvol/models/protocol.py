@@ -6,7 +6,7 @@ elsewhere. A per-asset window has no gaps. Other series in `inputs` keep their N
 """
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxvol.errors import InputError
+from jaxvol.errors import InputError, about_assets
 from jaxvol.models.panel import Panel, Schedule, Window
 from jaxvol.models.params import Params
 from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import WITHOUT_ESTIMATE
 from jaxvol.tails import lower_tail
 
 Inputs = Mapping[str, Array]
@@ -123,14 +124,21 @@ class Model(eqx.Module):
             raise InputError(f"{type(self).__name__} has its own estimator and takes no loss=")
         return ()
 
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        """Whether an optimizer, tolerance or step limit has any effect, given these inputs."""
+        return self.iterative or loss is not None
+
     # On the host, in NumPy.
 
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
         """Check the panel and add derived inputs. Row t of those may use rows up to t only."""
         return panel
 
-    def before_estimation(self, panel: Panel) -> None:
-        """Do work that is too slow for `prepare`, which also runs when a result is loaded."""
+    def before_estimation(self, panel: Panel, first_stage: FirstStage) -> None:
+        """Do work that is too slow for `prepare`, which also runs when a result is loaded.
+
+        Here the blocks of a `first_stage` are saved with the run's own, and resume as they do.
+        """
 
     def window_inputs(self, panel: Panel, window: Window) -> Table:
         """Inputs of one lane alone, such as a network built from its rows; list in `constants`."""
@@ -301,6 +309,15 @@ class Model(eqx.Module):
     ) -> Array:
         """`simulate` for a fit. Override it to take levels or targets from the fit's window."""
         return self.simulate(params, key, n, inputs)
+
+
+def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
+    """Notices of the assets that a joint model did without, from (lanes, assets) status codes."""
+    lines = []
+    for status, reason in WITHOUT_ESTIMATE.items():
+        counts = np.sum(codes == int(status), axis=0)
+        lines += about_assets(f"{outcome}, because {reason}", panel.assets, counts, len(codes))
+    return lines
 
 
 def cast(params: Params, dtype: Any) -> Params:

@@ -1,5 +1,7 @@
 """Estimation as a pure, differentiable function."""
 
+from collections.abc import Collection, Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -29,22 +31,23 @@ def solve(
     or to anything that `loss` closes over, come from the implicit function theorem.
     """
     used = {"mask", *model.requires, *model.accepts(loss), *model.constants}
-    if unused := {name for name, x in (inputs or {}).items() if x is not None} - used:
+    given = {name for name, x in (inputs or {}).items() if x is not None}
+    if unused := given - used:
         raise InputError(f"{type(model).__name__} does not use {sorted(unused)} under this loss")
     options = Options(loss, optimizer, tuple(horizons), True, tolerance, max_steps)
-    check_options(model, options)
+    check_steering([model], options, given)
     return _solve(model, jnp.asarray(y), inputs, options)
 
 
-def uses_solver(model: Model, options: Options) -> bool:
-    return model.iterative or options.loss is not None
-
-
-def check_options(model: Model, options: Options) -> None:
+def check_steering(models: Sequence[Model], options: Options, given: Collection[str]) -> None:
+    """Refuse an optimizer, tolerance or step limit that every model would ignore."""
     steering = ("optimizer", "tolerance", "max_steps")
-    given = [name for name in steering if getattr(options, name) is not None]
-    if given and not uses_solver(model, options):
-        raise InputError(f"{type(model).__name__} has its own estimator and takes no {given[0]}=")
+    asked = [name for name in steering if getattr(options, name) is not None]
+    if asked and not any(model.uses_optimizer(options.loss, given) for model in models):
+        raise InputError(
+            f"{type(models[0]).__name__} has no parameter for an optimiser to find, so it takes no "
+            f"{asked[0]}="
+        )
 
 
 @eqx.filter_jit

@@ -115,5 +115,5 @@ def follow_path(
     first = _Knot(
         top, moment, everyone < 0, 0 * places, empty, empty, jnp.outer(empty, empty), zero, zero
     )
-    last, (members, values) = lax.scan(reach, first, strengths)
-    return members, values, last.steps
+    last, path = lax.scan(reach, first, strengths)
+    return *path, last.steps

@@ -24,7 +24,8 @@ Result = TypeVar("Result")
 IS_TESTED = jax.__version_info__[:2] == (0, 10)
 SAFE_OPERATIONS = SCALAR_OPERATIONS | frozenset(
     """argmax argmin cond cumsum custom_vmap_call dynamic_slice dynamic_update_slice gather iota pad
-    platform_index reduce reduce_and reduce_max reduce_min reduce_or scan while""".split()  # noqa: SIM905
+    platform_index reduce reduce_and reduce_max reduce_min reduce_or scan small_dot
+    while""".split()  # noqa: SIM905
 )
 
 # XLA hands reductions of this many numbers to a library, which native code cannot call. A whole
@@ -36,6 +37,8 @@ _WHOLE_PROGRAM = {
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
+# Beyond this many entries, a library multiplies matrices faster than native code does.
+_SMALL_MATRIX = 256
 _ROWS_AT_ONCE = 8
 
 
@@ -55,8 +58,7 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
     """
     traced = jax.jit(function).trace(*arguments)
     needs_library = any(
-        equation.primitive.name.startswith("reduce_")
-        and equation.invars[0].aval.size >= _LIBRARY_REDUCTION
+        equation.primitive.name.startswith("reduce_") and _largest(equation) >= _LIBRARY_REDUCTION
         for equation in _equations(traced.jaxpr.jaxpr)
     )
     call = _marked if IS_TESTED and not needs_library else _unmarked
@@ -74,7 +76,16 @@ def run_natively(program: Any, arrays: tuple[Any, ...], static: tuple[Any, ...] 
 
 @functools.lru_cache(maxsize=256)
 def operations_in(jaxpr: core.Jaxpr) -> frozenset[str]:
-    return frozenset(equation.primitive.name for equation in _equations(jaxpr))
+    def name(equation: Any) -> str:
+        if equation.primitive is lax.dot_general_p and _largest(equation) <= _SMALL_MATRIX:
+            return "small_dot"
+        return equation.primitive.name
+
+    return frozenset(map(name, _equations(jaxpr)))
+
+
+def _largest(equation: Any) -> int:
+    return max(variable.aval.size for variable in (*equation.invars, *equation.outvars))
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:

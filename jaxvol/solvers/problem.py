@@ -45,24 +45,6 @@ class Problem(NamedTuple):
     nudges: Float[Array, "nudges n"] | None = None
     """For a loss with kinks: offsets from the best minimum at which a cold search starts again."""
 
-    @classmethod
-    def from_terms(
-        cls,
-        terms: Callable[[Array], Float[Array, " time"]],
-        lower: Array,
-        upper: Array,
-        size: ArrayLike,
-        constraints: Constraints = unconstrained,
-    ) -> "Problem":
-        """The sum of per-observation losses, with the outer product of scores as curvature."""
-
-        def evaluate(x: Array, with_curvature: bool) -> Evaluation:
-            scores, values = jax.jacfwd(lambda x: (terms(x),) * 2, has_aux=True)(x)
-            curvature = scores.T @ scores
-            return Evaluation(values.sum(), scores.sum(0), curvature * float(with_curvature))
-
-        return cls(lambda x: terms(x).sum(), evaluate, lower, upper, size, constraints, True)
-
 
 def region_around(x: Array, lower: Array, upper: Array, constraints: Constraints) -> Region:
     """The feasible steps from x, with the constraints linearised there."""

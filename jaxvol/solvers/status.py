@@ -22,6 +22,13 @@ class Status(IntEnum):
         return self.name.lower()
 
 
+WITHOUT_ESTIMATE = {
+    Status.CONSTANT: "the values are constant",
+    Status.TOO_SHORT: "the series is too short",
+    Status.FAILED: "the fit failed",
+}
+
+
 def first_status(*cases: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Array:
     """The status of the first case whose condition holds."""
     status = jnp.asarray(otherwise, jnp.int32)

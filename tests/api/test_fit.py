@@ -17,6 +17,7 @@ def fit():
     return jv.fit(jv.GARCH(), RETURNS)
 
 
+@pytest.mark.slow
 def test_decimal_and_per_cent_returns_give_the_same_t_fit(real):
     returns = jv.log_returns(real("world_indices_close").filter(like="SP").iloc[:, :1]).dropna()[
         -1000:
@@ -127,6 +128,7 @@ def test_statistics(fit):
     assert (fit.likelihood_ratio(jv.fit(jv.EWMA(), RETURNS))["statistic"] > 0).all()
 
 
+@pytest.mark.slow
 def test_risk_forecasts(fit):
     exact = fit.forecast(2)
     normal = stats.norm(exact.mean, exact.volatility)
@@ -178,6 +180,8 @@ def with_value(value, row=7):
         (lambda: jv.fit(jv.GARCH(), RETURNS[:0]), "no data"),
         (lambda: jv.fit(jv.GARCH, RETURNS), r"write GARCH\(\)"),
         (lambda: jv.fit(jv.GARCH(), RETURNS, optimizer="adam"), "optax"),
+        (lambda: jv.fit(jv.EWMA(), RETURNS, max_steps=5), "takes no max_steps"),
+        (lambda: jv.fit(jv.EWMACovariance(), RETURNS, tolerance=0.1), "takes no tolerance"),
         (lambda: jv.fit(jv.GARCH(), RETURNS).update(RETURNS[-1:]), "must follow"),
         (lambda: jv.fit(jv.GARCH(), RETURNS[:900]).update(RETURNS[900:][["S01"]]), "differ in"),
         (lambda: jv.fit(jv.GARCH(), RETURNS).forecast().covariance, "does not forecast"),

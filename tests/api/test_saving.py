@@ -50,13 +50,16 @@ def estimated_lanes(monkeypatch):
 @pytest.mark.parametrize("folder", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)
 def test_every_saved_format_opens(folder):
     expected = json.loads((folder / "expected.json").read_text())
-    fit, run = jv.load(folder / "fit"), jv.load(folder / "run")
+    fit = jv.load(folder / "fit")
     assert fit.model == jv.GJR(dist="t")
     assert_allclose(fit.params, expected["params"], rtol=1e-12)
     assert_allclose(fit.forecast(3).variance, expected["forecast"], rtol=1e-9)
-    for name, last in expected["last_forecasts"].items():
-        assert_allclose(run.forecasts(name, run.models[name].targets[0]).iloc[-1], last, rtol=1e-12)
-    assert list(run.models) == list(expected["last_forecasts"])
+    for saved, by_model in expected["last_forecasts"].items():
+        run = jv.load(folder / saved)
+        assert list(run.models) == list(by_model)
+        for name, model in run.models.items():
+            found = run.forecasts(name, model.targets[0]).iloc[-1]
+            assert_allclose(found, by_model[name], rtol=1e-12)
 
 
 def test_a_full_disk_and_a_torn_block_lose_nothing_else(tmp_path, monkeypatch, estimated_lanes):

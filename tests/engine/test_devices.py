@@ -45,9 +45,9 @@ from jaxvol.engine.job import Job
 from tests.cases import market
 used, estimate = set(), Job.estimate
 Job.estimate = lambda job, block, device: used.add(device) or estimate(job, block, device)
-run = jv.backtest(jv.EWMA(), market(4, 600)["returns"], window=250, block_size=32)
+run = jv.backtest(jv.GARCH(), market(4, 600)["returns"], window=250, refit_every=2, block_size=32)
 assert len(used) == 4 and not jax.config.jax_enable_x64
-run.forecasts("ewma").to_parquet(sys.argv[1])
+run.forecasts("garch").to_parquet(sys.argv[1])
 """
 
 
@@ -59,8 +59,7 @@ def test_blocks_spread_over_all_devices(tmp_path):
         cwd=Path(__file__).parents[2],
         check=True,
     )
-    expected = jv.backtest(jv.EWMA(), RETURNS, window=250).forecasts("ewma")
-    assert_allclose(pd.read_parquet(tmp_path / "found"), expected, rtol=1e-12)
+    assert_allclose(pd.read_parquet(tmp_path / "found"), forecasts(), rtol=1e-12)
 
 
 @pytest.mark.slow

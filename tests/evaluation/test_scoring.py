@@ -88,13 +88,13 @@ def test_bad_input_is_named(panel):
     spoiled.loc["2020-01-03", "B"] = 0
     cases = {
         r"forecasts\['m'\] is not positive for asset B on 2020-01-03": ({"m": spoiled}, proxy),
-        "infinite for asset B on 2020-01-03": (1 / spoiled, proxy),
+        "for B on 2020-01-03 is infinite": (1 / spoiled, proxy),
         "outcome is negative": (h, panel(1)),
         "no column for C": (h, proxy[["A", "B"]]),
         "no date in common": (h.to_numpy(), proxy),
         "time zone": (h.tz_localize("UTC"), proxy),
-        "repeats these dates: 2020-01-01": (pd.concat([h, h[:1]]), proxy),
-        "must hold numbers": (h.assign(A="x"), proxy),
+        "more than one row on 2020-01-01": (pd.concat([h, h[:1]]), proxy),
+        "of A hold the text 'x' on 2020-01-01": (h.assign(A="x"), proxy),
         "loss must be one of": (h, proxy, "qlik"),
         "one value for each date": (h, proxy, lambda f, y: np.mean(f - y)),
         "must be the pair": (h, proxy, "fz0"),

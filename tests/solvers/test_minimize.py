@@ -43,6 +43,7 @@ def problem_of(loss, lower, upper, **more):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.02), optax.lbfgs()])
+@pytest.mark.slow
 def test_every_optimiser_stops_on_a_constraint(x64, optimizer):
     problem = problem_of(
         lambda x: jnp.sum((x - jnp.array([1.0, 0.6, -1.0])) ** 2) / 2,
@@ -71,6 +72,7 @@ def test_a_curved_constraint_and_its_derivative(x64):
     assert_allclose(jacobian, (np.eye(2) - np.outer(target, target) / 1.5**2) / 1.5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_runner_up_is_carried_until_it_overtakes(x64):
     @jax.jit
     def solve(tilt, start, warm, max_steps=100):

@@ -34,6 +34,8 @@ def every_operation(x, y, i):
         [jnp.stack([x, y]), jnp.unstack(square), x[jnp.arange(3) + i], x[i]],
         [x.sum(), x.prod(), x.max(), x.min(), flags.any(), flags.all(), x.argmax(), x.argmin()],
         [x.cumsum(), native.with_entry(x, i, y[0]), jax.nn.relu(x - y)],
+        [x @ y, square @ square, square @ y[:4], x.reshape(2, 2, 4) @ y.reshape(2, 4, 2)],
+        [jnp.outer(x, y) @ jnp.outer(y, x), x[:4] @ square, jnp.einsum("ij,kj", square, square)],
         jax.grad(lambda x: jnp.sum(x * jnp.sin(x)))(x),
         lax.cond(i > 1, lambda: x, lambda: y),
         lax.while_loop(lambda x: x[0] < 50, lambda x: 2 * x, x),

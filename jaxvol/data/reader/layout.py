@@ -20,7 +20,8 @@ from jaxvol.data.reader.numerals import NumberReader, settle_decimal
 from jaxvol.data.reader.request import Notes, Options, count, option
 from jaxvol.data.reader.rows import data_rows
 from jaxvol.data.reader.sources import File
-from jaxvol.data.returns import check_prices, kind_of, row_name
+from jaxvol.data.returns import check_prices, kind_of
+from jaxvol.data.tables import row_name
 from jaxvol.errors import InputError, name_some
 
 _MISSING_CODES = [-99.99, -999.0, -9999.0]  # Kenneth French's, and those of many databases.

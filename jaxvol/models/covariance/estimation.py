@@ -135,7 +135,7 @@ class Estimation:
         )
         value, slope, curvature = daily_derivatives(self.loss, spread, y, seen)
         pull = jax.linear_transpose(push, memory)(slope)[0]
-        gradient = sum(
+        gradient: Any = sum(
             change.reshape(len(change), -1) @ slope.ravel()
             for change, slope in zip(*map(jax.tree.leaves, (changes, pull)), strict=True)
         )

@@ -1,5 +1,6 @@
 """The exponentially weighted covariance matrix."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from jaxvol.models.covariance.model import Expected, JointModel, Setting, lastin
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs
+from jaxvol.solvers.minimize import Loss
 
 
 class EWMACovariance(JointModel):
@@ -41,6 +43,9 @@ class EWMACovariance(JointModel):
 
     def slots(self) -> dict[str, np.ndarray]:
         return {"decay": np.array(True)} if self.decay is None else {}
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        return self.decay is None
 
     def starts(self) -> list[dict[str, Any]]:
         return [{"decay": 0.98}]

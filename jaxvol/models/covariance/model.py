@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
-from jaxvol.errors import InputError, name_some
+from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import LOSSES, daily_loss
 from jaxvol.models.covariance.estimation import Estimation, unfit_assets
 from jaxvol.models.covariance.matrices import (
@@ -23,18 +23,11 @@ from jaxvol.models.covariance.matrices import (
 )
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Model, Request, Solution, Table
+from jaxvol.models.protocol import Inputs, Model, Request, Solution, Table, status_notices
 from jaxvol.solvers.minimize import Loss, Options
-from jaxvol.solvers.status import Status
 
 Expected = dict[str, Array]
 """What is forecast for one day: 'variance', and perhaps 'covariance', 'mean' and more."""
-
-_REASONS = {
-    Status.CONSTANT: "the values are constant",
-    Status.TOO_SHORT: "the window holds too few of their returns",
-    Status.FAILED: "their own fit failed",
-}
 
 
 class Setting(NamedTuple):
@@ -155,15 +148,7 @@ class JointModel(Model):
         return own, common
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
-        lines, windows = [], len(params.left_out)
-        for status, reason in _REASONS.items():
-            counts = np.sum(params.left_out == int(status), axis=0)
-            places = [
-                f"{panel.assets[i]}" + (f" ({counts[i]} of {windows} windows)" * (windows > 1))
-                for i in np.flatnonzero(counts)
-            ]
-            lines += [f"left out, because {reason}: {name_some(places)}"] if places else []
-        return lines
+        return status_notices("left out", params.left_out, panel)
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         """Every day's matrix, which a user may ask for, and the second derivatives of one day's."""

@@ -24,17 +24,20 @@ from jaxvol.models.lasso.history import (
 )
 from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table, cast
+from jaxvol.models.protocol import (
+    FirstStage,
+    Inputs,
+    Model,
+    Request,
+    Solution,
+    Table,
+    cast,
+    status_notices,
+)
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
 Fields = dict[str, Array]
-
-_NO_ESTIMATE = {
-    Status.CONSTANT: "the values are constant",
-    Status.TOO_SHORT: "the series is too short",
-    Status.FAILED: "the fit failed",
-}
 
 
 def at_horizon(params: Params, horizon: int) -> Params:
@@ -151,15 +154,7 @@ class DirectModel(Model):
     def notices(self, params: Params, panel: Panel) -> list[str]:
         if not self.joint:
             return []
-        lines, windows = [], len(params.asset_status)
-        for status, reason in _NO_ESTIMATE.items():
-            counts = np.sum(params.asset_status == status, axis=0)
-            places = [
-                f"{panel.assets[i]}" + f" ({counts[i]} of {windows} windows)" * (windows > 1)
-                for i in np.flatnonzero(counts)
-            ]
-            lines += [f"no estimate, because {reason}: {name_some(places)}"] if places else []
-        return lines
+        return status_notices("no estimate", params.asset_status, panel)
 
     # On the device.
 

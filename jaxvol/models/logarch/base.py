@@ -304,6 +304,14 @@ class LogSquareModel(Model):
         return State(history, jnp.zeros((gaps.RECENT_DAYS, 2), y.dtype), recursion, values)
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> State:
+        rows = self.terms.depth + gaps.RECENT_DAYS
+        if "level" in params and "log_floor" in params and len(y) > rows:
+            # Only the last lags matter then, with the days that fill their gaps.
+            series, constants = self.split(inputs)
+            start = jnp.maximum(_length(inputs["mask"]) - rows, 0)
+            y = lax.dynamic_slice_in_dim(y, start, rows)
+            inputs = {k: lax.dynamic_slice_in_dim(x, start, rows) for k, x in series.items()}
+            inputs |= constants
         design, values = self._at(params, y, inputs)
         end = _length(inputs["mask"])
 

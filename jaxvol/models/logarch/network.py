@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of, whole_number
-from jaxvol.errors import InputError, name_some, warn
+from jaxvol.errors import InputError, about_assets, among_windows, warn
 from jaxvol.models.logarch import qml, tsls
 from jaxvol.models.logarch.base import LogSquareModel
 from jaxvol.models.logarch.design import Coverage, Design
@@ -164,18 +164,12 @@ class NetworkLogARCH(LogSquareModel):
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
         fitted, windows = np.isfinite(params.rho), len(params.rho)
-
-        def among_windows(count: int) -> str:
-            return f" ({count} of {windows} windows)" if windows > 1 else ""
-
-        lines = []
-        if (counts := np.isnan(params.phi[fitted]).sum(axis=0)).any():
-            names = (f"{panel.assets[i]}{among_windows(counts[i])}" for i in np.flatnonzero(counts))
-            lines.append(f"left out, because constant or too short: {name_some(names)}")
+        counts = np.isnan(params.phi[fitted]).sum(axis=0)
+        trouble = "left out, because constant or too short"
+        lines = about_assets(trouble, panel.assets, counts, windows)
         if unstable := int(np.sum(params.unstable == 1)):
-            lines.append(
-                f"unstable{among_windows(unstable)}: forecasts diverge as the horizon grows"
-            )
+            where = among_windows(unstable, windows)
+            lines.append(f"unstable{where}: forecasts diverge as the horizon grows")
         return lines
 
     # On the device.

@@ -85,17 +85,19 @@ def eliminate(system: Array) -> tuple[Array, Array]:
     Such a column gets the coefficient 0, where a library solver would return noise.
     """
     size = len(system)
+    places = jnp.arange(size)
     least = 1000 * jnp.finfo(system.dtype).eps * jnp.diagonal(system)
 
     def pivot_on(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         system, redundant = state
         usable = system[k, k] > least[k]
         row = jnp.where(usable, system[k] / jnp.where(usable, system[k, k], 1), 0)
-        return ((system - jnp.outer(system[:, k], row)).at[k].set(row), redundant | ~usable), None
+        system = jnp.where(places[:, None] == k, row[None], system - jnp.outer(system[:, k], row))
+        return (system, redundant | ~usable), None
 
     if not size:
         return system, jnp.array(False)
-    system, redundant = lax.scan(pivot_on, (system, jnp.array(False)), jnp.arange(size))[0]
+    system, redundant = lax.scan(pivot_on, (system, jnp.array(False)), places)[0]
     return system[:, size:], redundant
 
 

@@ -75,35 +75,37 @@ class MarketFits:
     def of(self, market: Any, number: Any) -> np.ndarray:
         return self.table()[np.where(number < 0, -1, self._offsets[market] + number)]
 
-    def table(self) -> np.ndarray:
+    def table(self, first_stage: FirstStage | None = None) -> np.ndarray:
         """One row a window, market after market, and a last row for no fit."""
         if self._table is None:
             with _lock:
-                self._table = self._gather() if self._table is None else self._table
+                if self._table is None:
+                    self._table = self._gather(first_stage or self._first_stage)
         return self._table
 
-    def _gather(self) -> np.ndarray:
+    def _gather(self, first_stage: FirstStage) -> np.ndarray:
         keys = [
             (hashlib.sha256(series.tobytes()).digest(), self.schedule) for series in self._series
         ]
         wanted = [key for key, count in zip(keys, self._counts, strict=True) if count]
         series = dict(zip(keys, self._series, strict=True))
         if new := {key: series[key] for key in wanted if key not in _remembered}:
-            _remembered.update(zip(new, self._estimate(list(new.values())), strict=True))
+            fits = self._estimate(list(new.values()), first_stage)
+            _remembered.update(zip(new, fits, strict=True))
         table = np.concatenate([*(_remembered[key] for key in wanted), _NO_FIT[None]])
         for key in wanted:
             _remembered.move_to_end(key)
-        while sum(fits.nbytes for fits in _remembered.values()) > _MOST_REMEMBERED_BYTES:
+        while sum(kept.nbytes for kept in _remembered.values()) > _MOST_REMEMBERED_BYTES:
             _remembered.popitem(last=False)
         return table
 
-    def _estimate(self, columns: list[np.ndarray]) -> list[np.ndarray]:
+    def _estimate(self, columns: list[np.ndarray], first_stage: FirstStage) -> list[np.ndarray]:
         if self.schedule.window is not None:
             # The engine fits a window only if a day follows it, but another market may need it.
             columns = [np.append(column, 0.0) for column in columns]
         returns = stack_columns(columns, max(1, *map(len, columns)))
         panel = Panel(returns, tuple(range(len(columns))), np.arange(len(returns)))
-        estimates = self._first_stage(OrderSearch(), panel, self.schedule)
+        estimates = first_stage(OrderSearch(), panel, self.schedule)
         params, status = estimates.solution[:2]
         fits = np.column_stack([*(params[name] for name in _FIELDS_AND_START), status])
         return [fits[estimates.lanes.unit == i] for i in range(len(columns))]

@@ -44,8 +44,8 @@ class ARMAGARCH(Model):
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
         return panel.replace(notes={"fits": MarketFits(panel, schedule, first_stage)})
 
-    def before_estimation(self, panel: Panel) -> None:
-        panel.notes["fits"].table()
+    def before_estimation(self, panel: Panel, first_stage: FirstStage) -> None:
+        panel.notes["fits"].table(first_stage)
 
     def window_inputs(self, panel: Panel, window: Window) -> Table:
         return {"own_fit": panel.notes["fits"].of(window.asset, window.number)}

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -153,6 +153,10 @@ class VarianceModel(Model):
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         return self.known_ahead if is_likelihood(loss) else (*self.known_ahead, "realized")
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        has_regressors = any(name in given for name in self.known_ahead)
+        return has_regressors or bool(np.isnan(self.fixed_vector(self.layout({}))).any())
 
     def regressor_parameters(self, count: int) -> Sequence[Parameter]:
         """The coefficients of `count` variance regressors, for a model that takes them."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Table, as_table, reject
+from jaxvol.evaluation._tables import Table, checked_table, reject
 from jaxvol.report.plots._canvas import BESIDE, GRAY, PLAIN, legend, name_ticks, one_axes, time_axis
 from jaxvol.report.text import label
 
@@ -43,7 +43,7 @@ def cluster_densities(
         _row(table, date, "clusters")
         for table in (clusters.weights, clusters.means, clusters.stds, clusters.noise_bounds)
     )
-    values = _row(as_table(realized, "realized"), date, "realized").dropna().to_numpy()
+    values = _row(checked_table(realized, "realized"), date, "realized").dropna().to_numpy()
     groups = means.dropna().index
     if not len(values) or not len(groups):
         raise InputError(f"there are no clusters on {label(weights.name)}")
@@ -80,7 +80,7 @@ def memberships(labels: Table, *, ax: "Axes | None" = None) -> "Axes":
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    table = as_table(labels, "labels")
+    table = checked_table(labels, "labels")
     states = table.to_numpy()
     reject((states < 0) | (states % 1 > 0), table, "labels is not a state 0, 1, 2...")
     groups = int(np.nanmax(states, initial=1))

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jaxvol import evaluation
 from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Table, as_table
+from jaxvol.evaluation._tables import Table, checked_table
 from jaxvol.report.plots._canvas import GRAY, PLAIN, four_axes, legend, one_asset, time_axis
 from jaxvol.report.text import label
 
@@ -73,7 +73,7 @@ def stylized_facts(
 
 
 def _series(values: Table, asset: Any, what: str, lags: int) -> pd.Series:
-    table = as_table(values, what)
+    table = checked_table(values, what)
     series = table[one_asset(table.columns, asset, what)].dropna()
     if len(series) <= whole_number("lags", lags) or series.min() == series.max():
         raise InputError(

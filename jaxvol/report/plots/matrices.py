@@ -8,7 +8,7 @@ import pandas as pd
 from jaxvol import networks
 from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import as_table
+from jaxvol.evaluation._tables import checked_table
 from jaxvol.report.plots._canvas import PLAIN, name_ticks, one_axes
 from jaxvol.report.text import label
 
@@ -103,7 +103,7 @@ def _layout(links: np.ndarray, seed: int) -> np.ndarray:
 
 def _square(matrix: Any, what: str) -> pd.DataFrame:
     """With its rows in the order of its columns."""
-    table = as_table(matrix, what)
+    table = checked_table(matrix, what)
     if len(table) != table.shape[1] or set(table.index) != set(table.columns):
         stacked = table.index.nlevels > table.columns.nlevels
         hint = "; pick one matrix with .loc[...]" * stacked

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Table, align, as_table, reject
+from jaxvol.evaluation._tables import Table, align, checked_table, reject
 from jaxvol.report.plots._canvas import (
     BESIDE,
     GRAY,
@@ -37,10 +37,10 @@ def volatility(
         returns: Their sizes are drawn behind: one series, or a table that has the same assets
             (then their root mean square on each date).
     """
-    table = as_table(volatility, "volatility")
+    table = checked_table(volatility, "volatility")
     reject(table.to_numpy() < 0, table, "volatility is negative")
     if returns is not None:
-        sizes = as_table(returns, "returns")
+        sizes = checked_table(returns, "returns")
         like = table if sizes.shape[1] > 1 else table.iloc[:, 0]
         sizes = align({"volatility": like}, {"returns": sizes})[0][1].loc[table.index]
     ax = one_axes(ax)
@@ -106,7 +106,7 @@ def lasso_path(path: pd.DataFrame, asset: Any = None, *, ax: "Axes | None" = Non
         path = path[assets.isin([one_asset(assets.unique(), asset, "path")])].droplevel(0)
     elif asset is not None:
         raise InputError("asset= needs a path with the rows (asset, strength)")
-    table = as_table(path, "path")
+    table = checked_table(path, "path")
     if table.index.dtype.kind not in "iuf" or not (table.index >= 0).all():
         raise InputError("the rows of path must be labelled by penalty strength")
     x = table.index.to_numpy(float)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol.checks import one_of
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Models, Table, as_table
+from jaxvol.evaluation._tables import Models, Table, checked_table
 from jaxvol.report.plots._canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
 from jaxvol.report.text import label
 
@@ -68,11 +68,11 @@ def _by_year(data: Table | Models, what: str, statistic: str) -> pd.DataFrame:
     """The statistic across a dict's tables' columns on each row, then across each year's rows."""
     options = {"min_count": 1} if statistic == "sum" else {}
     if isinstance(data, Mapping):
-        tables = {name: as_table(table, f"{what}[{name!r}]") for name, table in data.items()}
+        tables = {name: checked_table(table, f"{what}[{name!r}]") for name, table in data.items()}
         data = pd.DataFrame(
             {k: getattr(x, statistic)(axis=1, **options) for k, x in tables.items()}
         )
-    table = as_table(data, what)
+    table = checked_table(data, what)
     index = table.index.get_level_values(-1)
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         index = index.year

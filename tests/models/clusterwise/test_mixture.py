@@ -139,6 +139,7 @@ def test_real_labels_are_the_same_in_any_units(real):
         assert_frame_equal(jv.clusterwise.cluster(rv * unit).labels, found.labels)
 
 
+@pytest.mark.slow
 def test_a_day_depends_on_its_own_values_alone():
     h = lognormal(6, 90, seed=2)
     h[2, 25:] = h[4, ::9] = np.nan

@@ -80,6 +80,7 @@ def test_recovery_on_twenty_seeds_in_one_call(x64):
     assert (np.std(estimates, axis=1) < 1.6 * spread).all()
 
 
+@pytest.mark.slow
 def test_gngarch_reports_its_repairs_and_survives_identical_columns():
     returns = RETURNS.assign(S04=RETURNS.S03)
     fit = jv.fit(jv.GNGARCH(NETWORK), returns)
@@ -96,6 +97,7 @@ def test_gngarch_reports_its_repairs_and_survives_identical_columns():
 
 
 @pytest.mark.parametrize("model", [jv.DCC(), jv.DCCGNGARCH(NETWORK)], ids=["dcc", "dcc-gngarch"])
+@pytest.mark.slow
 def test_identical_columns_leave_dcc_positive_definite(model):
     fit = jv.fit(model, RETURNS.assign(S04=RETURNS.S03))
     assert fit.status.item() in ("converged", "boundary")
@@ -105,7 +107,7 @@ def test_identical_columns_leave_dcc_positive_definite(model):
 def test_an_asset_without_history_is_left_out():
     returns = RETURNS.copy()
     returns.iloc[:-5, 3] = np.nan
-    with pytest.warns(jv.JaxvolWarning, match="too few of their returns: S04"):
+    with pytest.warns(jv.JaxvolWarning, match="left out, because the series is too short: S04"):
         fit = jv.fit(jv.EWMACovariance(), returns)
     found = fit.forecast(3).covariance.loc[1]
     assert found.S04.isna().all()

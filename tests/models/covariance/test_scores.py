@@ -10,6 +10,8 @@ import jaxvol as jv
 from tests.cases.covariance import NETWORK
 from tests.models.covariance import plain
 
+pytestmark = pytest.mark.slow
+
 RETURNS = plain.returns().copy()
 RETURNS.iloc[[100, 253, 254], 1] = np.nan
 MODELS = {

@@ -74,6 +74,7 @@ def test_a_short_series_has_no_estimate():
     assert fit.status.tolist() == ["too_short", *["converged"] * 3]
 
 
+@pytest.mark.slow
 def test_recovery_from_simulation_in_the_core(x64):
     model = jv.HAR()
     truth = jv.Params(intercept=-0.9, own=[0.4, 0.3, 0.2], sigma=0.5, smearing=1.13)
@@ -84,6 +85,7 @@ def test_recovery_from_simulation_in_the_core(x64):
     assert_allclose(jax.jit(model.loss)(found, realized), found.sigma**2)
 
 
+@pytest.mark.slow
 def test_network_har_matches_a_pooled_regression():
     fit = jv.fit(NETWORK_HAR, **DATA, horizons=HORIZONS)
     weights = jv.networks.weight_matrix(NETWORK_HAR.network, DATA["returns"])

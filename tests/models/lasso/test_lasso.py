@@ -69,6 +69,7 @@ def first_rows(penalty, rows, homotopy=True):
 
 @pytest.mark.parametrize("rows", [40, 200])
 @pytest.mark.parametrize("penalty", ["lasso", "hierarchical", "ordered"])
+@pytest.mark.slow
 def test_var_objectives_match_cvxpy(penalty, rows):
     x, y, path = first_rows(penalty, rows)
     shares = np.geomspace(1, 0.1, 4) if rows < 72 else [1, 1000**-0.5, 0.001, 0]
@@ -169,6 +170,7 @@ def test_the_system_bic_pools_the_equations_that_have_an_estimate():
     assert_allclose(bic, [expected, expected, [np.inf] * 2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_recovery_from_a_long_sample_with_one_strength_for_the_system(x64):
     model = jv.LassoVAR("lasso", 2, combine="best", selection="system")
     found = jax.device_get(jv.solve(model, np.exp(simulated(10_000)[0].to_numpy())).params)
@@ -226,6 +228,7 @@ def test_lag_lengths_of_a_backtest():
         assert_allclose(found, jv.lasso.lag_lengths(first, horizon=3))
 
 
+@pytest.mark.slow
 def test_the_accelerator_layout_agrees_and_lowers_for_cuda(monkeypatch, x64):
     for module in (native, penalized, paths):
         monkeypatch.setattr(module, "by_platform", lambda function, *x: function(False, *x))

@@ -65,6 +65,7 @@ def test_an_unusable_asset_is_left_out_and_named(values):
     assert fit.forecast().variance.notna().iloc[0].tolist() == [True, True, True, False]
 
 
+@pytest.mark.slow
 def test_without_links_it_is_least_squares():
     with pytest.warns(jv.JaxvolWarning, match="no links"):
         fit = jv.fit(jv.NetworkLogARCH(jv.networks.Threshold(0), lags=2), FIRST)

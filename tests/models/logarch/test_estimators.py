@@ -126,6 +126,7 @@ def test_long_memory_maximises_its_likelihood():
     assert_allclose(fit.persistence.iloc[0], np.abs(linalg.eigvals(companion)).max(), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_qml_errors_agree_with_automatic_derivatives(x64):
     fit, x = jv.fit(jv.NetworkLogARCH(RULE), FIRST), log_squares(FIRST)
 

@@ -35,6 +35,7 @@ def test_the_handwritten_pass_equals_automatic_derivatives(x64, seed, length):
         assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_chosen_order_is_at_least_as_good_as_archs(real):
     """arch has the same skewed t, as Hansen writes it, but no MA term: it tries four orders."""
     returns = 100 * jv.log_returns(real("world_indices_close"))

@@ -12,7 +12,9 @@ from scipy.stats import pearsonr
 from statsmodels.tsa.api import VAR
 
 import jaxvol as jv
+from jaxvol.engine.job import Job
 from jaxvol.models.nar.first_stage import MarketFits
+from jaxvol.models.nar.orders import OrderSearch
 
 
 def step_one(params, returns, length):
@@ -217,6 +219,34 @@ def test_adding_or_removing_a_market_reuses_the_other_fits(world, monkeypatch):
     assert fitted == [3, 1]
     assert_frame_equal(grown.params, world.fit.params, check_exact=True)
     assert_frame_equal(grown.params[first.params.columns][:3], first.params, check_exact=True)
+
+
+def test_an_interrupted_first_stage_resumes(world, tmp_path, monkeypatch):
+    estimate, blocks = Job.estimate, []
+
+    def stop_after_two(job, block, device):
+        if isinstance(job.model, OrderSearch):
+            blocks.append(block)
+            if len(blocks) == 3:
+                raise KeyboardInterrupt
+        return estimate(job, block, device)
+
+    def backtest():
+        jv.nar.clear_cache()
+        options = {"window": world.window, "out": tmp_path, "block_size": 1, "workers": 1}
+        return jv.backtest({"own": jv.ARMAGARCH()}, world.returns, **options)
+
+    monkeypatch.setattr(Job, "estimate", stop_after_two)
+    with pytest.raises(KeyboardInterrupt):
+        backtest()
+    assert_frame_equal(backtest().params("own"), world.run.params("own"), check_exact=True)
+    assert [blocks.count(block) for block in blocks[:3]] == [1, 1, 2]
+    assert not list(tmp_path.glob("*.blocks"))
+
+
+def test_hours_for_no_column_are_pointed_out(world):
+    with pytest.warns(jv.JaxvolWarning, match="no column has these names in hours=: Tokio"):
+        jv.fit(jv.NARGARCH({**world.hours, "Tokio": "N225"}), world.early)
 
 
 def test_a_saved_run_opens_without_fitting_again(world, tmp_path, monkeypatch):

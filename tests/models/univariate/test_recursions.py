@@ -47,6 +47,7 @@ def rich_model(theta, y, inputs):
 
 
 @given(st.integers(0, 2**31))
+@pytest.mark.slow
 def test_arma_with_regressors_and_gaps(x64, seed):
     rng = np.random.default_rng(seed)
     theta = rng.uniform(
@@ -168,6 +169,7 @@ def test_forecast_formulas_agree_with_simulated_paths(x64, model, theta):
     assert_allclose(paths.cumsum(axis=0).var(axis=1), found["cumulative_variance"], rtol=0.015)
 
 
+@pytest.mark.slow
 def test_derivatives_through_the_fit(x64):
     """In the data and in a loss's closure, at an interior optimum and on a constraint."""
     model, rng = jv.GARCH(), np.random.default_rng(0)
