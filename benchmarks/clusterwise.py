@@ -1,6 +1,6 @@
 """Clusterwise GARCH: its speed, and the study of Coretto, La Rocca and Storti (2020).
 
-python -m benchmarks.clusterwise [--parts clustering fits recovery study] [--panels us30 us150]
+python -m benchmarks.clusterwise [--only clustering fits recovery study] [--panels us30 us150]
 """
 
 import argparse
@@ -222,7 +222,7 @@ def study(name, choose_groups, device):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parts = ("clustering", "fits", "recovery", "study")
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--panels", nargs="+", choices=("us30", "us150"), default=("us30", "us150"))
     parser.add_argument("--choose-groups", action="store_true", help="also compare 2 to 6 groups")
     parser.add_argument("--sample", type=int, default=60, help="days on which the peers run")
@@ -230,13 +230,13 @@ def main(argv=None):
     arguments = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jv.JaxvolWarning)
-        if "clustering" in arguments.parts:
+        if "clustering" in arguments.only:
             time_clustering(load("us150")[1], arguments.sample, arguments.device)
-        if "fits" in arguments.parts:
+        if "fits" in arguments.only:
             time_fits(*load("us150"), arguments.device)
-        if "recovery" in arguments.parts:
+        if "recovery" in arguments.only:
             recovery(arguments.device)
-        for name in arguments.panels if "study" in arguments.parts else ():
+        for name in arguments.panels if "study" in arguments.only else ():
             study(name, arguments.choose_groups, arguments.device)
     print(f"\nPeak memory {harness.peak_gigabytes():.1f} GB")
 

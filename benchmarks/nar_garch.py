@@ -1,6 +1,6 @@
 """NAR-GARCH on 25 world indices: its speed against arch and statsmodels, and the daily study.
 
-python -m benchmarks.nar_garch [--part speed|study] [--since YEAR] [--out DIR] [--device cpu]
+python -m benchmarks.nar_garch [--only speed study] [--since YEAR] [--out DIR] [--device cpu]
 """
 
 import argparse
@@ -169,15 +169,15 @@ def _show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--part", choices=("speed", "study"), help="by default both")
+    parser.add_argument("--only", nargs="+", choices=("speed", "study"), default=("speed", "study"))
     parser.add_argument("--since", help="the first year or date of the study's data")
     parser.add_argument("--out", type=Path, help="save the study's run and tables here")
     parser.add_argument("--device")
     arguments = parser.parse_args(argv)
     close, opens = (harness.table(f"world_indices_{side}") for side in ("close", "open"))
-    if arguments.part != "study":
+    if "speed" in arguments.only:
         speed(jv.log_returns(close), arguments.device)
-    if arguments.part != "speed":
+    if "study" in arguments.only:
         since = slice(arguments.since, None)
         study(close.loc[since], opens.loc[since], arguments.device, arguments.out)
 

@@ -1,6 +1,6 @@
 """The covariance models: a five-node simulation, speed, memory, and 75 stocks out of sample.
 
-python -m benchmarks.network_garch [--parts memory simulation gngarch scipy dcc study]
+python -m benchmarks.network_garch [--only memory simulation gngarch scipy dcc study]
 """
 
 import argparse
@@ -221,7 +221,7 @@ def study(options: argparse.Namespace) -> None:
 def main(argv: list[str] | None = None) -> None:
     parts = {part.__name__: part for part in (memory, simulation, gngarch, scipy, dcc, study)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--repeats", type=int, default=harness.REPEATS, help="of gngarch and scipy")
     parser.add_argument("--adam-seeds", type=int, default=20)
@@ -229,7 +229,7 @@ def main(argv: list[str] | None = None) -> None:
     options = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*not converged", jv.JaxvolWarning)
-        for part in options.parts:
+        for part in options.only:
             parts[part](options)
 
 

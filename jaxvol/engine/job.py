@@ -17,7 +17,7 @@ from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Model, Solution
 from jaxvol.solvers.minimize import Options, default_max_steps, default_tolerance
-from jaxvol.solvers.native import run_natively
+from jaxvol.solvers.native import run_on_cpu
 
 # For a per-asset model, then for a joint one.
 _FEWEST_POSITIONS = (1 << 17, 1 << 10)
@@ -213,7 +213,7 @@ class Job:
 def _call(kernel: Any, arrays: tuple[Any, ...], static: tuple[Any, ...], device: Any) -> PyTree:
     if devices.runs_lanes_together(device):
         return kernel(*arrays, *static)
-    return run_natively(kernel, arrays, static)
+    return run_on_cpu(kernel, arrays, static, light=kernel is task_kernel)
 
 
 def _padded(lanes: np.ndarray, size: int) -> np.ndarray:

@@ -28,15 +28,14 @@ SAFE_OPERATIONS = SCALAR_OPERATIONS | frozenset(
     while""".split()  # noqa: SIM905
 )
 
+# These shorten the compilation by a fifth, and cost nothing at run time.
+_IN_PARTS = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": True}
+# XLA's older emitters take half as long, for kernels that run up to a third longer.
+_IN_QUICK_PARTS = {**_IN_PARTS, "xla_cpu_use_fusion_emitters": False}
 # XLA hands reductions of this many numbers to a library, which native code cannot call. A whole
 # program can turn that off.
 _LIBRARY_REDUCTION = 4096
-_WHOLE_PROGRAM = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    # These two shorten the compilation, and cost nothing at run time.
-    "xla_backend_optimization_level": 2,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_WHOLE = {**_IN_QUICK_PARTS, "xla_cpu_experimental_ynn_fusion_type": ""}
 # Beyond this many entries, a library multiplies matrices faster than native code does.
 _SMALL_MATRIX = 256
 _ROWS_AT_ONCE = 8
@@ -66,12 +65,20 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
     return jax.tree.unflatten(traced.out_tree, results)
 
 
-def run_natively(program: Any, arrays: tuple[Any, ...], static: tuple[Any, ...] = ()) -> Any:
-    """Run any jitted `program(*arrays, *static)` on a CPU, as native code if that is safe."""
-    traced = program.trace(*arrays, *static)
-    if not (IS_TESTED and operations_in(traced.jaxpr.jaxpr) <= SAFE_OPERATIONS):
+def run_on_cpu(
+    program: Any, arrays: tuple[Any, ...], static: tuple[Any, ...] = (), *, light: bool = False
+) -> Any:
+    """Run any jitted `program(*arrays, *static)`, as native code if that is safe.
+
+    A `light` program is one that takes longer to compile than to run.
+    """
+    if not IS_TESTED:
         return program(*arrays, *static)
-    return jax.tree.unflatten(traced.out_tree, _whole(traced.jaxpr, jax.tree.leaves(arrays)))
+    traced = program.trace(*arrays, *static)
+    run = _in_quick_parts if light else _in_parts
+    if operations_in(traced.jaxpr.jaxpr) <= SAFE_OPERATIONS:
+        run = _whole
+    return jax.tree.unflatten(traced.out_tree, run(traced.jaxpr, jax.tree.leaves(arrays)))
 
 
 @functools.lru_cache(maxsize=256)
@@ -111,7 +118,9 @@ def _marked(program: core.ClosedJaxpr, arrays: list[Array]) -> list[Array]:
     return lax.optimization_barrier(results)[0]
 
 
-_whole = jax.jit(_marked, static_argnums=0, compiler_options=_WHOLE_PROGRAM)
+_whole = jax.jit(_marked, static_argnums=0, compiler_options=_WHOLE)
+_in_parts = jax.jit(_unmarked, static_argnums=0, compiler_options=_IN_PARTS)
+_in_quick_parts = jax.jit(_unmarked, static_argnums=0, compiler_options=_IN_QUICK_PARTS)
 
 
 def lane_by_lane(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -61,7 +61,7 @@ def whole_programs(monkeypatch):
 def test_safe_operations_give_the_usual_results(dtype, whole_programs, x64):
     x, y = np.random.default_rng(0).uniform(0.2, 1.4, (2, 16)).astype(dtype)
     program, arrays = jax.jit(every_operation), (x, y, np.int32(2))
-    found = native.run_natively(program, arrays)
+    found = native.run_on_cpu(program, arrays)
     for one, expected in zip(*map(jax.tree.leaves, (found, program(*arrays))), strict=True):
         assert one.dtype == expected.dtype
         assert_allclose(one, expected, rtol=200 * np.finfo(dtype).eps)
@@ -75,7 +75,7 @@ def test_unused_empty_and_constant_arguments(whole_programs):
         return lax.fori_loop(0, times, lambda _, x: 2 * x, used), empty, used, np.ones(2)
 
     arrays = (np.ones(3), np.ones(5), np.ones((0, 2)), 3)
-    whole = native.run_natively(jax.jit(double), arrays)
+    whole = native.run_on_cpu(jax.jit(double), arrays)
     part = jax.jit(lambda: native.natively(double, *arrays)[0])()
     assert len(whole_programs) == native.IS_TESTED
     assert whole[0].tolist() == part.tolist() == [8, 8, 8]
@@ -84,14 +84,14 @@ def test_unused_empty_and_constant_arguments(whole_programs):
 
 def test_other_operations_run_the_usual_way(whole_programs):
     program = jax.jit(lambda x: lax.cond(x[0] > 0, jnp.sort, jnp.negative, x))
-    assert native.run_natively(program, (np.array([3.0, 1, 2]),)).tolist() == [1, 2, 3]
+    assert native.run_on_cpu(program, (np.array([3.0, 1, 2]),)).tolist() == [1, 2, 3]
     assert not whole_programs
 
 
 @pytest.mark.parametrize("size", [4095, 4096, 1_000_000])
 def test_sums_of_any_size(size):
     program, x = jax.jit(lambda x: (x * x).sum() + x.max()), np.ones(size)
-    assert native.run_natively(program, (x,)) == size + 1
+    assert native.run_on_cpu(program, (x,)) == size + 1
     assert jax.jit(lambda x: native.natively(program, x))(x) == size + 1
 
 
