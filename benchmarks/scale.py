@@ -53,9 +53,11 @@ def growth(backtest: Backtest, returns: pd.DataFrame) -> None:
 
 
 def workers(backtest: Backtest, returns: pd.DataFrame) -> None:
+    """The client and the scheduler share the workers' cores, which a short run feels the most."""
     from distributed import Client, LocalCluster
 
-    panel, seconds = returns.dropna(axis=1).iloc[: WINDOW + 1280, ::36], {}
+    complete = returns.dropna(axis=1).iloc[: WINDOW + 1280]
+    panels, seconds = [complete.iloc[:, ::36], complete.iloc[:, ::9]], {}
     for count in (1, 2):
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
@@ -63,8 +65,13 @@ def workers(backtest: Backtest, returns: pd.DataFrame) -> None:
                 for core, worker in enumerate(client.nthreads()):
                     pid = client.run(_process_id, workers=[worker])[worker]
                     subprocess.run(["taskset", "-acp", str(core), str(pid)], capture_output=True)
-            seconds[count] = measure(lambda: backtest(jv.GARCH(), panel, client=client)).seconds
-    print(f"Two Dask workers, a core each: {seconds[1] / seconds[2]:.2f} times the speed of one")
+            runs = [functools.partial(backtest, jv.GARCH(), x, client=client) for x in panels]
+            seconds[count] = [measure(run).seconds for run in runs]
+    for panel, one, two in zip(panels, seconds[1], seconds[2], strict=True):
+        print(
+            f"Two Dask workers, a core each, on {panel.shape[1]} stocks: {two:.1f} s, "
+            f"{one / two:.2f} times the speed of one"
+        )
 
 
 def _process_id() -> int:

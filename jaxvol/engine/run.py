@@ -23,6 +23,8 @@ from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 
 _BLOCKS_FOR_EACH_WORKER = 4
+_CLUSTER_BLOCKS_FOR_EACH_WORKER = 12
+_MOST_LAUNCHES_IN_A_BLOCK = 4
 
 
 @dataclass(frozen=True)
@@ -132,9 +134,12 @@ def _block_size(job: Job, compute: Compute) -> int:
         workers, device = len(slots), slots[0]
     if devices.runs_lanes_together(device):
         return min(job.capacity(device), -(-2 * len(job.lanes) // max(workers, 1)))
-    return min(
-        job.capacity(device), -(-len(job.lanes) // (_BLOCKS_FOR_EACH_WORKER * max(workers, 1)))
-    )
+    share, capacity = -(-len(job.lanes) // max(workers, 1)), job.capacity(device)
+    if compute.client is not None:
+        # Dask spends about 20 ms on a task, a tenth of a GARCH launch, so a long run takes several.
+        launches = share // (_CLUSTER_BLOCKS_FOR_EACH_WORKER * capacity)
+        capacity *= min(max(launches, 1), _MOST_LAUNCHES_IN_A_BLOCK)
+    return min(capacity, -(-share // _BLOCKS_FOR_EACH_WORKER))
 
 
 def _gather(
