@@ -12,7 +12,13 @@ import jaxvol
 from jaxvol.cli import backtest, demo, fit, inspect, names
 from jaxvol.errors import InputError, JaxvolWarning
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+# Plain help, because importing rich's would double the time to show it.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 for command in (
     demo.demo,
     inspect.inspect,

@@ -16,6 +16,8 @@ from jaxvol.engine.job import Job
 from jaxvol.models.nar.first_stage import MarketFits
 from jaxvol.models.nar.orders import OrderSearch
 
+pytestmark = pytest.mark.slow
+
 
 def step_one(params, returns, length):
     """Means and volatilities from the formulas, with the start-up variance of the first rows."""
