@@ -133,7 +133,8 @@ class Job:
             own = np.maximum(lanes - block.first, 0)
             chosen, given = jax.tree.map(lambda x: self._cast(x[own]), (params, dict(ahead or {})))
             arrays = (data, self.slots(lanes, given), np.int32(np.sum(lanes >= 0)), chosen)
-            return _call(task_kernel, arrays, (task, self.core, self.rows, together), device)
+            static = (task, self.core, self.rows, together)
+            return _call(task_kernel, arrays, static, device, light=True)
 
         return self._run(task, launches, launch, device)
 
@@ -210,10 +211,10 @@ class Job:
         )
 
 
-def _call(kernel: Any, arrays: tuple[Any, ...], static: tuple[Any, ...], device: Any) -> PyTree:
+def _call(kernel: Any, arrays: tuple, static: tuple, device: Any, light: bool = False) -> PyTree:
     if devices.runs_lanes_together(device):
         return kernel(*arrays, *static)
-    return run_on_cpu(kernel, arrays, static, light=kernel is task_kernel)
+    return run_on_cpu(kernel, arrays, static, light=light)
 
 
 def _padded(lanes: np.ndarray, size: int) -> np.ndarray:

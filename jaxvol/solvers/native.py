@@ -36,7 +36,7 @@ _IN_QUICK_PARTS = {**_IN_PARTS, "xla_cpu_use_fusion_emitters": False}
 # program can turn that off.
 _LIBRARY_REDUCTION = 4096
 _WHOLE = {**_IN_QUICK_PARTS, "xla_cpu_experimental_ynn_fusion_type": ""}
-# Beyond this many entries, a library multiplies matrices faster than native code does.
+# Products of matrices with more entries are left to a library, which is built for them.
 _SMALL_MATRIX = 256
 _ROWS_AT_ONCE = 8
 

@@ -9,7 +9,7 @@ loop, because the compiler would leave much of it in: a t density's digamma, for
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -148,8 +148,8 @@ class Pool:
         result = equation.outvars[0].aval
         if name == "convert_element_type" and equation.invars[0].aval.dtype == result.dtype:
             return operands[0]
-        varies = [any(isinstance(self.scalars[i], Pending) for i in x.flat) for x in operands]
-        if name == "div" and result.dtype.kind == "f" and varies == [True, False]:
+        divides = name == "div" and result.dtype.kind == "f"
+        if divides and self._varies(operands[0].flat) and not self._varies(operands[1].flat):
             # A division takes as long as ten products, so a fixed divisor is inverted once.
             inverse = self._map(lax.div_p, {}, self.add_known(1, result.dtype), operands[1])
             return self._map(lax.mul_p, {}, operands[0], inverse)
@@ -185,9 +185,12 @@ class Pool:
         # `lax.add` and `lax.mul` supply the primitives' own parameters, which callers here lack.
         operation = {lax.add_p: lax.add, lax.mul_p: lax.mul}.get(primitive)
         operation = operation or functools.partial(primitive.bind, **params)
-        if any(isinstance(value, Pending) for value in values):
+        if self._varies(operands):
             return self._once((name, str(params), operands), lambda: Pending(operation, operands))
         return self._once((name, str(params), operands), lambda: operation(*values))
+
+    def _varies(self, positions: Iterable[int]) -> bool:
+        return any(isinstance(self.scalars[i], Pending) for i in positions)
 
     def _once(self, key: Any, compute: Callable[..., Any]) -> int:
         if key not in self._seen:
