@@ -15,6 +15,7 @@ from jaxvol.api.specification import decode
 from jaxvol.engine.arrays import read_arrays, unpack_result
 from jaxvol.engine.devices import Compute
 from jaxvol.errors import InputError
+from jaxvol.models.own_loss import for_fitting
 from jaxvol.models.panel import Schedule
 from jaxvol.solvers.minimize import Loss, Options
 
@@ -32,7 +33,7 @@ def load(path: str | os.PathLike[str], *, loss: Loss = None, device: Any = None)
     folder = Path(path)
     manifest = saving.read_manifest(folder)
     if isinstance(manifest["loss"], dict):
-        loss = loss or _unsaved_loss
+        loss = for_fitting(loss or _unsaved_loss)
     elif loss is None:
         loss = manifest["loss"]
     else:

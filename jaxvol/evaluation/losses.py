@@ -5,15 +5,19 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxvol.checks import one_of, probability, tail_level, whole_number
-from jaxvol.errors import InputError, name_some
+from jaxvol.errors import InputError, name_some, warn
+from jaxvol.models import own_loss
 
 from ._tables import known_at_origin, origin_rows, reject
 
 DailyLoss = Callable[..., np.ndarray]
+
+_ORDER = "(forecast, outcome)"
 
 
 @dataclass(frozen=True)
@@ -123,19 +127,33 @@ def find_loss(loss: str | DailyLoss, options: Mapping[str, Any]) -> Loss:
 
 
 def _wrap(function: DailyLoss) -> Callable[..., DailyLoss]:
-    def prepare(outcome: pd.DataFrame, horizon: int, **options: Any) -> DailyLoss:
-        def daily(forecast: np.ndarray) -> np.ndarray:
-            values = np.asarray(function(forecast, outcome.to_numpy(), **options), dtype=float)
+    outcome_first = own_loss.forecast_comes_first(function) is False
+
+    def prepare(outcome: pd.DataFrame, horizon: int, /, **options: Any) -> DailyLoss:
+        actual = outcome.to_numpy()
+
+        def call(forecast: np.ndarray) -> np.ndarray:
+            pair = (actual, forecast) if outcome_first else (forecast, actual)
+            with jax.enable_x64(True):  # A loss that also serves for fitting is written in JAX.
+                values = np.asarray(function(*pair, **options), dtype=float)
             if values.shape != forecast.shape:
                 raise InputError(
                     "a loss function must return one value for each date and asset, shape "
                     f"{forecast.shape}, got shape {values.shape}"
                 )
-            scored = ~np.isnan(forecast) & outcome.notna().to_numpy()
-            bad = scored & ~np.isfinite(values)
-            reject(bad, outcome, "the loss function is not finite at the outcome")
             return values
 
+        def daily(forecast: np.ndarray) -> np.ndarray:
+            values = call(forecast)
+            bad = ~np.isnan(forecast + actual) & ~np.isfinite(values)
+            hint = f"Its arguments are taken as {_ORDER} unless their names say otherwise"
+            reject(bad, outcome, "the loss function is not finite at the outcome", hint)
+            return values
+
+        # Signed outcomes are left alone: a value at risk is scored against returns that it is not
+        # meant to equal.
+        if not (actual < 0).any() and own_loss.favours_a_wrong_forecast(lambda k: call(k * actual)):
+            warn(own_loss.not_least_at_the_truth(_ORDER))
         return daily
 
     return prepare

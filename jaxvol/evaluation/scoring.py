@@ -58,7 +58,8 @@ def scores(
             For "fz0" a forecast is the pair (value at risk, expected shortfall).
         outcome: the quantity that was forecast, matched by label. "scaled_mafe" and "pmse" also
             read its rows before the first forecast.
-        loss: a name in `LOSSES`, or `function(forecast, outcome, **options)` on arrays.
+        loss: a name in `LOSSES`, or `function(forecast, outcome, **options)` on arrays. Argument
+            names such as `(proxy, variance)` reverse that order.
         horizon: how many of the asset's observations the origin lies before the target.
         options: `level` for "quantile" and "fz0"; `tail` and `window` for "pmse".
 

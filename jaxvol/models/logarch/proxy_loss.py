@@ -4,6 +4,7 @@ The slopes and s are searched. phi always makes the residuals of ln r² average 
 forecast of ln r² and the search is well scaled.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,7 @@ from jaxvol.models.distributions import Normal
 from jaxvol.models.logarch.design import Design, Slopes
 from jaxvol.models.logarch.inference import covariances_from
 from jaxvol.models.logarch.qml import RHO_BOUND, Estimate
+from jaxvol.models.own_loss import for_fitting, one_number
 from jaxvol.models.params import Params
 from jaxvol.models.univariate.criteria import LOSSES, criterion_for
 from jaxvol.solvers.inference import standard_errors
@@ -37,7 +39,9 @@ def _scored(design: Design, proxy: Array) -> tuple[Array, Array, Array]:
 def mean_loss(design: Design, log_variance: Array, proxy: Array, loss: Loss) -> Array:
     scored, typical, proxy = _scored(design, proxy)
     variance = jnp.exp(jnp.where(scored, log_variance, jnp.log(typical)))
-    function = loss if callable(loss) else LOSSES[str(loss)]
+    function = (
+        functools.partial(one_number, for_fitting(loss)) if callable(loss) else LOSSES[str(loss)]
+    )
     return jnp.mean(_each_cell(function, proxy, variance), where=scored)
 
 
