@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     Flags,
     Matrix,
@@ -14,7 +15,6 @@ from jaxvol.models.covariance.matrices import (
     expected_products,
     outer,
     restricted,
-    second_moments,
     to_correlation,
 )
 from jaxvol.models.covariance.model import Expected, JointModel, Setting

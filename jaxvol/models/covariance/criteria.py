@@ -1,14 +1,14 @@
 """One day's loss of a covariance matrix, or of a vector of variances, with its derivatives."""
 
+import functools
 import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxvol.errors import InputError
 from jaxvol.models.covariance.matrices import (
     Flags,
     Matrix,
@@ -17,8 +17,10 @@ from jaxvol.models.covariance.matrices import (
     diagonal,
     outer,
     restricted,
+    shrunk,
     whiten,
 )
+from jaxvol.models.own_loss import one_number
 from jaxvol.solvers.minimize import Loss
 
 LOSSES = ("qlike", "mse")
@@ -69,15 +71,27 @@ def daily_loss(loss: Loss, spread: Array, x: Vector, seen: Flags) -> Array:
 
 
 def _own_loss(loss: Callable[..., Array], products: Array, spread: Array, seen: Flags) -> Array:
+    call = functools.partial(one_number, loss)
     if spread.ndim == 1:
-        return jnp.sum(jnp.where(seen, jax.vmap(loss)(products, spread), 0))
-    value = loss(products, spread)
-    if jnp.ndim(value):
-        raise InputError(
-            "for a covariance model, loss= takes the matrices (x x', covariance) and returns one "
-            f"number; it returned the shape {jnp.shape(value)}"
-        )
-    return value
+        return jnp.sum(jnp.where(seen, jax.vmap(call)(products, spread), 0))
+    return call(products, spread)
+
+
+def like_a_likelihood(
+    loss: Callable[..., Array], truth: Array, usable: Flags
+) -> Callable[..., Array]:
+    """A user's loss, scaled to rise as the likelihood does when `truth` is halved or doubled.
+
+    Tolerances and step sizes then mean the same in any units.
+    """
+    wrong = [truth / 2, 2 * truth]
+    if truth.ndim == 2:  # A minimum-variance portfolio's loss ignores the size of the matrix.
+        wrong.append(shrunk(truth, 0.5))
+    right, *others = (_own_loss(loss, truth, spread, usable) for spread in (truth, *wrong))
+    rise = lax.stop_gradient(jnp.sum(jnp.abs(jnp.stack(others) - right)))
+    known = jnp.isfinite(rise) & (rise > 0)
+    factor = jnp.where(known, jnp.sum(usable, dtype=truth.dtype) / (4 * rise), 1)
+    return lambda products, spread: factor * one_number(loss, products, spread)
 
 
 def daily_derivatives(

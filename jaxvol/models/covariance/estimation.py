@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood
-from jaxvol.models.covariance.matrices import WIDE, outer
+from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood, like_a_likelihood
+from jaxvol.models.covariance.gaps import mean_squares
+from jaxvol.models.covariance.matrices import WIDE, outer, shrunk
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Solution
 from jaxvol.models.univariate.estimation import FEWEST_OBSERVATIONS
@@ -60,6 +61,16 @@ class Estimation:
         # Squared errors are brought to the scale of a likelihood, on which tolerances are set.
         width = self.cells / jnp.maximum(self.days, 1).astype(y.dtype)
         self.scale = width / (4 * self.typical**2) if self.loss == "mse" else 1.0
+        if callable(loss):
+            self.loss = like_a_likelihood(loss, self._typical_spread(), self.setting.usable)
+
+    def _typical_spread(self) -> Array:
+        """Variances, or a matrix with moderate correlations, of the size of the data's."""
+        variances = mean_squares(self.y, self.seen)
+        variances = jnp.where(self.setting.usable, variances, self.typical)
+        if "covariance" not in self.model.targets:
+            return variances
+        return shrunk(outer(jnp.sqrt(variances)), 0.7)
 
     def flatten(self, values: Any) -> Array:
         """The free entries of named values; a name that is absent counts as 0."""

@@ -4,14 +4,16 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvol.checks import probability
 from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,
     diagonal,
+    has_gaps,
     outer,
+    products_given,
     restricted,
 )
 from jaxvol.models.covariance.model import Expected, Setting
@@ -83,7 +85,17 @@ class GNGARCH(NetworkModel):
     def absorb(
         self, params: Params, setting: Setting, memory: Recursion, y: Vector, seen: Flags
     ) -> Recursion:
-        products = jnp.where(seen[:, None] & seen[None], outer(y), memory.today)
+        def with_gaps() -> Array:
+            # Forecasts beside the day's own products would be indefinite, and the repair would
+            # then shrink every correlation. On average a gap still counts as its forecast.
+            raw = restricted(memory.today, setting.usable)
+            valid = repair(raw, self.floor)[0]
+            expected = products_given(y, seen, valid) + raw - valid
+            return jnp.where(seen[:, None] & seen[None], outer(y), expected)
+
+        products = lax.cond(
+            has_gaps(seen, setting.usable), with_gaps, lambda: outer(jnp.where(seen, y, 0))
+        )
         return memory.after(self.orders, params, setting.weights, products)
 
     def drift(self, params: Params, setting: Setting, memory: Recursion) -> Recursion:

@@ -53,28 +53,25 @@ def definite(matrix: Matrix) -> Matrix:
     return shrunk(matrix, max(1e-8, 100 * float(jnp.finfo(matrix.dtype).eps)))
 
 
-def second_moments(x: Float[Array, "rows assets"], seen: Bool[Array, "rows assets"]) -> Matrix:
-    """The mean of x x'. Gaps count as zeros and each column is scaled to its own mean square.
+def has_gaps(seen: Flags, wanted: Flags) -> Array:
+    return jnp.any(wanted & ~seen) & jnp.any(seen)
 
-    Unlike pairwise means, that is always positive semi-definite.
-    """
-    counts = jnp.sum(seen, axis=0, dtype=x.dtype)
-    scaled = jnp.where(seen, x, 0) * lax.rsqrt(jnp.maximum(counts, 1))[None]
-    return restricted(scaled.T @ scaled, counts > 0)
+
+def products_given(x: Vector, seen: Flags, covariance: Matrix) -> Matrix:
+    """The expectation of x x' for a normal x, given the entries seen."""
+    rows = jnp.where(seen[:, None], jnp.concatenate([covariance, x[:, None]], axis=1), 0)
+    white = whiten(cholesky(restricted(covariance, seen)), rows)
+    explained = white[:, :-1].T @ white
+    return outer(explained[:, -1]) + covariance - explained[:, :-1]
 
 
 def expected_products(x: Vector, seen: Flags, wanted: Flags, moments: Matrix) -> Matrix:
-    """x x', or on a day with gaps its expectation for a normal x, given the entries seen.
+    """x x', or on a day with gaps its expectation under semi-definite `moments`.
 
     Filling each gap with its forecast would be simpler, but can make the result indefinite.
     """
-    x = jnp.where(seen, x, 0)
-
-    def with_gaps() -> Matrix:
-        covariance = definite(restricted(moments, wanted))
-        rows = jnp.concatenate([jnp.where(seen[:, None], covariance, 0), x[:, None]], axis=1)
-        white = whiten(cholesky(restricted(covariance, seen)), rows)
-        explained = white[:, :-1].T @ white
-        return outer(explained[:, -1]) + covariance - explained[:, :-1]
-
-    return lax.cond(jnp.any(wanted & ~seen) & jnp.any(seen), with_gaps, lambda: outer(x))
+    return lax.cond(
+        has_gaps(seen, wanted),
+        lambda: products_given(x, seen, definite(restricted(moments, wanted))),
+        lambda: outer(jnp.where(seen, x, 0)),
+    )

@@ -12,15 +12,17 @@ from jaxtyping import PyTree
 from jaxvol.checks import one_of
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import LOSSES, daily_loss
+from jaxvol.models.covariance.duplicates import duplicate_notices
 from jaxvol.models.covariance.estimation import Estimation, unfit_assets
+from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     WIDE,
     Flags,
     Vector,
     cholesky,
     restricted,
-    second_moments,
 )
+from jaxvol.models.own_loss import for_fitting
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Model, Request, Solution, Table, status_notices
@@ -97,12 +99,14 @@ class JointModel(Model):
     def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
         usable, seen = usable_cells(params, y, inputs["mask"])
         level = (
-            inputs["target_covariance"]
-            if "target_covariance" in inputs
-            else second_moments(y, seen)
+            inputs["target_covariance"] if "target_covariance" in inputs else self.moments(y, seen)
         )
         first = inputs.get("first_covariance", level)
         return Setting(usable, level.astype(y.dtype), first.astype(y.dtype))
+
+    def moments(self, y: Array, seen: Array) -> Array:
+        """The window's mean of x x'. A model that reads only its diagonal may skip the rest."""
+        return second_moments(y, seen)
 
     def completed(self, params: Params, dtype: Any) -> Params:
         """The parameters as arrays of the right shapes; a user may have written lists."""
@@ -148,7 +152,7 @@ class JointModel(Model):
         return own, common
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
-        return status_notices("left out", params.left_out, panel)
+        return status_notices("left out", params.left_out, panel) + duplicate_notices(panel)
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         """Every day's matrix, which a user may ask for, and the second derivatives of one day's."""
@@ -282,7 +286,7 @@ class JointModel(Model):
         self.accepts(loss)
         y, inputs, _ = self.window(y, inputs)
         days = jnp.sum(self._counted(usable_cells(params, y, inputs["mask"])[1]), dtype=y.dtype)
-        return jnp.sum(self.daily_losses(params, y, inputs, loss)) / days
+        return jnp.sum(self.daily_losses(params, y, inputs, for_fitting(loss))) / days
 
     def width(self, params: Params, inputs: Inputs) -> int:
         """The number of assets to simulate."""

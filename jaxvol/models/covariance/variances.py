@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxvol.models.covariance import correlations
 from jaxvol.models.covariance.correlations import Correlations
+from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
 from jaxvol.models.covariance.model import Expected, Setting
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
@@ -33,6 +34,9 @@ class _NetworkVariances(NetworkModel):
             # its day was, so that no asset's scale matters.
             weights = weights * (level[:, None] / level[None])[None]
         return Setting(setting.usable, level, diagonal(setting.first), weights)
+
+    def moments(self, y: Array, seen: Array) -> Array:
+        return jnp.diag(mean_squares(y, seen))
 
     def _after(
         self, params: Params, setting: Setting, variances: Recursion, y: Vector, seen: Flags
