@@ -38,7 +38,11 @@ def among_windows(count: int, windows: int) -> str:
 
 
 def about_assets(
-    trouble: str, assets: Iterable[object], counts: Iterable[int], windows: Iterable[int] | int
+    trouble: str,
+    assets: Iterable[object],
+    counts: Iterable[int],
+    windows: Iterable[int] | int,
+    most: int = 10,
 ) -> list[str]:
     """A warning's line that names the assets with a count, or no line if none has one."""
     totals = itertools.repeat(windows) if isinstance(windows, int) else windows
@@ -47,4 +51,4 @@ def about_assets(
         for asset, count, total in zip(assets, counts, totals, strict=False)
         if count
     ]
-    return [f"{trouble}: {name_some(places)}"] if places else []
+    return [f"{trouble}: {name_some(places, most)}"] if places else []

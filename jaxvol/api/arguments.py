@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.api.plausibility import Cells, wild_cells, wild_notices
 from jaxvol.checks import whole_number
 from jaxvol.data.names import printable
 from jaxvol.engine.run import Estimates
 from jaxvol.errors import InputError, about_assets, name_some, warn
+from jaxvol.models.own_loss import for_fitting, loss_notices
 from jaxvol.models.protocol import Model
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import WITHOUT_ESTIMATE, Status, has_estimate
@@ -22,6 +24,7 @@ SHORT_SAMPLE = 100
 _TROUBLE = {
     **{status: f"no estimate, because {reason}" for status, reason in WITHOUT_ESTIMATE.items()},
     Status.MAX_STEPS: "not converged",
+    Status.DEGENERATE: "degenerate, so its forecasts are not to be used",
 }
 
 
@@ -50,6 +53,7 @@ def make_options(
         raise InputError(
             f"optimizer must be an optax optimiser, as optax.adam(0.01); got {optimizer!r}"
         )
+    loss = for_fitting(loss)
     return Options(loss, optimizer, horizons, False, tolerance and float(tolerance), max_steps)  # type: ignore[arg-type]
 
 
@@ -57,7 +61,9 @@ def lane_labels(estimates: Estimates) -> list[Any]:
     return [JOINT] if estimates.lanes.joint else list(estimates.job.panel.assets)
 
 
-def warn_about_lanes(runs: Mapping[str, Estimates]) -> None:
+def warn_about_lanes(
+    runs: Mapping[str, Estimates], wild: Mapping[str, Cells] | None = None
+) -> None:
     """One warning for everything that went wrong, naming the assets."""
     lines = []
     for name, estimates in runs.items():
@@ -75,8 +81,22 @@ def warn_about_lanes(runs: Mapping[str, Estimates]) -> None:
         if (totals == 0).any():
             lines.append(f"{name}: too short for one window: {name_some(labels[totals == 0])}")
         lines += [f"{name}: {x}" for x in job.model.notices(estimates.solution.params, job.panel)]
+        lines += [
+            f"{name}: {x}" for x in loss_notices(job.model, job.options.loss, job.panel.returns)
+        ]
+        if wild is not None:
+            lines += [f"{name}: {x}" for x in wild_notices(estimates, wild[name])]
     if lines:
         warn("\n".join(map(printable, lines)))
+
+
+def warn_about_forecast(estimates: Estimates, forecasts: Mapping[str, np.ndarray]) -> None:
+    """Name the assets whose variances, of shape (horizons, assets), are wild."""
+    if "variance" in forecasts:
+        variances = forecasts["variance"]
+        by_lane = variances[None, None] if estimates.lanes.joint else variances.T[:, None]
+        for line in wild_notices(estimates, wild_cells(estimates, by_lane)):
+            warn(printable(f"{type(estimates.job.model).__name__}: {line}"))
 
 
 def status_labels(codes: Any) -> np.ndarray:

@@ -95,7 +95,8 @@ def backtest(
             elif not folder.restore(run):
                 run.estimate(usual_targets(run.model), folder.checkpoint(run))
                 folder.keep(run)
-    warn_about_lanes({name: run.estimates for name, run in runs.items()})
+    wild = {name: run.wild for name, run in runs.items()}
+    warn_about_lanes({name: run.estimates for name, run in runs.items()}, wild)
     return Backtest(study, runs)
 
 

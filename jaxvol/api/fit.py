@@ -10,6 +10,7 @@ from jaxvol.api.arguments import (
 )
 from jaxvol.api.fitted import Fit
 from jaxvol.api.inputs import build_dataset, used_inputs
+from jaxvol.api.plausibility import probed
 from jaxvol.engine import run as engine
 from jaxvol.engine.devices import Compute
 from jaxvol.errors import InputError
@@ -73,6 +74,6 @@ def fit(
     name = type(model).__name__
     schedule = Schedule(rows=len(data.index))
     job = engine.prepare(model, data.panel_for(model, loss), schedule, options, compute)
-    estimates = engine.estimate(job, compute, label=name)[0]
+    estimates = probed(engine.estimate(job, compute, label=name)[0])
     warn_about_lanes({name: estimates})
     return Fit(data, estimates, options)

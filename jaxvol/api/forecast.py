@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.api.arguments import warn_about_forecast
 from jaxvol.checks import one_of, tail_level
 from jaxvol.engine.lanes import bucket
 from jaxvol.engine.run import Estimates
@@ -64,6 +65,7 @@ class Forecast:
         self._model = estimates.job.model
         self._index = pd.Index(request.horizons, name="horizon")
         self._arrays = self._compute(targets=usual_targets(self._model))
+        warn_about_forecast(estimates, self._arrays)
 
     def _compute(self, **changes: Any) -> dict[str, np.ndarray]:
         span = int(self._estimates.lanes.span.max())

@@ -32,7 +32,7 @@ _CHARTED_PARAMETERS = 12
 _PATH_DATES = 240
 _SPECIFICATION_LENGTH = 400
 
-_GRAVEST_FIRST = ("failed", "too_short", "constant", "max_steps", "boundary")
+_GRAVEST_FIRST = ("failed", "too_short", "constant", "degenerate", "max_steps", "boundary")
 
 
 def write_report(
@@ -71,7 +71,9 @@ def gather(
     level, charted = tail_level(level), _named_assets(run, assets)
     chosen = run.usual_losses() if losses is None else _checked_losses(run, losses)
     counts = run.status_counts()
-    usable = list(counts.index[counts[["converged", "boundary", "max_steps"]].any(axis=1)])
+    usable = list(
+        counts.index[counts[["converged", "boundary", "max_steps", "degenerate"]].any(axis=1)]
+    )
     notes = []
     if unusable := [name for name in run.models if name not in usable]:
         notes.append(f"Not scored, for want of a single estimate: {listed(unusable)}.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.api import plausibility
 from jaxvol.api.arguments import lane_labels
 from jaxvol.api.forecast import check_target, labelled_rows
 from jaxvol.api.inputs import Dataset
@@ -75,6 +76,11 @@ class Rolled:
             self.job, self.study.compute, task, checkpoint, self.name
         )
         self.solution = estimates.solution
+        self.solution = plausibility.with_degenerate(estimates, self.wild)
+
+    @functools.cached_property
+    def wild(self) -> plausibility.Cells:
+        return plausibility.wild_in_backtest(self.estimates, self.outputs)
 
     def compute(
         self, targets: tuple[str, ...], scorer: Scorer | None = None, **settings: Any

@@ -92,6 +92,7 @@ def on_fits(report: Report) -> Finding:
     empty = counts[["constant", "too_short", "failed"]].sum()
     faults = [f"{empty:,} gave no estimate"] * bool(empty)
     faults += [f"{unfinished:,} did not converge"] * bool(unfinished)
+    faults += [f"{counts['degenerate']:,} degenerated"] * bool(counts["degenerate"])
     headline = f"Of {counted(fits, 'fit')}, {' and '.join(faults) or 'none failed'}."
     detail = f"{counts['boundary']:,} ended on a constraint." if counts["boundary"] else ""
     short = dict.fromkeys(x for model in report.estimations.values() for x in model.no_window)

@@ -16,6 +16,8 @@ class Status(IntEnum):
     CONSTANT = 3
     TOO_SHORT = 4
     FAILED = 5
+    DEGENERATE = 6
+    """There is an estimate, but its forecasts are out of all proportion to the data."""
 
     @property
     def label(self) -> str:
@@ -38,4 +40,4 @@ def first_status(*cases: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Arra
 
 
 def has_estimate(status: Array) -> Array:
-    return status <= int(Status.MAX_STEPS)
+    return (status <= int(Status.MAX_STEPS)) | (status == int(Status.DEGENERATE))

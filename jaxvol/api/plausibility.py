@@ -1,0 +1,103 @@
+"""Find variance forecasts that are out of all proportion to the window they came from."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxvol.engine.job import Job
+from jaxvol.engine.run import Estimates
+from jaxvol.engine.tasks import RollingForecasts
+from jaxvol.errors import about_assets
+from jaxvol.models.protocol import Request, Solution
+from jaxvol.solvers.status import Status, has_estimate
+
+Cells = tuple[np.ndarray, ...]
+
+FACTOR = 1000
+"""A forecast is wild if it is this many times above or below its window's variance."""
+
+_PROBE = RollingForecasts(Request(horizons=(1, 10)), span=1)
+# A fit is probed, which takes another kernel, only after such a return or share of zeros.
+_OUTLIER, _STALE = 10, 0.1
+
+
+def window_variances(job: Job) -> np.ndarray:
+    """Of each lane, and of each asset if the model is joint; or the mean realized variance."""
+    lanes, panel = job.lanes, job.panel
+    by_proxy = job.model.requires[0] == "realized" or job.options.loss not in (None, "likelihood")
+    realized = by_proxy and "realized" in panel.series
+    line = lanes.line_up(panel.series["realized"] if realized else panel.returns)
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        running = np.zeros((len(values) + 1, *values.shape[1:]))
+        np.cumsum(values, axis=0, out=running[1:])
+        return running[lanes.end] - running[lanes.start]
+
+    counts = lanes.length
+    if lanes.joint or realized:
+        counts, line = sums(~np.isnan(line)), np.nan_to_num(line)
+    counts = np.maximum(counts, 1)
+    mean = sums(line) / counts
+    return mean if realized else sums(np.square(line, out=line)) / counts - mean**2
+
+
+def wild_cells(estimates: Estimates, variances: np.ndarray) -> Cells:
+    """The indices of the wild among forecasts of shape (lanes, origins, horizons[, assets])."""
+    job = estimates.job
+    usual = window_variances(job)[:, None, None]
+    tame = (variances >= usual / FACTOR) & (variances <= usual * FACTOR)
+    cells = np.unravel_index(np.flatnonzero(~tame), tame.shape)
+    counted = has_estimate(estimates.solution.status[cells[0]])
+    counted &= np.broadcast_to(usual, tame.shape)[cells] > 0
+    # A recursion that overflows gives NaN. Other models give it for what they warn of themselves.
+    if job.model.joint or not job.model.iterative:
+        counted &= ~np.isnan(variances[cells])
+    return tuple(index[counted] for index in cells)
+
+
+def wild_in_backtest(estimates: Estimates, outputs: Mapping[str, np.ndarray]) -> Cells:
+    """`wild_cells`, less the padding after a lane's last origin."""
+    if "variance" not in outputs:
+        return (np.zeros(0, int),) * (3 + estimates.lanes.joint)
+    lane, origin, step, *_ = cells = wild_cells(estimates, outputs["variance"])
+    lanes, horizons = estimates.lanes, np.array(estimates.job.options.horizons)
+    real = (origin < lanes.span[lane]) & (origin + horizons[step] <= lanes.remaining[lane])
+    return tuple(index[real] for index in cells)
+
+
+def with_degenerate(estimates: Estimates, cells: Cells) -> Solution:
+    """Mark the fits whose first forecasts are wild. Later ones also depend on what came after."""
+    status = np.array(estimates.solution.status)
+    status[cells[0][cells[1] == 0]] = Status.DEGENERATE
+    return estimates.solution._replace(status=status)  # type: ignore[arg-type]
+
+
+def probed(estimates: Estimates) -> Estimates:
+    """A single fit, with the status of each lane whose forecasts would be wild."""
+    model, returns = estimates.job.model, estimates.job.panel.returns
+    if model.joint or not model.iterative or "variance" not in model.targets:
+        return estimates
+    squares, days = np.nan_to_num(returns) ** 2, estimates.lanes.length
+    suspect = days * squares.max(axis=0) > _OUTLIER**2 * squares.sum(axis=0)
+    suspect |= np.sum(returns == 0, axis=0) > _STALE * days
+    if not (suspect & has_estimate(estimates.solution.status)).any():
+        return estimates
+    cells = wild_cells(estimates, estimates.apply(_PROBE)["variance"])
+    cells = tuple(index[suspect[cells[0]]] for index in cells)
+    return dataclasses.replace(estimates, solution=with_degenerate(estimates, cells))
+
+
+def wild_notices(estimates: Estimates, cells: Cells) -> list[str]:
+    """A warning's line that names the assets with a wild forecast."""
+    lanes, assets = estimates.lanes, estimates.job.panel.assets
+    asset = cells[3] if lanes.joint else lanes.unit[cells[0]]
+    windows = np.unique(np.stack([asset, cells[0]]), axis=1)[0]
+    totals = len(lanes) if lanes.joint else np.bincount(lanes.unit, minlength=len(assets))
+    trouble = (
+        f"a variance forecast is over {FACTOR} times above or below its window's variance, as "
+        "after a bad price or a halt"
+    )
+    return about_assets(
+        trouble, assets, np.bincount(windows, minlength=len(assets)), totals, most=len(assets)
+    )
