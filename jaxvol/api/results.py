@@ -1,208 +1,85 @@
-"""The result of a backtest: forecasts, estimates, and the comparisons between models."""
+"""The result of a backtest, with the comparisons between its models."""
 
+import functools
+import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 
 from jaxvol import evaluation
 from jaxvol.api import covariances
-from jaxvol.api.arguments import status_labels
-from jaxvol.api.forecast import RISK_METHODS, STANDARD_TARGETS
-from jaxvol.api.rolled import Rolled, Study
+from jaxvol.api.forecast import STANDARD_TARGETS
+from jaxvol.api.records import FLOOR, Records
 from jaxvol.api.run_folder import RunFolder
-from jaxvol.checks import one_of, probability, tail_level
+from jaxvol.checks import one_of
 from jaxvol.errors import InputError
-from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
-from jaxvol.models.protocol import Model
-from jaxvol.solvers.status import Status
+from jaxvol.models.derived import offered_targets
+from jaxvol.solvers.status import has_estimate
 
 Names = Sequence[str] | None
+Loss = str | Callable[..., Any]
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _FEWEST_DAYS_TO_TEST = 10
 
 
-class Backtest:
+class _Scoring(NamedTuple):
+    """The arguments that the comparisons share."""
+
+    loss: Any
+    horizon: int
+    target: str | None
+    models: Names
+    floor: float | None
+    level: float | None
+    method: str | None
+    tail: float | None
+    window: int | None
+
+    def options(self) -> dict[str, Any]:
+        """Those that only some losses take, if given."""
+        names = ("floor", "level", "method", "tail", "window")
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+
+def _passes_on_to_a_function(method: Method) -> Method:
+    """Bind the keywords that `method` lacks to its loss, if that is a function that takes them."""
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        extra = {k: keywords.pop(k) for k in list(keywords) if k not in signature.parameters}
+        bound = signature.bind(*arguments, **keywords)
+        if extra:
+            try:
+                bound.arguments["loss"] = loss = functools.partial(bound.arguments["loss"], **extra)
+                inspect.signature(loss)
+            except (KeyError, TypeError, ValueError):
+                raise InputError(
+                    f"neither {method.__name__} nor its loss takes {'=, '.join(extra)}=; "
+                    f"{method.__name__} takes {', '.join(list(signature.parameters)[1:])}"
+                ) from None
+        return method(*bound.args, **bound.kwargs)
+
+    return cast(Method, call)
+
+
+class Backtest(Records):
     """Forecasts are indexed by their target date, and estimates by the first date they forecast.
 
-    The methods that compare models share these arguments: `loss`, a name in
-    `jv.evaluation.LOSSES`, a covariance loss or a function of (forecast, outcome); `horizon`;
-    `target`, by default the one that the loss is meant for; `models`, by default all that offer the
-    target; `floor`, for the log-square outcome; and the loss's own options, such as `level`.
+    The methods that compare models share these arguments, and refuse one that has no effect:
+
+    - `loss`: a name in `jv.evaluation.LOSSES`, a covariance loss, or a function of (forecast,
+      outcome). Names such as (proxy, variance) reverse that order. A function is also given any
+      keyword that the method has no use for.
+    - `target`: by default the one that the loss is meant for.
+    - `models`: by default all that offer the target.
+    - `floor`, for the target "log_square"; `level` and `method`, for "quantile" and "fz0"; `tail`
+      and `window`, for "pmse".
     """
-
-    def __init__(self, study: Study, runs: Mapping[str, Rolled]) -> None:
-        self._study, self._runs = study, dict(runs)
-
-    @property
-    def models(self) -> dict[str, Model]:
-        return {name: run.model for name, run in self._runs.items()}
-
-    @property
-    def assets(self) -> pd.Index:
-        return self._study.data.assets
-
-    @property
-    def horizons(self) -> tuple[int, ...]:
-        return self._study.options.horizons
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        schedule = self._study.schedule
-        names = ("window", "refit_every", "expanding")
-        return {**{name: getattr(schedule, name) for name in names}, "horizons": self.horizons}
-
-    @property
-    def returns(self) -> pd.DataFrame:
-        return self._study.data.table(self._study.data.panel.returns)
-
-    @property
-    def realized(self) -> pd.DataFrame | None:
-        values = self._study.data.panel.series.get("realized")
-        return None if values is None else self._study.data.table(values)
-
-    def _run(self, name: str) -> Rolled:
-        return self._runs[one_of("the model", name, self._runs)]
-
-    # Each model's forecasts and estimates.
-
-    def forecasts(
-        self, name: str, target: str = "variance", horizon: int = 1, *, floor: float = 0.01
-    ) -> pd.DataFrame:
-        """Target dates x assets; a "covariance" has the rows (date, asset).
-
-        `floor` matters when a "log_square" forecast is derived from a variance model.
-        """
-        settings = (
-            {"floor": probability("floor", floor) if floor else 0.0}
-            if target == "log_square"
-            else {}
-        )
-        return self._run(name).forecasts(target, horizon, **settings)
-
-    def params(self, name: str) -> pd.DataFrame:
-        """Rows (date, asset) x parameters."""
-        run = self._run(name)
-        own, _ = run.model.tabulate(run.solution.params, run.job.panel)
-        rows, units = run.first_target_rows, run.lanes.unit
-        if run.model.joint:
-            rows, units = (
-                np.repeat(rows, len(self.assets)),
-                np.tile(range(len(self.assets)), len(rows)),
-            )
-        order = np.lexsort((units, rows))
-        labels = [self._study.data.index[rows[order]], self.assets[units[order]].to_flat_index()]
-        index = pd.MultiIndex.from_arrays(labels, names=["date", "asset"])
-        return pd.DataFrame({k: np.ravel(x)[order] for k, x in own.items()}, index, dtype=float)
-
-    def common(self, name: str) -> pd.DataFrame:
-        """Dates x the shared parameters of a joint model."""
-        run = self._run(name)
-        _, common = run.model.tabulate(run.solution.params, run.job.panel)
-        return pd.DataFrame(
-            common, self._study.data.index[run.first_target_rows] if common else None
-        )
-
-    def status(self, name: str) -> pd.DataFrame:
-        """Dates x assets; missing where an asset was not refitted that day."""
-        run = self._run(name)
-        return run.by_refit_date(status_labels(run.solution.status), Status.TOO_SHORT.label)
-
-    def status_counts(self) -> pd.DataFrame:
-        """Models x statuses: how many fits ended in each."""
-        counts = {
-            name: np.bincount(run.solution.status, minlength=len(Status))
-            for name, run in self._runs.items()
-        }
-        return pd.DataFrame(counts, [status.label for status in Status]).T
-
-    def loglik(self, name: str) -> pd.DataFrame:
-        """Dates x assets: the log-likelihood of each estimation window."""
-        run = self._run(name)
-        return run.by_refit_date(np.asarray(run.solution.loglik))
-
-    def outcomes(self, target: str = "variance", *, floor: float = 0.01) -> pd.DataFrame:
-        """What forecasts of a target are scored against."""
-        if one_of("the target of a score", target, STANDARD_TARGETS) == "variance":
-            return self.returns**2 if self.realized is None else self.realized
-        needed = "realized" if target == "log_realized" else "returns"
-        if needed not in self._study.data.given:
-            raise InputError(f"the outcome for {target!r} needs {needed}=, which was not given")
-        if target == "log_square":
-            return evaluation.log_square(self.returns, floor, window=self._study.schedule.window)
-        if self.realized is not None and target == "log_realized":
-            return np.log(self.realized.where(self.realized > 0))
-        return self.returns
-
-    # Risk.
-
-    def _risk(self, name: str, level: float, horizon: int, method: str, weights: Any) -> list[Any]:
-        run, level = self._run(name), tail_level(level)
-        if one_of("method", method, RISK_METHODS) == "historical":
-            if weights is not None:
-                raise InputError("a portfolio's risk is parametric; leave out method= or weights=")
-            found = run.compute(HISTORICAL_RISK, level=level)
-            return [run.by_target_date(found[target], horizon) for target in HISTORICAL_RISK]
-        if weights is None:
-            mean, variance = run.outputs.get("mean", 0), run.compute(("variance",))["variance"]
-        else:
-            mean, variance = covariances.portfolio_moments(run, weights)
-        return [
-            run.by_target_date(-(mean + (np.sqrt(variance).T * shock).T), horizon)
-            for shock in run.model.tail(run.solution.params, level)
-        ]
-
-    def value_at_risk(
-        self,
-        name: str,
-        level: float = 0.01,
-        horizon: int = 1,
-        *,
-        method: str = "parametric",
-        weights: Any = None,
-    ) -> Any:
-        """The one-day loss, as a positive number, that is exceeded with probability `level`.
-
-        The forecast volatility scales a quantile of the fitted distribution ("parametric") or of
-        the window's standardised residuals ("historical"). `weights` gives a portfolio's.
-        """
-        return self._risk(name, level, horizon, method, weights)[0]
-
-    def expected_shortfall(
-        self,
-        name: str,
-        level: float = 0.025,
-        horizon: int = 1,
-        *,
-        method: str = "parametric",
-        weights: Any = None,
-    ) -> Any:
-        """The mean loss beyond the value at risk."""
-        return self._risk(name, level, horizon, method, weights)[1]
-
-    def risk_tests(
-        self,
-        name: str,
-        level: float = 0.01,
-        *,
-        method: str = "parametric",
-        weights: Any = None,
-        **options: Any,
-    ) -> pd.DataFrame:
-        """Backtests of one-step risk forecasts; see `jv.evaluation.risk_backtest`."""
-        at_risk, shortfall = self._risk(name, level, 1, method, weights)
-        returns = self.outcomes("mean")
-        if weights is not None:
-            returns = covariances.portfolio_returns(returns, weights)
-            at_risk, shortfall = at_risk.rename(returns.name), shortfall.rename(returns.name)
-        return evaluation.risk_backtest(
-            at_risk, returns, level, expected_shortfall=shortfall, **options
-        )
-
-    # Comparisons.
 
     def _chosen(self, models: Names) -> list[str]:
         names = self._runs if models is None else [models] if isinstance(models, str) else models
@@ -216,17 +93,16 @@ class Backtest:
             raise InputError(f"no model of this run forecasts {target!r}; choose another target=")
         return offering
 
-    def _to_score(
-        self, loss: Any, horizon: int, target: str | None, models: Names, options: dict[str, Any]
-    ) -> tuple[dict[str, Any], pd.DataFrame]:
-        """Forecasts and their outcome. Takes its own options out of `options`."""
+    def _to_score(self, scoring: _Scoring) -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
+        """Forecasts, their outcome, and the options that are left for the loss."""
+        (loss, horizon, target, models), options = scoring[:4], scoring.options()
         if loss in ("quantile", "fz0"):
             one_of(f"the target of {loss!r}", target, [None])
             level, method = options.setdefault("level", 0.01), options.pop("method", "parametric")
             names = self._offering("variance", models)
             risk = {name: self._risk(name, level, horizon, method, None) for name in names}
             pairs = {name: x[0] if loss == "quantile" else tuple(x) for name, x in risk.items()}
-            return pairs, self.outcomes("mean")
+            return pairs, self.outcomes("mean"), options
         if target is None:
             target = evaluation.LOSSES[loss].target if loss in evaluation.LOSSES else "variance"
             chosen = [self._run(name).model for name in self._chosen(models)]
@@ -241,44 +117,81 @@ class Backtest:
         )
         names = self._offering(target, models)
         forecasts = {name: self.forecasts(name, target, horizon, **floor) for name in names}
-        return forecasts, self.outcomes(target, **floor)
+        return forecasts, self.outcomes(target, **floor), options
 
-    def losses(
-        self,
-        loss: Any = "qlike",
-        horizon: int = 1,
-        *,
-        target: str | None = None,
-        models: Names = None,
-        **options: Any,
-    ) -> dict[str, pd.DataFrame]:
-        """Each model's daily losses, on the dates and assets where all have a forecast."""
+    def _losses(self, scoring: _Scoring) -> dict[str, pd.DataFrame]:
+        loss, horizon, target, models = scoring[:4]
         if loss in covariances.LOSSES:
             one_of(f"the target of {loss!r}", target, [None, "covariance"])
             runs = [self._runs[name] for name in self._offering("variance", models)]
-            return covariances.daily_losses(runs, loss, horizon, **options)
-        forecasts, outcome = self._to_score(loss, horizon, target, models, options)
+            return covariances.daily_losses(runs, loss, horizon, **scoring.options())
+        forecasts, outcome, options = self._to_score(scoring)
         return evaluation.daily_losses(forecasts, outcome, loss, horizon=horizon, **options)
 
-    def scores(
+    def _scores(self, scoring: _Scoring) -> pd.DataFrame:
+        if scoring.loss in covariances.LOSSES:
+            return pd.DataFrame({name: x.mean() for name, x in self._losses(scoring).items()})
+        forecasts, outcome, options = self._to_score(scoring)
+        return evaluation.scores(
+            forecasts, outcome, scoring.loss, horizon=scoring.horizon, **options
+        )
+
+    def _summary(self, scoring: _Scoring) -> pd.DataFrame:
+        return evaluation.summarize(self._scores(scoring)).sort_values("mean")
+
+    @_passes_on_to_a_function
+    def losses(
         self,
-        loss: Any = "qlike",
+        loss: Loss = "qlike",
         horizon: int = 1,
         *,
         target: str | None = None,
         models: Names = None,
-        **options: Any,
+        floor: float | None = None,
+        level: float | None = None,
+        method: str | None = None,
+        tail: float | None = None,
+        window: int | None = None,
+    ) -> dict[str, pd.DataFrame]:
+        """Each model's daily losses, on the dates and assets where all have a forecast."""
+        scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
+        return self._losses(scoring)
+
+    @_passes_on_to_a_function
+    def scores(
+        self,
+        loss: Loss = "qlike",
+        horizon: int = 1,
+        *,
+        target: str | None = None,
+        models: Names = None,
+        floor: float | None = None,
+        level: float | None = None,
+        method: str | None = None,
+        tail: float | None = None,
+        window: int | None = None,
     ) -> pd.DataFrame:
         """Assets x models: the mean loss. A covariance loss has the one row "joint"."""
-        if loss in covariances.LOSSES:
-            daily = self.losses(loss, horizon, target=target, models=models, **options)
-            return pd.DataFrame({name: table.mean() for name, table in daily.items()})
-        forecasts, outcome = self._to_score(loss, horizon, target, models, options)
-        return evaluation.scores(forecasts, outcome, loss, horizon=horizon, **options)
+        scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
+        return self._scores(scoring)
 
-    def summary(self, loss: Any = "qlike", horizon: int = 1, **options: Any) -> pd.DataFrame:
+    @_passes_on_to_a_function
+    def summary(
+        self,
+        loss: Loss = "qlike",
+        horizon: int = 1,
+        *,
+        target: str | None = None,
+        models: Names = None,
+        floor: float | None = None,
+        level: float | None = None,
+        method: str | None = None,
+        tail: float | None = None,
+        window: int | None = None,
+    ) -> pd.DataFrame:
         """One row a model, best first: its scores summarised across assets."""
-        return evaluation.summarize(self.scores(loss, horizon, **options)).sort_values("mean")
+        scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
+        return self._summary(scoring)
 
     def usual_losses(self) -> dict[str, str]:
         """Target -> loss, for the comparisons that together cover every model of the run."""
@@ -290,26 +203,36 @@ class Backtest:
             losses["covariance"] = "multivariate_qlike"
         return losses
 
-    def ranking(self, loss: Any = "qlike", horizon: int = 1, **options: Any) -> pd.DataFrame:
+    @_passes_on_to_a_function
+    def ranking(
+        self,
+        loss: Loss = "qlike",
+        horizon: int = 1,
+        *,
+        target: str | None = None,
+        models: Names = None,
+        floor: float | None = None,
+        level: float | None = None,
+        method: str | None = None,
+        tail: float | None = None,
+        window: int | None = None,
+    ) -> pd.DataFrame:
         """One row a model, best first.
 
         Beside the mean and median score over assets and the share of assets won are `pvalue`, of
         the Diebold-Mariano test against the best model, and `in_set`, whether the model is in the
         90% model confidence set. Those two need ten target dates for each step of the horizon.
         """
-        if options.get("models") is None:
-            # One model without a single estimate would leave no day to compare the others on.
-            counts = self.status_counts().iloc[:, : Status.CONSTANT].sum(axis=1)
-            default = evaluation.LOSSES[loss].target if loss in evaluation.LOSSES else None
-            target = options.get("target") or default
-            if not counts.all():
-                offering = self._offering(
-                    target if target in STANDARD_TARGETS else "variance", None
-                )
-                options["models"] = [name for name in offering if counts[name]] or None
-        table = self.summary(loss, horizon, **options)[["mean", "median", "share_best"]]
+        # One model without a single estimate would leave no day to compare the others on.
+        empty = [k for k, run in self._runs.items() if not has_estimate(run.solution.status).any()]
+        if models is None and empty:
+            meant = target or (evaluation.LOSSES[loss].target if loss in evaluation.LOSSES else "")
+            offering = self._offering(meant if meant in STANDARD_TARGETS else "variance", None)
+            models = [name for name in offering if name not in empty] or None
+        scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
+        table = self._summary(scoring)[["mean", "median", "share_best"]]
         if len(table) > 1:
-            losses = self.losses(loss, horizon, **options)
+            losses = self._losses(scoring)
             if losses[table.index[0]].notna().any(axis=1).sum() >= _FEWEST_DAYS_TO_TEST * horizon:
                 tests = evaluation.compare(losses, table.index[0], horizon=horizon)
                 table["pvalue"] = tests["pvalue"]
@@ -318,34 +241,57 @@ class Backtest:
                 ]
         return table
 
+    @_passes_on_to_a_function
     def compare(
         self,
         benchmark: str,
-        loss: Any = "qlike",
+        loss: Loss = "qlike",
         horizon: int = 1,
         *,
         lags: int | None = None,
         size: float = 0.05,
-        **options: Any,
+        target: str | None = None,
+        models: Names = None,
+        floor: float | None = None,
+        level: float | None = None,
+        method: str | None = None,
+        tail: float | None = None,
+        window: int | None = None,
     ) -> pd.DataFrame:
         """Diebold-Mariano tests of every other model; a negative statistic beats the benchmark."""
-        losses = self.losses(loss, horizon, **options)
+        scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
+        losses = self._losses(scoring)
         return evaluation.compare(losses, benchmark, horizon=horizon, lags=lags, size=size)
 
+    @_passes_on_to_a_function
     def diebold_mariano(
         self,
         name: str,
         benchmark: str,
-        loss: Any = "qlike",
+        loss: Loss = "qlike",
         horizon: int = 1,
         *,
         lags: int | None = None,
-        **options: Any,
+        alternative: str = "two-sided",
+        average: bool = False,
+        target: str | None = None,
+        floor: float | None = None,
+        level: float | None = None,
+        method: str | None = None,
+        tail: float | None = None,
+        window: int | None = None,
     ) -> pd.DataFrame:
-        """The test for each asset."""
-        losses = self.losses(loss, horizon, models=[name, benchmark], **options)
+        """The test for each asset, or on their `average`; negative where `name` is better."""
+        models = [name, benchmark]
+        scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
+        losses = self._losses(scoring)
         return evaluation.diebold_mariano(
-            losses[name], losses[benchmark], horizon=horizon, lags=lags
+            losses[name],
+            losses[benchmark],
+            horizon=horizon,
+            lags=lags,
+            alternative=alternative,
+            average=average,
         )
 
     def clark_west(
@@ -355,20 +301,53 @@ class Backtest:
         horizon: int = 1,
         *,
         target: str = "variance",
-        floor: float = 0.01,
-        **options: Any,
+        floor: float = FLOOR,
+        lags: int | None = None,
+        average: bool = False,
     ) -> pd.DataFrame:
         """For each asset, the test that `name` has a lower squared error than a model within it."""
         larger, smaller = (self.forecasts(x, target, horizon, floor=floor) for x in (name, nested))
         outcome = self.outcomes(target, floor=floor)
-        return evaluation.clark_west(larger, smaller, outcome, horizon=horizon, **options)
+        return evaluation.clark_west(
+            larger, smaller, outcome, horizon=horizon, lags=lags, average=average
+        )
 
-    def confidence_set(self, loss: Any = "qlike", horizon: int = 1, **options: Any) -> pd.DataFrame:
+    @_passes_on_to_a_function
+    def confidence_set(
+        self,
+        loss: Loss = "qlike",
+        horizon: int = 1,
+        *,
+        size: float = 0.1,
+        statistic: str = "range",
+        bootstrap: str = "stationary",
+        block_size: int | None = None,
+        studentize: bool = True,
+        draws: int = 2000,
+        seed: int = 0,
+        by_asset: bool = False,
+        target: str | None = None,
+        models: Names = None,
+        floor: float | None = None,
+        level: float | None = None,
+        method: str | None = None,
+        tail: float | None = None,
+        window: int | None = None,
+    ) -> pd.DataFrame:
         """The models that cannot be told from the best; see `evaluation.model_confidence_set`."""
-        own = ("size", "statistic", "bootstrap", "block_size", "studentize", "draws", "seed")
-        test = {name: options.pop(name) for name in (*own, "by_asset") if name in options}
-        losses = self.losses(loss, horizon, **options)
-        return evaluation.model_confidence_set(losses, horizon=horizon, **test)
+        scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
+        return evaluation.model_confidence_set(
+            self._losses(scoring),
+            size=size,
+            statistic=statistic,
+            bootstrap=bootstrap,
+            block_size=block_size,
+            studentize=studentize,
+            draws=draws,
+            seed=seed,
+            horizon=horizon,
+            by_asset=by_asset,
+        )
 
     def combine(
         self,
@@ -377,22 +356,47 @@ class Backtest:
         *,
         target: str = "variance",
         models: Names = None,
-        floor: float = 0.01,
-        **options: Any,
+        floor: float = FLOOR,
+        window: int | None = None,
+        min_observations: int | None = None,
+        pooled: bool = False,
+        in_sample_weights: bool = False,
     ) -> pd.DataFrame:
         """A combined forecast whose weights use past errors only; see `evaluation.combine`."""
         names = self._offering(target, models)
         forecasts = {name: self.forecasts(name, target, horizon, floor=floor) for name in names}
         outcome = self.outcomes(target, floor=floor)
         return evaluation.combine(
-            forecasts, outcome, method, target=target, horizon=horizon, **options
+            forecasts,
+            outcome,
+            method,
+            target=target,
+            horizon=horizon,
+            window=window,
+            min_observations=min_observations,
+            pooled=pooled,
+            in_sample_weights=in_sample_weights,
         ).forecast
 
-    def report(self, path: str | os.PathLike[str] = "report.html", **options: Any) -> Path:
-        """Write one self-contained HTML page, and return its path."""
+    def report(
+        self,
+        path: str | os.PathLike[str] = "report.html",
+        *,
+        title: str = "Volatility backtest",
+        assets: Any = None,
+        losses: Mapping[str, str] | None = None,
+        level: float = 0.01,
+    ) -> Path:
+        """Write one self-contained HTML page, and return its path.
+
+        Args:
+            assets: Those to chart singly; by default five, across the range of the results.
+            losses: Target -> the name of its loss; by default `usual_losses()`.
+            level: The tail probability of the value at risk.
+        """
         from jaxvol.api.reporting import write_report
 
-        return write_report(self, path, **options)
+        return write_report(self, path, title=title, assets=assets, losses=losses, level=level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the folder that `out=` would have left."""

@@ -21,12 +21,12 @@ from .scoring import require_shortfall
 # (exception days, number of days) -> (values at risk -> statistics, degrees of freedom)
 _Statistic = Callable[[np.ndarray, int], Callable[[np.ndarray], tuple[np.ndarray, int]]]
 
-_DRAWS = 1999
+DRAWS = 1999
 _FEWEST_EXCEPTIONS = 5
 
 
 def kupiec(
-    value_at_risk: Table, returns: Table, level: float, *, draws: int = _DRAWS, seed: int = 0
+    value_at_risk: Table, returns: Table, level: float, *, draws: int = DRAWS, seed: int = 0
 ) -> pd.DataFrame:
     """Kupiec's likelihood-ratio test that exceptions have probability `level`.
 
@@ -48,7 +48,7 @@ def christoffersen(
     level: float,
     *,
     independence_only: bool = False,
-    draws: int = _DRAWS,
+    draws: int = DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Christoffersen's test of conditional coverage: the right rate, and no runs of exceptions.
@@ -73,7 +73,7 @@ def dynamic_quantile(
     level: float,
     *,
     lags: int = 4,
-    draws: int = _DRAWS,
+    draws: int = DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Engle and Manganelli's test that nothing predicts exceptions.
@@ -94,7 +94,7 @@ def expected_shortfall_test(
     expected_shortfall: Table,
     returns: Table,
     *,
-    draws: int = _DRAWS,
+    draws: int = DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """McNeil and Frey's test, against an expected shortfall that is too small.
@@ -131,7 +131,7 @@ def risk_backtest(
     level: float,
     *,
     expected_shortfall: Table | None = None,
-    draws: int = _DRAWS,
+    draws: int = DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Every risk test at once, one row an asset.

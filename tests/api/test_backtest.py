@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jaxvol as jv
+from jaxvol.api.reporting import write_report
 from tests.cases import market
 
 DATA = market(3, 1000)
@@ -50,8 +53,52 @@ def test_scores_and_comparisons(run):
     )
     assert run.confidence_set(draws=200)["pvalue"].max() == 1
     assert_allclose(run.combine("equal"), sum(map(run.forecasts, MODELS)) / 3)
-    assert run.diebold_mariano("garch", "ewma").index.equals(RETURNS.columns)
-    assert run.clark_west("gjr-t", "garch")["pvalue"].between(0, 1).all()
+
+
+def test_the_tests_of_two_models_know_which_is_which(run):
+    squares, garch, gjr = RETURNS[250:] ** 2, run.forecasts("garch"), run.forecasts("gjr-t")
+    gain = np.log(gjr / garch) + squares / gjr - squares / garch
+    found = run.diebold_mariano("gjr-t", "garch", alternative="less")
+    assert_allclose(found["difference"], gain.mean())
+    assert ((found["pvalue"] < 0.5) == (gain.mean() < 0)).all()
+    overall = run.diebold_mariano("gjr-t", "garch", average=True)
+    assert_allclose(overall["difference"], gain.mean(axis=None))
+
+    adjusted = (squares - garch) ** 2 - (squares - gjr) ** 2 + (garch - gjr) ** 2
+    assert_allclose(run.clark_west("gjr-t", "garch")["difference"], adjusted.mean())
+    overall = run.clark_west("gjr-t", "garch", average=True, lags=4)
+    assert_allclose(overall[["difference", "lags"]].iloc[0], [adjusted.mean(axis=None), 4])
+
+
+@pytest.mark.parametrize(
+    ("method", "function"),
+    [
+        ("diebold_mariano", jv.evaluation.diebold_mariano),
+        ("clark_west", jv.evaluation.clark_west),
+        ("compare", jv.evaluation.compare),
+        ("confidence_set", jv.evaluation.model_confidence_set),
+        ("combine", jv.evaluation.combine),
+        ("risk_tests", jv.evaluation.risk_backtest),
+        ("report", write_report),
+    ],
+)
+def test_a_method_shows_the_options_of_the_function_behind_it(method, function):
+    own = inspect.signature(getattr(jv.Backtest, method)).parameters
+    assert not any(p.kind == p.VAR_KEYWORD for p in own.values())
+    for name, p in inspect.signature(function).parameters.items():
+        if p.kind == p.KEYWORD_ONLY and name != "expected_shortfall":
+            assert own[name].default == p.default
+
+
+def test_a_loss_function_gets_its_own_keywords(run):
+    def power(proxy, variance, k, level=1.0):
+        return level * np.abs(proxy - variance) ** k
+
+    assert_allclose(run.scores(power, k=2, level=3), 3 * run.scores("mse"))
+    found = run.diebold_mariano("garch", "ewma", loss=power, k=1, average=True)
+    assert_frame_equal(found, run.diebold_mariano("garch", "ewma", "mae", average=True))
+    with pytest.raises(jv.InputError, match="nor its loss takes q="):
+        run.ranking(power, q=2)
 
 
 def test_realized_variance_is_the_outcome():
@@ -127,6 +174,13 @@ def test_asking_for_what_a_run_lacks(run):
         (lambda: run.forecasts("garch", horizon=2), r"horizons \(1, 3\)"),
         (lambda: run.forecasts("garch", "log_realized"), "does not forecast"),
         (lambda: run.scores("qlike", level=0.1), "level"),
+        (lambda: run.summary(colour="red"), "takes colour="),
+        (lambda: run.confidence_set("mse", floor=0.1), "no option floor"),
+        (lambda: run.compare("ewma", method="historical"), "no option method"),
+        (lambda: run.forecasts("garch", "mean", floor=0.2), "for the target 'log_square'"),
+        (lambda: run.outcomes(floor=0.2), "for the target 'log_square'"),
+        (lambda: run.combine(floor=0), "for the target 'log_square'"),
+        (lambda: run.forecasts("garch", "log_square", floor=""), "must be a probability"),
     ]:
         with pytest.raises(jv.InputError, match=message):
             call()

@@ -1,0 +1,198 @@
+"""What a backtest holds for each model: forecasts, estimates, statuses and risk."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol import evaluation
+from jaxvol.api import covariances
+from jaxvol.api.arguments import status_labels
+from jaxvol.api.forecast import RISK_METHODS, STANDARD_TARGETS
+from jaxvol.api.rolled import Rolled, Study
+from jaxvol.checks import one_of, probability, tail_level
+from jaxvol.errors import InputError
+from jaxvol.evaluation.risk_tests import DRAWS
+from jaxvol.models.derived import HISTORICAL_RISK
+from jaxvol.models.protocol import Model
+from jaxvol.solvers.status import Status
+
+FLOOR = 0.01
+
+
+def _floor_of(target: str, floor: Any) -> dict[str, float]:
+    if target == "log_square":
+        return {"floor": 0.0 if floor in (0, None) else probability("floor", floor)}
+    if floor != FLOOR:
+        raise InputError(f"floor={floor!r} is for the target 'log_square', not for {target!r}")
+    return {}
+
+
+class Records:
+    """The part of a `Backtest` that concerns one model at a time."""
+
+    def __init__(self, study: Study, runs: Mapping[str, Rolled]) -> None:
+        self._study, self._runs = study, dict(runs)
+
+    @property
+    def models(self) -> dict[str, Model]:
+        return {name: run.model for name, run in self._runs.items()}
+
+    @property
+    def assets(self) -> pd.Index:
+        return self._study.data.assets
+
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        return self._study.options.horizons
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        schedule = self._study.schedule
+        names = ("window", "refit_every", "expanding")
+        return {**{name: getattr(schedule, name) for name in names}, "horizons": self.horizons}
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        return self._study.data.table(self._study.data.panel.returns)
+
+    @property
+    def realized(self) -> pd.DataFrame | None:
+        values = self._study.data.panel.series.get("realized")
+        return None if values is None else self._study.data.table(values)
+
+    def _run(self, name: str) -> Rolled:
+        return self._runs[one_of("the model", name, self._runs)]
+
+    # Each model's forecasts and estimates.
+
+    def forecasts(
+        self, name: str, target: str = "variance", horizon: int = 1, *, floor: float = FLOOR
+    ) -> pd.DataFrame:
+        """Target dates x assets; a "covariance" has the rows (date, asset).
+
+        `floor` matters when a "log_square" forecast is derived from a variance model.
+        """
+        return self._run(name).forecasts(target, horizon, **_floor_of(target, floor))
+
+    def params(self, name: str) -> pd.DataFrame:
+        """Rows (date, asset) x parameters."""
+        run = self._run(name)
+        own, _ = run.model.tabulate(run.solution.params, run.job.panel)
+        rows, units = run.first_target_rows, run.lanes.unit
+        if run.model.joint:
+            rows, units = (
+                np.repeat(rows, len(self.assets)),
+                np.tile(range(len(self.assets)), len(rows)),
+            )
+        order = np.lexsort((units, rows))
+        labels = [self._study.data.index[rows[order]], self.assets[units[order]].to_flat_index()]
+        index = pd.MultiIndex.from_arrays(labels, names=["date", "asset"])
+        return pd.DataFrame({k: np.ravel(x)[order] for k, x in own.items()}, index, dtype=float)
+
+    def common(self, name: str) -> pd.DataFrame:
+        """Dates x the shared parameters of a joint model."""
+        run = self._run(name)
+        _, common = run.model.tabulate(run.solution.params, run.job.panel)
+        return pd.DataFrame(
+            common, self._study.data.index[run.first_target_rows] if common else None
+        )
+
+    def status(self, name: str) -> pd.DataFrame:
+        """Dates x assets; missing where an asset was not refitted that day."""
+        run = self._run(name)
+        return run.by_refit_date(status_labels(run.solution.status), Status.TOO_SHORT.label)
+
+    def status_counts(self) -> pd.DataFrame:
+        """Models x statuses: how many fits ended in each."""
+        counts = {
+            name: np.bincount(run.solution.status, minlength=len(Status))
+            for name, run in self._runs.items()
+        }
+        return pd.DataFrame(counts, [status.label for status in Status]).T
+
+    def loglik(self, name: str) -> pd.DataFrame:
+        """Dates x assets: the log-likelihood of each estimation window."""
+        run = self._run(name)
+        return run.by_refit_date(np.asarray(run.solution.loglik))
+
+    def outcomes(self, target: str = "variance", *, floor: float = FLOOR) -> pd.DataFrame:
+        """What forecasts of a target are scored against."""
+        _floor_of(target, floor)
+        if one_of("the target of a score", target, STANDARD_TARGETS) == "variance":
+            return self.returns**2 if self.realized is None else self.realized
+        needed = "realized" if target == "log_realized" else "returns"
+        if needed not in self._study.data.given:
+            raise InputError(f"the outcome for {target!r} needs {needed}=, which was not given")
+        if target == "log_square":
+            return evaluation.log_square(self.returns, floor, window=self._study.schedule.window)
+        if self.realized is not None and target == "log_realized":
+            return np.log(self.realized.where(self.realized > 0))
+        return self.returns
+
+    # Risk.
+
+    def _risk(self, name: str, level: float, horizon: int, method: str, weights: Any) -> list[Any]:
+        run, level = self._run(name), tail_level(level)
+        if one_of("method", method, RISK_METHODS) == "historical":
+            if weights is not None:
+                raise InputError("a portfolio's risk is parametric; leave out method= or weights=")
+            found = run.compute(HISTORICAL_RISK, level=level)
+            return [run.by_target_date(found[target], horizon) for target in HISTORICAL_RISK]
+        if weights is None:
+            mean, variance = run.outputs.get("mean", 0), run.compute(("variance",))["variance"]
+        else:
+            mean, variance = covariances.portfolio_moments(run, weights)
+        return [
+            run.by_target_date(-(mean + (np.sqrt(variance).T * shock).T), horizon)
+            for shock in run.model.tail(run.solution.params, level)
+        ]
+
+    def value_at_risk(
+        self,
+        name: str,
+        level: float = 0.01,
+        horizon: int = 1,
+        *,
+        method: str = "parametric",
+        weights: Any = None,
+    ) -> Any:
+        """The one-day loss, as a positive number, that is exceeded with probability `level`.
+
+        The forecast volatility scales a quantile of the fitted distribution ("parametric") or of
+        the window's standardised residuals ("historical"). `weights` gives a portfolio's.
+        """
+        return self._risk(name, level, horizon, method, weights)[0]
+
+    def expected_shortfall(
+        self,
+        name: str,
+        level: float = 0.025,
+        horizon: int = 1,
+        *,
+        method: str = "parametric",
+        weights: Any = None,
+    ) -> Any:
+        """The mean loss beyond the value at risk."""
+        return self._risk(name, level, horizon, method, weights)[1]
+
+    def risk_tests(
+        self,
+        name: str,
+        level: float = 0.01,
+        *,
+        method: str = "parametric",
+        weights: Any = None,
+        draws: int = DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Backtests of one-step risk forecasts; see `jv.evaluation.risk_backtest`."""
+        at_risk, shortfall = self._risk(name, level, 1, method, weights)
+        returns = self.outcomes("mean")
+        if weights is not None:
+            returns = covariances.portfolio_returns(returns, weights)
+            at_risk, shortfall = at_risk.rename(returns.name), shortfall.rename(returns.name)
+        return evaluation.risk_backtest(
+            at_risk, returns, level, expected_shortfall=shortfall, draws=draws, seed=seed
+        )
