@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from jaxvol.api import saving
 from jaxvol.api.inputs import Dataset
+from jaxvol.api.resuming import reconciled
 from jaxvol.api.rolled import Rolled, Study
 from jaxvol.api.specification import decode, encode
 from jaxvol.engine.arrays import pack_result, read_arrays, unpack_result, write_arrays
@@ -42,7 +43,8 @@ class RunFolder:
             raise InputError(f"another run is writing to {path}; wait, or use another") from None
         with lock:
             if (path / saving.MANIFEST).exists():
-                _check_same(path, saving.read_manifest(path), content)
+                saved, folder = saving.read_manifest(path), cls(path, list(models))
+                _check_same(path, saved, reconciled(saved, content, study, models, folder))
             elif taken := [name for name in saving.DATA_FILES if (path / name).exists()]:
                 raise InputError(f"{path} already holds a {taken[0]}; use another folder")
             else:

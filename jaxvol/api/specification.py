@@ -1,5 +1,6 @@
 """Models as JSON, and fingerprints of the functions that JSON cannot hold."""
 
+import contextlib
 import dataclasses
 import hashlib
 import re
@@ -13,6 +14,7 @@ import optax
 
 import jaxvol
 from jaxvol.errors import InputError
+from jaxvol.models.own_loss import Reversed
 from jaxvol.models.protocol import Model
 
 
@@ -70,32 +72,89 @@ def _find_class(record: dict[str, Any]) -> type:
     return classes[-1]
 
 
-def _fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
-    traced = jax.make_jaxpr(function)(*arguments)
+def describe_loss(loss: Any) -> Any:
+    """A function is told by its values, which outlast an upgrade of JAX as its trace does not."""
+    if not callable(loss):
+        return loss
+    values = _loss_values(loss)
+    return {"function": _name(loss)} if values is None else {"values": encode(values.tolist())}
+
+
+def _name(function: Any) -> str:
+    function = function.function if isinstance(function, Reversed) else function
+    return getattr(function, "__qualname__", type(function).__name__)
+
+
+@jax.enable_x64(True)
+def _loss_values(loss: Callable[..., Any]) -> np.ndarray | None:
+    """At variances of all usual sizes. None for a loss that takes only the panel's own matrices."""
+    proxy = np.outer(10.0 ** np.arange(-8, 5, 2), [0.03, 0.7, 1.9, 40]).ravel()
+    variance = np.repeat(10.0 ** np.arange(-8, 5, 2), 4)
+    matrices = (np.array([[1, -0.3], [-0.3, 0.5]]), np.array([[1, 0.4], [0.4, 2]]))
+    pairs = [(proxy, variance), tuple(map(np.multiply.outer, (proxy, variance), matrices))]
+    for pair in pairs:
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            return np.ravel(jax.jit(jax.vmap(lambda p, h: loss(p, h)))(*pair))
+    return None
+
+
+@jax.enable_x64(True)
+def describe_optimizer(optimizer: Any) -> dict[str, Any] | None:
+    """The sizes of its steps on a fixed course, long enough to see a schedule."""
+    if optimizer is None:
+        return None
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(state: Any, t: jax.Array) -> tuple[Any, jax.Array]:
+        # The course ignores the steps taken, so that rounding errors cannot grow.
+        x = jnp.cos(t * np.array([0.7, 1.9])) * 10 ** (3 * jnp.sin(t / 7) - 1)
+        bowl = lambda x: jnp.sum(np.array([1.0, 3.0]) * x**2)  # noqa: E731
+        value, slope = jax.value_and_grad(bowl)(x)
+        extras = {"value": value, "grad": slope, "value_fn": bowl}
+        updates, state = optimizer.update(slope, state, x, **extras)
+        return state, jnp.sum(jnp.abs(updates))
+
+    sizes = jax.lax.scan(step, optimizer.init(jnp.ones(2)), np.arange(4096.0))[1]
+    return {"values": encode(np.add.reduceat(np.asarray(sizes), 2 ** np.arange(12) - 1).tolist())}
+
+
+def same_values(first: Any, second: Any) -> bool:
+    """Whether two descriptions hold the same values, but for rounding."""
+    if not all(isinstance(x, dict) and "values" in x for x in (first, second)):
+        return False
+    a, b = (np.array(decode(x["values"])) for x in (first, second))
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-7, atol=0, equal_nan=True)
+
+
+# Version 0.1.0 recorded a function by a digest of the text of its trace.
+
+
+def is_trace(key: str, record: Any) -> bool:
+    if key == "optimizer":
+        return isinstance(record, str)
+    return isinstance(record, dict) and "function" in record
+
+
+@jax.enable_x64(True)
+def trace_of(key: str, function: Any) -> Any:
+    """The record of a "loss" or an "optimizer" in that form, under the JAX that is installed."""
+
+    def one_update(x: jax.Array) -> Any:
+        extras = {"value": x.sum(), "grad": x, "value_fn": jnp.sum}
+        return optax.with_extra_args_support(function).update(x, function.init(x), x, **extras)
+
+    if key == "optimizer":
+        return _digest(one_update, np.ones(2))
+    try:
+        return {"function": _digest(function, 1.0, 1.0)}
+    except (TypeError, ValueError, IndexError):
+        return {"function": _name(function)}
+
+
+def _digest(function: Callable[..., Any], *arguments: Any) -> str:
+    # The lambda keeps JAX from reusing a trace made before a closed-over value changed.
+    traced = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced.jaxpr)).encode())
     for constant in traced.consts:
         digest.update(np.asarray(constant).tobytes())
     return digest.hexdigest()[:16]
-
-
-def describe_loss(loss: Any) -> Any:
-    """A function is told by what it computes; that needs a loss that takes two numbers."""
-    if not callable(loss):
-        return loss
-    with jax.enable_x64(True):
-        try:
-            return {"function": _fingerprint(loss, 1.0, 1.0)}
-        except (TypeError, ValueError, IndexError):
-            return {"function": getattr(loss, "__qualname__", type(loss).__name__)}
-
-
-def describe_optimizer(optimizer: Any) -> str | None:
-    if optimizer is None:
-        return None
-
-    def one_update(x: jax.Array) -> Any:
-        extras = {"value": x.sum(), "grad": x, "value_fn": jnp.sum}
-        return optax.with_extra_args_support(optimizer).update(x, optimizer.init(x), x, **extras)
-
-    with jax.enable_x64(True):
-        return _fingerprint(one_update, np.ones(2))

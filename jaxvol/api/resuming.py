@@ -1,0 +1,86 @@
+"""Whether a run's folder was made with this call's loss function and optimizer."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxvol.api import specification
+from jaxvol.api.rolled import Rolled, Study
+from jaxvol.engine.lanes import Block
+from jaxvol.models.own_loss import Reversed
+from jaxvol.models.protocol import Model, Solution
+from jaxvol.solvers.status import has_estimate
+
+if TYPE_CHECKING:
+    from jaxvol.api.run_folder import RunFolder
+
+_FUNCTIONS = ("loss", "optimizer")
+_WINDOWS = ("data", "window", "refit_every", "expanding")
+_WINDOWS_REFITTED = 3
+
+
+def reconciled(
+    saved: dict[str, Any],
+    wanted: dict[str, Any],
+    study: Study,
+    models: Mapping[str, Model],
+    folder: "RunFolder",
+) -> dict[str, Any]:
+    """The manifest `wanted`, with the saved record of each function that is the same."""
+    wanted, in_doubt = dict(wanted), {}
+    for key in _FUNCTIONS:
+        old, function = saved.get(key), getattr(study.options, key)
+        if specification.same_values(old, wanted[key]):
+            wanted[key] = old
+        elif specification.is_trace(key, old) and isinstance(wanted[key], dict):
+            # Such a run passed the arguments by position, which may have been the wrong way round.
+            if not isinstance(function, Reversed) and old == specification.trace_of(key, function):
+                wanted[key] = old
+            else:
+                in_doubt[key] = old
+    # A trace's text changes with JAX, so where it differs the saved estimates have to decide.
+    comparable = all(saved.get(key) == wanted[key] for key in _WINDOWS) and (
+        [name for name, _ in saved["models"]] == list(models)
+    )
+    if in_doubt and comparable and _same_estimates(study, models, folder):
+        wanted |= in_doubt
+    return wanted
+
+
+def _same_estimates(study: Study, models: Mapping[str, Model], folder: "RunFolder") -> bool:
+    """Whether refitting a few saved windows finds the same estimates in as many steps."""
+    for name, model in models.items():
+        run = Rolled(name, model, study)
+        if not model.uses_optimizer(study.options.loss, study.data.given):
+            continue
+        if folder.restore(run):
+            blocks = {Block(0, len(run.solution.status)): run.solution}
+        else:
+            blocks = {block: found[0] for block, found in folder.checkpoint(run).load().items()}
+        heads = [
+            (int(lane), jax.tree.map(lambda x, i=lane - block.first: x[i : i + 1], solution))
+            for block, solution in sorted(blocks.items(), key=lambda item: item[0])
+            for lane in run.lanes.heads(block)
+            if has_estimate(solution.status[lane - block.first])
+        ]
+        device = study.compute.for_light_work().slots()[0]
+        alike = [
+            _alike(old, run.job.estimate(Block(lane, lane + 1), device))
+            for lane, old in heads[:_WINDOWS_REFITTED]
+        ]
+        if 2 * sum(alike) < len(alike):
+            return False
+    return True
+
+
+def _alike(old: Solution, new: Solution) -> bool:
+    """Rounding moves the path of a search, so neither is expected to the digit."""
+    return list(old.params) == list(new.params) and (
+        np.allclose(old.steps, new.steps, rtol=0.25, atol=2)
+        and all(
+            np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=2e-3, atol=1e-9, equal_nan=True)
+            for a, b in zip(old.params.values(), new.params.values(), strict=True)
+        )
+    )
