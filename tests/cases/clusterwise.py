@@ -1,12 +1,12 @@
 import jaxvol as jv
 from tests.cases import Case
 
+_SHARED = {
+    "inputs": ("returns", "realized"),
+    "exempt": {"test_missing_days": "an asset's states depend on the other assets"},
+}
+
 CASES = [
-    Case(
-        "cwgarch",
-        jv.CWGARCH(groups=1, smooth=True),
-        inputs=("returns", "realized"),
-        assets=6,
-        exempt={"test_missing_days": "an asset's states depend on the other assets"},
-    ),
+    Case("cwgarch", jv.CWGARCH(groups=1, smooth=True), assets=6, **_SHARED),
+    Case("cwgarch-2", jv.CWGARCH(groups=2), assets=24, slow=True, **_SHARED),
 ]

@@ -14,6 +14,7 @@ import jaxvol as jv
 from jaxvol.models.nar.likelihood import score_pass
 from jaxvol.models.nar.orders import LARGEST
 from jaxvol.models.univariate.estimation import Estimation
+from tests.arch_data import shipped_returns
 
 
 @jax.jit
@@ -36,10 +37,17 @@ def test_the_handwritten_pass_equals_automatic_derivatives(x64, seed, length):
 
 
 @pytest.mark.slow
-def test_the_chosen_order_is_at_least_as_good_as_archs(real):
+@pytest.mark.parametrize("source", ["arch", "world"])
+def test_the_chosen_order_is_at_least_as_good_as_archs(request, source):
     """arch has the same skewed t, as Hansen writes it, but no MA term: it tries four orders."""
-    returns = 100 * jv.log_returns(real("world_indices_close"))
-    table = pd.DataFrame({x: returns[x].dropna().to_numpy()[-250:] for x in returns.columns[1::4]})
+    if source == "arch":
+        years = shipped_returns().to_numpy()[-500:]
+        table = pd.DataFrame(np.hstack(np.split(years, 2)))
+    else:
+        returns = 100 * jv.log_returns(request.getfixturevalue("real")("world_indices_close"))
+        table = pd.DataFrame(
+            {x: returns[x].dropna().to_numpy()[-250:] for x in returns.columns[1::4]}
+        )
     fit, ties = jv.fit(jv.ARMAGARCH(), table), 0
     for market, y in table.items():
         residuals = AutoReg(y, 1).fit().resid.to_numpy()

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.models.protocol import Request
+from tests.arch_data import shipped_returns
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +49,8 @@ SAME_MODELS = [
 
 
 @pytest.mark.parametrize(("model", "arguments"), SAME_MODELS, ids=repr)
-def test_likelihood_and_forecasts_at_archs_estimates(x64, dow, model, arguments):
-    y = dow["JPM"].to_numpy()[:1000]
+def test_likelihood_and_forecasts_at_archs_estimates(x64, model, arguments):
+    y = shipped_returns()["sp500"].to_numpy()[:1000]
     peer = arch_model(y, **arguments).fit(disp="off")
     steps = 5 if isinstance(model, jv.GARCH) else 1
 
@@ -71,8 +72,9 @@ def test_likelihood_and_forecasts_at_archs_estimates(x64, dow, model, arguments)
 @pytest.mark.parametrize(
     ("model", "arguments"), [(jv.GARCH(), {}), (jv.GJR(dist="t"), {"o": 1, "dist": "t"})], ids=repr
 )
-def test_optima_are_at_least_archs(dow, model, arguments):
-    returns = dow.iloc[-1504:]
+@pytest.mark.parametrize("source", ["arch", "dow"])
+def test_optima_are_at_least_archs(request, source, model, arguments):
+    returns = (shipped_returns() if source == "arch" else request.getfixturevalue("dow"))[-1504:]
     peer = [arch_model(returns[asset], **arguments).fit(disp="off") for asset in returns]
     assert (jv.fit(model, returns).loglik > [x.loglikelihood - 1e-4 for x in peer]).all()
 
