@@ -35,7 +35,7 @@ def cluster(
     candidates = sorted({whole_number("groups", number) for number in listed})
     if not candidates:
         raise InputError("groups is empty")
-    devices = Compute(device, workers=workers).slots()
+    devices = Compute(device, workers=workers).thread_devices()
     data = build_dataset(realized=realized)
     variances = data.panel.series["realized"]
     if np.isnan(variances).all():

@@ -12,6 +12,7 @@ from jaxvol.api import plausibility
 from jaxvol.api.arguments import lane_labels
 from jaxvol.api.forecast import check_target, labelled_rows
 from jaxvol.api.inputs import Dataset
+from jaxvol.backends.programs import describe
 from jaxvol.engine import run as engine
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.devices import Compute
@@ -94,7 +95,9 @@ class Rolled:
         )
 
     def apply(self, task: Task) -> Any:
-        """A task's results for every lane, which are kept for the next time."""
+        """A task's results for every lane. They are kept, unless a user's code may change them."""
+        if describe(task) is None:
+            return self.estimates.apply(task)
         if task not in self._later:
             self._later[task] = self.estimates.apply(task)
         return self._later[task]

@@ -1,9 +1,7 @@
 """The `jaxvol` command. Its modules import JAX and pandas inside functions, for a quick help."""
 
-import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -46,12 +44,6 @@ def _root(
     """Fit, forecast and backtest volatility models on whole panels."""
 
 
-def _use_compilation_cache() -> None:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "jaxvol"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def _complain(kind: str, message: object) -> None:
     from jaxvol.data.names import printable
 
@@ -60,7 +52,6 @@ def _complain(kind: str, message: object) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    _use_compilation_cache()
     show_others = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:

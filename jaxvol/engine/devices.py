@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +12,8 @@ from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError
 
 _INSTALL_HINTS = {
-    "gpu": "install jaxvol with its cuda extra, pip install '.[cuda]', on a machine with an "
-    "NVIDIA GPU, or choose device='cpu' (--device cpu)"
+    "gpu": "install jaxvol with its cuda extra, pip install '.[cuda]' or '.[cuda12]', on a "
+    "machine with an NVIDIA GPU, or choose device='cpu' (--device cpu)"
 }
 
 
@@ -46,7 +46,7 @@ class Compute:
         local = self if self.client is None else Compute(dtype=self.dtype)
         return dataclasses.replace(local, progress=False)
 
-    def slots(self) -> list[Any]:
+    def thread_devices(self) -> list[Any]:
         """One device for each worker thread.
 
         XLA runs a CPU loop on one core, so each core gets a thread. An accelerator gets two, so
@@ -81,9 +81,15 @@ def find_devices(device: Any) -> list[Any]:
     return [devices[int(number)]] if number else devices
 
 
-def runs_lanes_together(device: Any) -> bool:
-    """An accelerator runs lanes side by side. A core runs one after another, and none idles."""
-    return device.platform != "cpu"
+class Kind(NamedTuple):
+    """What the scheduler needs to know of a device, which may be on another machine."""
+
+    is_accelerator: bool
+    memory: int
+
+
+def kind_of(device: Any) -> Kind:
+    return Kind(device.platform != "cpu", memory_of(device))
 
 
 def memory_of(device: Any) -> int:

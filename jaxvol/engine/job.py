@@ -1,29 +1,38 @@
 """One model on one panel: runs any block of its lanes on any device."""
 
+import dataclasses
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxvol.backends.programs import Program
 from jaxvol.engine import devices
-from jaxvol.engine.kernels import Data, Slots, Task, estimate_kernel, task_kernel
+from jaxvol.engine.kernels import Data, Launch, Task, estimate_kernel, task_kernel
 from jaxvol.engine.lanes import Block, Lanes, bucket, observed_cells
+from jaxvol.engine.sizing import Sizing
 from jaxvol.errors import InputError
 from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Model, Solution
 from jaxvol.solvers.minimize import Options, default_max_steps, default_tolerance
-from jaxvol.solvers.native import run_on_cpu
 
 # For a per-asset model, then for a joint one.
 _FEWEST_POSITIONS = (1 << 17, 1 << 10)
-_MOST_LANES_IN_TURN = (512, 8)
-_MOST_LANES_TOGETHER = 1 << 14
-_LAUNCH_BYTES = 1 << 28
+# A joint model pays for every row of padding, so it gets just enough that a growing series keeps
+# its kernel for a while.
+_JOINT_ROWS = 32
+
+
+class TaskKernels:
+    """One run of a task. A user's function is traced again for the next, as it may have changed."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.programs: dict[int, Program] = {}
 
 
 class Job:
@@ -40,21 +49,18 @@ class Job:
         self.core = model.for_kernels()
         self.lanes = Lanes.plan(model, panel, schedule)
         longest = int(self.lanes.length.max(initial=1))
-        # A joint kernel is compiled for its panel's width anyway, so padding would buy nothing.
-        self.rows = longest if model.joint else bucket(max(longest, 32))
+        self.rows = bucket(max(longest, 32))
+        if model.joint:
+            grows = schedule.window is None or schedule.expanding
+            self.rows = -(-longest // _JOINT_ROWS) * _JOINT_ROWS if grows else longest
         self.lane_bytes = model.lane_bytes(self.rows, len(panel.assets) if model.joint else 1)
 
         self.given_options = options
         rolling = schedule.window is not None
         tolerance = default_tolerance(options.optimizer, self.dtype, rolling=rolling)
-        self.options = eqx.tree_at(
-            lambda o: (o.tolerance, o.max_steps),
-            options,
-            (
-                np.asarray(options.tolerance or tolerance, self.dtype),
-                np.asarray(options.max_steps or default_max_steps(options.optimizer), np.int32),
-            ),
-            is_leaf=lambda x: x is None,
+        self.limits = (
+            np.asarray(options.tolerance or tolerance, self.dtype),
+            np.asarray(options.max_steps or default_max_steps(options.optimizer), np.int32),
         )
         self.__setstate__({})
 
@@ -64,9 +70,9 @@ class Job:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._data: dict[Any, Data] = {}
-        self._widths: dict[Any, int] = {}
-        self._compiled: set[Any] = set()
-        self._lock = threading.RLock()
+        self._sizings: dict[Any, Sizing] = {}
+        self._programs: dict[Any, Program] = {}
+        self._locks: dict[Any, threading.Lock] = {}
 
     def check_fits(self, device: Any) -> None:
         available = devices.memory_of(device)
@@ -77,148 +83,126 @@ class Job:
                 f"{available / 1e9:.3g} GB; use fewer assets or a shorter window"
             )
 
-    def capacity(self, device: Any) -> int:
-        """The most lanes in one launch."""
-        if devices.runs_lanes_together(device):
-            return self._width(device) * self.lanes.chain
-        return max(self.model.chain, _MOST_LANES_IN_TURN[self.model.joint])
+    def sizing(self, kind: devices.Kind) -> Sizing:
+        return Sizing(self.model, self.lane_bytes, self.lanes.chain, kind)
 
-    def _width(self, device: Any) -> int:
-        """How many chains run side by side: what fits in a quarter of the device's memory."""
-        if device not in self._widths:
-            chains = len(self.lanes.heads(Block(0, len(self.lanes))))
-            fitting = devices.memory_of(device) // (4 * self.lane_bytes)
-            self._widths[device] = max(1, min(bucket(chains), fitting, _MOST_LANES_TOGETHER))
-        return self._widths[device]
+    def estimation(self, block: Block, sizing: Sizing) -> tuple[Program, Launch]:
+        """The kernel for a block that fits one launch, and its lanes."""
+        spread = sizing.spread(len(self.lanes.heads(block)))
+        options = dataclasses.replace(self.given_options, tolerance=None, max_steps=None)
+        program = Program(estimate_kernel, self.core, options, self.rows, spread)
+        size = sizing.padded(block.stop - block.first, sizing.capacity)
+        return self._programs.setdefault(spread, program), self._launch(block, size)
 
     def estimate(self, block: Block, device: Any) -> Solution:
-        def launches() -> list[np.ndarray]:
-            if not devices.runs_lanes_together(device):
-                size = self.capacity(device)
-                return [_padded(np.arange(*part), size) for part in self.lanes.split(block, size)]
-            width, heads = self._width(device), self.lanes.heads(block)
-            grid = heads[:, None] + np.arange(self.lanes.chain)
-            grid = np.where(grid < np.append(heads[1:], block.stop)[:, None], grid, -1)
-            parts = np.split(grid, range(width, len(grid), width))
-            return [_padded(part.ravel(), width * self.lanes.chain) for part in parts]
+        def launch(part: Block, sizing: Sizing) -> Solution:
+            program, lanes = self.estimation(part, sizing)
+            return program(device, self.data_on(device), lanes, *self.limits)
 
-        def launch(data: Data, lanes: np.ndarray) -> Solution:
-            chain = self.lanes.chain if devices.runs_lanes_together(device) else 0
-            count = np.int32(np.sum(lanes >= 0))
-            arrays = (data, self.slots(lanes, {}), count, self.options)
-            return _call(estimate_kernel, arrays, (self.core, self.rows, chain), device)
-
-        return self._run("estimate", launches, launch, device)
+        return self._run(lambda sizing: self.lanes.split(block, sizing.capacity), launch, device)
 
     def apply(
         self,
-        task: Task,
+        kernels: TaskKernels,
         block: Block,
         params: Params,
         device: Any,
         ahead: Mapping[str, np.ndarray] | None = None,
     ) -> PyTree:
         """`params` and `ahead` have one leading entry for each lane of the block."""
-        together = devices.runs_lanes_together(device)
 
-        def launches() -> list[np.ndarray]:
-            size = self._width(device)
-            if not together:
-                result_bytes = self.lane_bytes + 64 * getattr(task, "result_size", 0)
-                size = min(self.capacity(device), max(1, _LAUNCH_BYTES // result_bytes))
-            lanes = np.arange(*block)
-            return [_padded(part, size) for part in np.split(lanes, range(size, len(lanes), size))]
+        def parts(sizing: Sizing) -> list[Block]:
+            size = sizing.for_task(kernels.task)[0]
+            return [Block(i, min(i + size, block.stop)) for i in range(*block, size)]
 
-        def launch(data: Data, lanes: np.ndarray) -> PyTree:
-            own = np.maximum(lanes - block.first, 0)
+        def launch(part: Block, sizing: Sizing) -> PyTree:
+            capacity, batch = sizing.for_task(kernels.task)
+            size = sizing.padded(part.stop - part.first, capacity)
+            own = _padded(part, size) - block.first
             chosen, given = jax.tree.map(lambda x: self._cast(x[own]), (params, dict(ahead or {})))
-            arrays = (data, self.slots(lanes, given), np.int32(np.sum(lanes >= 0)), chosen)
-            static = (task, self.core, self.rows, together)
-            return _call(task_kernel, arrays, static, device, light=True)
+            program = Program(task_kernel, kernels.task, self.core, self.rows, batch, light=True)
+            lanes = self._launch(part, size)._replace(ahead=given)
+            program = kernels.programs.setdefault(batch, program)
+            return program(device, self.data_on(device), lanes, chosen)
 
-        return self._run(task, launches, launch, device)
+        return self._run(parts, launch, device)
 
     def _run(
         self,
-        kernel: object,
-        launches: Callable[[], list[np.ndarray]],
-        launch: Callable[[Data, np.ndarray], PyTree],
+        parts: Callable[[Sizing], list[Block]],
+        launch: Callable[[Block, Sizing], PyTree],
         device: Any,
     ) -> PyTree:
-        def one(lanes: np.ndarray) -> PyTree:
-            key = (kernel, device, len(lanes))
-            if key in self._compiled:
-                result = launch(self._data[device], lanes)
-            else:
-                # Threads would otherwise each compile the same kernel.
-                with self._lock:
-                    result = launch(self.data_on(device), lanes)
-                    self._compiled.add(key)
-            return jax.tree.map(lambda x: np.asarray(x)[lanes >= 0], result)
-
+        """An accelerator that runs out of memory gets launches of half the size from then on."""
         with jax.enable_x64(self.dtype == np.float64):
             while True:
-                width = self._width(device)
+                sizing = self._sizings.get(device) or self.sizing(devices.kind_of(device))
+                results = []
                 try:
-                    return concatenate([one(lanes) for lanes in launches()])
+                    for part in parts(sizing):
+                        count = part.stop - part.first
+                        results.append(
+                            jax.tree.map(
+                                lambda x, n=count: np.asarray(x)[:n].copy(), launch(part, sizing)
+                            )
+                        )
+                    return concatenate(results)
                 except Exception as error:
-                    can_shrink = devices.runs_lanes_together(device) and width > 1
+                    chains = min(-(-count // sizing.chain), sizing.most_chains)
+                    can_shrink = sizing.kind.is_accelerator and chains > 1
                     if not (can_shrink and devices.is_out_of_memory(error)):
                         raise
-                    self._widths[device] = min(self._widths[device], width // 2)
+                    self._sizings[device] = sizing._replace(most_chains=chains // 2)
 
     def _cast(self, array: Any) -> np.ndarray:
         array = np.asarray(array)
         return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
 
     def data_on(self, device: Any) -> Data:
-        if device not in self._data:
-            series = dict(self.panel.series)
-            if self.model.joint:
-                series["mask"] = observed_cells(self.model, self.panel)
-            # Few sizes, so that another panel reuses the kernel; the slack lets any window be cut.
-            size = len(self.lanes.row_of) + self.rows
-            size = max(1 << size.bit_length(), _FEWEST_POSITIONS[self.model.joint])
+        with self._locks.setdefault(device, threading.Lock()):
+            if device not in self._data:
+                self._data[device] = jax.device_put(self._by_position(), device)
+            return self._data[device]
 
-            def by_position(array: np.ndarray) -> np.ndarray:
-                line = self._cast(self.lanes.line_up(array))
-                return np.pad(line, [(0, size - len(line))] + [(0, 0)] * (line.ndim - 1))
+    def _by_position(self) -> Data:
+        series = dict(self.panel.series)
+        if self.model.joint:
+            series["mask"] = observed_cells(self.model, self.panel)
+        # Few sizes, so that another panel reuses the kernel; the slack lets any window be cut.
+        size = len(self.lanes.row_of) + self.rows
+        size = max(1 << size.bit_length(), _FEWEST_POSITIONS[self.model.joint])
 
-            y = by_position(self.panel.returns)
-            y[np.isnan(y)] = 0
-            constants = jax.tree.map(self._cast, dict(self.panel.constants))
-            data = (y, {name: by_position(x) for name, x in series.items()}, constants)
-            self._data[device] = Data(*jax.device_put(data, device))
-        return self._data[device]
+        def by_position(array: np.ndarray) -> np.ndarray:
+            line = self._cast(self.lanes.line_up(array))
+            return np.pad(line, [(0, size - len(line))] + [(0, 0)] * (line.ndim - 1))
 
-    def slots(self, lanes: np.ndarray, ahead: dict[str, np.ndarray]) -> Slots:
-        plan, real = self.lanes, lanes >= 0
-        chosen = np.where(real, lanes, lanes[0])
+        y = by_position(self.panel.returns)
+        y[np.isnan(y)] = 0
+        constants = jax.tree.map(self._cast, dict(self.panel.constants))
+        return Data(y, {name: by_position(x) for name, x in series.items()}, constants)
+
+    def _launch(self, block: Block, size: int) -> Launch:
+        plan, count, chosen = self.lanes, block.stop - block.first, _padded(block, size)
         inputs: dict[str, np.ndarray] = {}
         if type(self.model).window_inputs is not Model.window_inputs:
-            own = {
-                lane: self.model.window_inputs(self.panel, plan.window(lane))
-                for lane in np.unique(chosen)
-            }
-            inputs = jax.tree.map(lambda *xs: self._cast(np.stack(xs)), *map(own.get, chosen))
-        return Slots(
+            own = [self.model.window_inputs(self.panel, plan.window(i)) for i in range(*block)]
+            inputs = jax.tree.map(lambda *xs: self._cast(np.stack(xs))[chosen - block.first], *own)
+        real = np.arange(size) < count
+        return Launch(
+            count=np.int32(count),
             start=plan.start[chosen],
             length=plan.length[chosen] * real,
             remaining=plan.remaining[chosen] * real,
             is_head=plan.number[chosen] % plan.chain == 0,
             inputs=inputs,
-            ahead=ahead,
+            ahead={},
         )
 
 
-def _call(kernel: Any, arrays: tuple, static: tuple, device: Any, light: bool = False) -> PyTree:
-    if devices.runs_lanes_together(device):
-        return kernel(*arrays, *static)
-    return run_on_cpu(kernel, arrays, static, light=light)
-
-
-def _padded(lanes: np.ndarray, size: int) -> np.ndarray:
-    return np.concatenate([lanes, np.full(size - len(lanes), -1)])
+def _padded(block: Block, size: int) -> np.ndarray:
+    """The block's lanes, and then its first over and over."""
+    lanes = block.first + np.arange(size)
+    return np.where(lanes < block.stop, lanes, block.first)
 
 
 def concatenate(parts: list[PyTree]) -> PyTree:

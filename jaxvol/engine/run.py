@@ -11,9 +11,10 @@ from jaxtyping import PyTree
 
 from jaxvol.engine import devices
 from jaxvol.engine.checkpoint import Checkpoint
+from jaxvol.engine.cluster import survey
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.execution import Work, one_blas_thread, progress_bar, run_blocks
-from jaxvol.engine.job import Job, concatenate
+from jaxvol.engine.job import Job, TaskKernels, concatenate
 from jaxvol.engine.kernels import Task
 from jaxvol.engine.lanes import Block, Lanes, bucket
 from jaxvol.engine.tasks import RollingForecasts, Scorer
@@ -21,10 +22,6 @@ from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.protocol import Model, Request, Solution
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
-
-_BLOCKS_FOR_EACH_WORKER = 4
-_CLUSTER_BLOCKS_FOR_EACH_WORKER = 12
-_MOST_LAUNCHES_IN_A_BLOCK = 4
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Estimates:
 
     def apply(self, task: Task, ahead: Mapping[str, np.ndarray] | None = None) -> PyTree:
         """Run a task on every lane. A lane without an estimate gives NaN."""
-        work = functools.partial(_apply, self.job, task, self.solution, ahead)
+        work = functools.partial(_apply, self.job, TaskKernels(task), self.solution, ahead)
         return _gather(work, self.job, self.compute)
 
 
@@ -52,7 +49,7 @@ class _FirstStage:
 
     @property
     def devices(self) -> list[Any]:
-        return self.compute.for_light_work().slots()
+        return self.compute.for_light_work().thread_devices()
 
     def __call__(self, model: Model, panel: Panel, schedule: Schedule) -> Estimates:
         job = prepare(model, panel, schedule, Options(), self.compute)
@@ -67,7 +64,7 @@ def prepare(
         panel = model.prepare(panel, schedule, _FirstStage(compute))
     job = Job(model, panel, schedule, options, compute.dtype)
     if compute.client is None:
-        job.check_fits(compute.slots()[0])
+        job.check_fits(compute.thread_devices()[0])
     return job
 
 
@@ -80,7 +77,7 @@ def estimate(
 ) -> tuple[Estimates, PyTree]:
     """Estimate all lanes, running `task` on each block as soon as it is estimated."""
     job.model.before_estimation(job.panel, _FirstStage(compute, checkpoint))
-    work = functools.partial(_estimate, job, task)
+    work = functools.partial(_estimate, job, task and TaskKernels(task))
     solution, outputs = _gather(work, job, compute, checkpoint, label)
     return Estimates(job, solution, compute.for_light_work()), outputs
 
@@ -101,16 +98,20 @@ def by_target_row(job: Job, outputs: np.ndarray, index: int, horizon: int) -> np
     return table
 
 
-def _estimate(job: Job, task: Task | None, block: Block, device: Any) -> tuple[Solution, PyTree]:
+def _estimate(
+    job: Job, tasks: TaskKernels | None, block: Block, device: Any
+) -> tuple[Solution, PyTree]:
     solution = job.estimate(block, device)
-    if task is None:
+    if tasks is None:
         return solution, {}
-    return solution, _blank_unfit(job.apply(task, block, solution.params, device), solution.status)
+    return solution, _blank_unfit(job.apply(tasks, block, solution.params, device), solution.status)
 
 
-def _apply(job: Job, task: Task, solution: Solution, ahead: Any, block: Block, device: Any) -> Any:
+def _apply(
+    job: Job, tasks: TaskKernels, solution: Solution, ahead: Any, block: Block, device: Any
+) -> Any:
     solution, ahead = jax.tree.map(lambda x: x[block.lanes], (solution, ahead))
-    return _blank_unfit(job.apply(task, block, solution.params, device, ahead), solution.status)
+    return _blank_unfit(job.apply(tasks, block, solution.params, device, ahead), solution.status)
 
 
 def _blank_unfit(outputs: PyTree, status: Any) -> PyTree:
@@ -126,20 +127,12 @@ def _block_size(job: Job, compute: Compute) -> int:
     if compute.block_size is not None:
         return compute.block_size
     if compute.client is not None:
-        workers, device = sum(compute.client.nthreads().values()), jax.devices()[0]
-        if "gpu" in str(compute.device):
-            return -(-len(job.lanes) // max(workers, 1))
+        kind, workers = survey(compute.client, compute.device)
     else:
-        slots = compute.slots()
-        workers, device = len(slots), slots[0]
-    if devices.runs_lanes_together(device):
-        return min(job.capacity(device), -(-2 * len(job.lanes) // max(workers, 1)))
-    share, capacity = -(-len(job.lanes) // max(workers, 1)), job.capacity(device)
-    if compute.client is not None:
-        # Dask spends about 20 ms on a task, a tenth of a GARCH launch, so a long run takes several.
-        launches = share // (_CLUSTER_BLOCKS_FOR_EACH_WORKER * capacity)
-        capacity *= min(max(launches, 1), _MOST_LAUNCHES_IN_A_BLOCK)
-    return min(capacity, -(-share // _BLOCKS_FOR_EACH_WORKER))
+        threads = compute.thread_devices()
+        kind = devices.kind_of(threads[0])
+        workers = len(set(threads) if kind.is_accelerator else threads)
+    return job.sizing(kind).block(len(job.lanes), workers, compute.client is not None)
 
 
 def _gather(
@@ -150,8 +143,8 @@ def _gather(
     for done in [*sorted(results), Block(len(job.lanes), len(job.lanes))]:
         blocks += job.lanes.split(Block(first, done.first), size)
         first = done.stop
-    shown = compute.progress if len(blocks) > 1 else False
-    with progress_bar(label, len(job.lanes), shown) as advance, one_blas_thread():
+    bar = progress_bar(label, len(job.lanes), compute.progress, is_brief=len(blocks) <= 1)
+    with bar as advance, one_blas_thread():
         advance(sum(block.stop - block.first for block in results))
         for block, result in run_blocks(work, blocks, compute):
             if checkpoint is not None:

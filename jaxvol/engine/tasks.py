@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,9 @@ class RollingForecasts:
     request: Request
     span: int
     scorer: Scorer | None = None
+
+    shares_passes: ClassVar[bool] = True
+    """Whether most of its work is the filter's pass, which a CPU runs for many lanes at once."""
 
     @property
     def result_size(self) -> int:

@@ -6,7 +6,7 @@ elsewhere. A per-asset window has no gaps. Other series in `inputs` keep their N
 """
 
 import abc
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -20,11 +20,13 @@ from jaxtyping import PyTree
 from jaxvol.errors import InputError, about_assets
 from jaxvol.models.panel import Panel, Schedule, Window
 from jaxvol.models.params import Params
+from jaxvol.models.windows import Inputs as Inputs
+from jaxvol.models.windows import Windows
+from jaxvol.models.windows import blank as blank
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import WITHOUT_ESTIMATE
 from jaxvol.tails import lower_tail
 
-Inputs = Mapping[str, Array]
 Table = dict[str, np.ndarray]
 
 
@@ -192,6 +194,12 @@ class Model(eqx.Module):
         At the head of a chain `warm` is `cold_start(y, inputs)`; outside the engine it is None.
         """
 
+    def estimate_windows(self, windows: Windows, options: Options) -> Solution:
+        """Fit all the windows of a launch. Each field has a leading entry for each."""
+        return windows.in_chains(
+            lambda y, inputs, warm: self.estimate(y, inputs, options, warm), self.cold_start
+        )
+
     def for_kernels(self) -> "Model":
         """This model less the fields that only the host reads, so that variants share kernels."""
         return self
@@ -311,6 +319,24 @@ class Model(eqx.Module):
         return self.simulate(params, key, n, inputs)
 
 
+class SideBySide(Model):
+    """A model whose estimator takes many windows at once, so that they can share its passes."""
+
+    @abc.abstractmethod
+    def estimate_together(self, windows: Windows, options: Options) -> Solution: ...
+
+    def estimate_windows(self, windows: Windows, options: Options) -> Solution:
+        if type(self).estimate is not SideBySide.estimate:  # A subclass has its own estimator.
+            return super().estimate_windows(windows, options)
+        return self.estimate_together(windows, options)
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+    ) -> tuple[Solution, PyTree]:
+        found = self.estimate_together(Windows.single(y, *self.split(inputs)), options)
+        return jax.tree.map(lambda x: x[0], found), warm
+
+
 def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
     """Notices of the assets that a joint model did without, from (lanes, assets) status codes."""
     lines = []
@@ -322,12 +348,6 @@ def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
 
 def cast(params: Params, dtype: Any) -> Params:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
-
-
-def blank(series: Array, keep: Array) -> Array:
-    """Zero a series wherever `keep`, which covers its leading axes, is false."""
-    keep = keep.reshape(keep.shape + (1,) * (series.ndim - keep.ndim))
-    return jnp.where(keep, series, jnp.zeros((), series.dtype))
 
 
 def label_paths(paths: dict[str, Array], y: Array, mask: Array) -> dict[str, Array]:

@@ -16,16 +16,17 @@ from jaxvol.checks import one_of
 from jaxvol.errors import InputError
 from jaxvol.models.panel import Panel, Schedule
 from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table
+from jaxvol.models.protocol import FirstStage, Inputs, Request, SideBySide, Solution, Table
 from jaxvol.models.univariate.criteria import is_likelihood
 from jaxvol.models.univariate.estimation import Estimation
 from jaxvol.models.univariate.garch import GARCH, GJR
 from jaxvol.models.univariate.model import VarianceModel
+from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import has_estimate
 
 
-class Select(Model):
+class Select(SideBySide):
     """Fit every candidate, and use the one with the lowest "aic" or "bic".
 
     The parameter table shows the winner's estimates, and its position in `candidates` as `choice`.
@@ -124,32 +125,26 @@ class Select(Model):
         quantiles, means = zip(*(m.tail(own, level) for m, own in self._each(params)), strict=True)
         return self._by_lane(params, quantiles), self._by_lane(params, means)
 
-    def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
-        return [model.cold_start(y, inputs) for model in self.candidates]
+    def estimate_together(self, windows: Windows, options: Options) -> Solution:
+        def best(y: Array, inputs: Inputs, *fits: Solution) -> Solution:
+            solutions, criteria = [], []
+            rows = jnp.sum(inputs["mask"][self.presample_rows :], dtype=y.dtype)
+            price = 2 if self.criterion == "aic" else jnp.log(rows)
+            for model, solution in zip(self.candidates, fits, strict=True):
+                window = Estimation(model, y, inputs, None)
+                if extra := self.presample_rows - model.presample_rows:
+                    early = window.total(solution.params, options.differentiable, extra)
+                    solution = solution._replace(loglik=solution.loglik + early)
+                value = price * int(window.free.sum()) - 2 * solution.loglik
+                criteria.append(jnp.where(has_estimate(solution.status), value, jnp.inf))
+                solutions.append(solution)
+            choice = jnp.argmin(jnp.stack(criteria))
+            chosen = (jnp.arange(len(solutions)) == choice).astype(y.dtype)
+            params = self._joined(choice.astype(y.dtype), chosen, [x.params for x in solutions])
+            status, loglik = _pick(chosen, [(x.status, x.loglik) for x in solutions])
+            return Solution(params, status, loglik, jnp.stack([x.steps for x in solutions]).sum())
 
-    def estimate(
-        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
-    ) -> tuple[Solution, PyTree]:
-        solutions, carried, criteria = [], [], []
-        rows = jnp.sum(inputs["mask"][self.presample_rows :], dtype=y.dtype)
-        price = 2 if self.criterion == "aic" else jnp.log(rows)
-        for i, model in enumerate(self.candidates):
-            solution, next_warm = model.estimate(y, inputs, options, warm and warm[i])
-            window = Estimation(model, y, inputs, None)
-            if extra := self.presample_rows - model.presample_rows:
-                early = window.terms(window.layout.flatten(solution.params))[:extra]
-                solution = solution._replace(loglik=solution.loglik + jnp.sum(early))
-            value = price * int(window.free.sum()) - 2 * solution.loglik
-            criteria.append(jnp.where(has_estimate(solution.status), value, jnp.inf))
-            solutions.append(solution)
-            carried.append(next_warm)
-        choice = jnp.argmin(jnp.stack(criteria))
-        chosen = (jnp.arange(len(solutions)) == choice).astype(y.dtype)
-        params = self._joined(choice.astype(y.dtype), chosen, [x.params for x in solutions])
-        status, loglik = _pick(chosen, [(x.status, x.loglik) for x in solutions])
-        return Solution(
-            params, status, loglik, jnp.stack([x.steps for x in solutions]).sum()
-        ), carried
+        return windows.map(best, *(m.estimate_windows(windows, options) for m in self.candidates))
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
         return [model.begin(own, y, inputs) for model, own in self._each(params)]

@@ -1,13 +1,15 @@
 """Estimation as a pure, differentiable function."""
 
+import dataclasses
 from collections.abc import Collection, Sequence
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxvol.backends import programs
 from jaxvol.errors import InputError
 from jaxvol.models.protocol import Inputs, Model, Solution
 from jaxvol.solvers.minimize import Loss, Options
@@ -36,7 +38,12 @@ def solve(
         raise InputError(f"{type(model).__name__} does not use {sorted(unused)} under this loss")
     options = Options(loss, optimizer, tuple(horizons), True, tolerance, max_steps)
     check_steering([model], options, given)
-    return _solve(model, jnp.asarray(y), inputs, options)
+    y, inputs = (
+        jnp.asarray(y),
+        {name: jnp.asarray(inputs[name]) for name in given} if inputs else None,
+    )
+    static = (model, dataclasses.replace(options, tolerance=None, max_steps=None))
+    return programs.call(_solve, static, y, inputs, tolerance, max_steps)
 
 
 def check_steering(models: Sequence[Model], options: Options, given: Collection[str]) -> None:
@@ -50,10 +57,13 @@ def check_steering(models: Sequence[Model], options: Options, given: Collection[
         )
 
 
-@eqx.filter_jit
-def _solve(model: Model, y: Array, inputs: Inputs | None, options: Options) -> Solution:
-    y, inputs, _ = model.window(y, inputs)
-    return without_guesses(model.estimate(y, inputs, options)[0])
+def _solve(
+    model: Model, options: Options, y: Array, inputs: Inputs | None, tolerance: Any, max_steps: Any
+) -> Solution:
+    options = dataclasses.replace(options, tolerance=tolerance, max_steps=max_steps)
+    with jax.default_matmul_precision("highest"):
+        y, inputs, _ = model.window(y, inputs)
+        return without_guesses(model.estimate(y, inputs, options)[0])
 
 
 def without_guesses(solution: Solution) -> Solution:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxvol.solvers.native import entry, sum_rows, with_entry
+from jaxvol.solvers.rows import entry, sum_rows, with_entry
 
 _DEGENERATE = 1e-10
 _BENDS_FOR_EACH_SLOT = 50

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.backends.tracing import trace
 from jaxvol.solvers.problem import Problem
 
 Result = TypeVar("Result")
@@ -14,9 +15,8 @@ Result = TypeVar("Result")
 
 def without_derivatives(compute: Callable[[], Result]) -> Result:
     """Run `compute` with everything that it closes over held constant."""
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    leaves = jax.core.eval_jaxpr(traced.jaxpr, lax.stop_gradient(traced.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    traced, captured = trace(compute)
+    return jax.tree.unflatten(traced.tree, traced(*lax.stop_gradient(captured)))
 
 
 def attach_derivatives(problem: Problem, minimum: Array, sides: Array) -> Array:

@@ -4,19 +4,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from jaxvol.backends.lanes import lanewise
+from jaxvol.solvers.chains import best_of
 from jaxvol.solvers.implicit import attach_derivatives, without_derivatives
-from jaxvol.solvers.newton import NewtonState, projected_newton
 from jaxvol.solvers.problem import Problem
-from jaxvol.solvers.projected import projected
-from jaxvol.solvers.search import Basins, no_basins, search
-from jaxvol.solvers.status import Status
+from jaxvol.solvers.search import Progress, Search
 
 Loss = str | Callable[[Array, Array], Array] | None
 
@@ -33,13 +31,22 @@ class Options(eqx.Module):
     """Stop when the log-likelihood can gain no more than this."""
     max_steps: ArrayLike | None = None
 
+    def search(self, problem: Problem, starts: Float[Array, "starts n"]) -> Search:
+        tolerance, max_steps = self.tolerance, self.max_steps
+        if tolerance is None:
+            tolerance = default_tolerance(self.optimizer, starts.dtype)
+        if max_steps is None:
+            max_steps = default_max_steps(self.optimizer)
+        return Search(problem, starts, self.optimizer, tolerance, max_steps)
+
 
 class Minimum(NamedTuple):
     point: Float[Array, " n"]
     value: Float[Array, ""]
     status: Int[Array, ""]
     steps: Int[Array, ""]
-    basins: Basins
+    basins: Progress
+    """To pass on as `warm`."""
 
 
 def default_tolerance(optimizer: object, dtype: jnp.dtype, *, rolling: bool = False) -> float:
@@ -59,30 +66,31 @@ def minimize(
     problem: Problem,
     starts: Float[Array, "starts n"],
     options: Options,
-    warm: Basins | None = None,
+    warm: Progress | None = None,
     *,
     explore: ArrayLike = False,
     skip: ArrayLike = False,
 ) -> Minimum:
-    """Minimise from warm and fresh starts; see `search` for `explore` and `skip`."""
-    optimizer = projected_newton() if options.optimizer is None else options.optimizer
-    if not isinstance(jax.eval_shape(optimizer.init, problem.lower), NewtonState):
-        optimizer = projected(optimizer, problem)
-    tolerance, max_steps = options.tolerance, options.max_steps
-    if tolerance is None:
-        tolerance = default_tolerance(options.optimizer, starts.dtype)
-    if max_steps is None:
-        max_steps = default_max_steps(options.optimizer)
+    """Run one `Search`: `explore` asks for its fresh starts, and with `skip` nothing runs."""
+    search = options.search(problem, starts)
 
-    def run() -> tuple[Basins, Array]:
-        basins = no_basins(problem) if warm is None else warm
-        return search(
-            problem, optimizer, starts, basins, tolerance, max_steps, explore=explore, skip=skip
-        )
+    def iterate(progress: Progress) -> Progress:
+        progress = lanewise(search.started, progress)
+        x, wanted = progress.descent.x, progress.descent.state.wants_curvature
+        if problem.free_curvature:
+            evaluation = problem.evaluate(x, True)
+        else:
+            evaluation = lax.cond(
+                wanted, lambda: problem.evaluate(x, True), lambda: problem.evaluate(x, False)
+            )
+        return lanewise(search.advanced, progress, evaluation)
 
-    found, steps = without_derivatives(run) if options.differentiable else run()
-    point = found.point[0]
+    def run() -> Progress:
+        first = lanewise(lambda: search.opened(warm or search.idle(), explore, skip))
+        return lax.while_loop(lambda progress: ~progress.is_over, iterate, first)
+
+    last = without_derivatives(run) if options.differentiable else run()
+    point, value, sides, status, steps = best_of(last)
     if options.differentiable:
-        point = attach_derivatives(problem, point, found.sides[0])
-    status = jnp.where(jnp.isfinite(found.value[0]), found.status[0], int(Status.FAILED))
-    return Minimum(point, found.value[0], status, steps, found)
+        point = attach_derivatives(problem, point, sides)
+    return Minimum(point, value, status, steps, last)

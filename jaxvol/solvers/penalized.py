@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxvol.backends.hints import by_platform, natively
+from jaxvol.backends.lanes import when
 from jaxvol.solvers.accelerated import Descent, accelerated_proximal_gradient
 from jaxvol.solvers.homotopy import follow_path
 from jaxvol.solvers.least_squares import least_squares
-from jaxvol.solvers.native import by_platform, natively, sparse_product
 from jaxvol.solvers.proximal import prox_hierarchical, prox_lasso, tail_norms
+from jaxvol.solvers.rows import sparse_product
 
 TOLERANCE = 1e-8
 """On the KKT residual, as a share of the largest moment."""
@@ -141,8 +143,8 @@ def solve_path(
         starts = starts.at[jnp.arange(len(strengths))[:, None], members].add(values)
         given = jnp.ones_like(given)
     else:
-        unpenalized = lax.cond(
-            strengths[-1] == 0, lambda: least_squares(gram, moment.ravel()), lambda: starts[0]
+        unpenalized = when(
+            strengths[-1] == 0, lambda: least_squares(gram, moment.ravel()), starts[0]
         )
         starts = jnp.where(strengths[:, None] == 0, unpenalized[None], starts)
         given |= strengths == 0

@@ -1,11 +1,13 @@
 """The small quadratic programme inside each Newton step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
+
+_MOST_UNROLLED = 24
 
 
 class Region(NamedTuple):
@@ -35,14 +37,20 @@ def solve_definite(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> F
     """Gauss-Jordan without pivoting: at this size it beats a LAPACK call, and it fuses on a GPU."""
     rows = np.arange(len(vector), dtype=np.int32)[:, None]
 
-    def eliminate(k: Array, table: Array) -> Array:
+    def eliminate(k: Any, table: Array) -> Array:
         row = lax.dynamic_slice_in_dim(table, k, 1, 0, allow_negative_indices=False)
         column = lax.dynamic_slice_in_dim(table, k, 1, 1, allow_negative_indices=False)
-        row = row / lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False)
+        row = row * (1 / lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False))
         return jnp.where(rows == k, row, table - column * row)
 
     table = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    return lax.fori_loop(np.int32(0), np.int32(len(vector)), eliminate, table)[:, -1]
+    if len(vector) > _MOST_UNROLLED:
+        return lax.fori_loop(np.int32(0), np.int32(len(vector)), eliminate, table)[:, -1]
+    for k in range(len(vector)):
+        # The pivot's column is never read again.
+        row = table[k : k + 1, 1:] * (1 / table[k : k + 1, :1])
+        table = jnp.where(rows == k, row, table[:, 1:] - table[:, :1] * row)
+    return table[:, 0]
 
 
 def minimize_quadratic(

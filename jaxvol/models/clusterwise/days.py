@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxvol.backends.programs import Program
 from jaxvol.models.clusterwise.em import Mixture, fit_day
 
 _NORMAL_IQR = 1.349
@@ -126,8 +127,7 @@ def _width(count: int) -> int:
     return -(-count // step) * step
 
 
-@functools.partial(jax.jit, static_argnames="groups")
-def fit_batch(y: jax.Array, groups: int) -> jax.Array:
+def fit_batch(groups: int, y: jax.Array) -> jax.Array:
     """Fit (days, width). Each day's mixture is packed into one row."""
 
     def packed(day: jax.Array) -> jax.Array:
@@ -172,14 +172,12 @@ def _launch(y: np.ndarray, groups: int, devices: Sequence[Any]) -> np.ndarray:
 
     def run(number: int) -> np.ndarray:
         with jax.enable_x64(True):
-            batch = jax.device_put(batches[number], devices[number % len(devices)])
-            return np.asarray(fit_batch(batch, groups))
+            return np.asarray(program(devices[number % len(devices)], batches[number]))
 
-    # The first runs alone, or each thread would compile the same kernel.
-    first = run(0)
+    program = Program(fit_batch, groups)
     pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxvol")
     try:
-        return np.concatenate([first, *pool.map(run, range(1, len(batches)))])[: len(y)]
+        return np.concatenate(list(pool.map(run, range(len(batches)))))[: len(y)]
     finally:
         pool.shutdown(cancel_futures=True)
 

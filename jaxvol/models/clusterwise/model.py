@@ -23,6 +23,7 @@ from jaxvol.models.univariate.forecasting import follow
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.models.univariate.mean import ARMA, MeanState
 from jaxvol.models.univariate.model import Fixed, VarianceModel, is_integrated
+from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Loss, Options
 
 # (alpha, beta) of every state in the fresh starts that follow the one from plain GARCH.
@@ -212,13 +213,8 @@ class CWGARCH(VarianceModel):
 
     # Estimation.
 
-    def cold_start(self, y: Array, inputs: Inputs) -> Any:
-        return estimation.cold_start(self, y, inputs)
-
-    def estimate(
-        self, y: Array, inputs: Inputs, options: Options, warm: Any = None
-    ) -> tuple[Solution, Any]:
-        return estimation.estimate(self, y, inputs, options, warm)
+    def estimate_together(self, windows: Windows, options: Options) -> Solution:
+        return estimation.estimate(self, windows, options)
 
     def std_errors(
         self, params: Params, y: Array, inputs: Inputs, options: Options

@@ -19,10 +19,11 @@ from jaxvol.models.covariance.matrices import Flags, Vector
 from jaxvol.models.covariance.model import Expected, JointModel, Setting
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Request, Solution
+from jaxvol.models.protocol import Inputs, Request, SideBySide, Solution
 from jaxvol.models.solve import without_guesses
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.models.univariate.model import VarianceModel
+from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, has_estimate
 
@@ -31,7 +32,7 @@ Memory = tuple[PyTree, Correlations]
 _SECOND_STAGE = CorrelationModel()
 
 
-class DCC(JointModel):
+class DCC(SideBySide, JointModel):
     """Engle's (2002) model, in two steps: each asset's variance, then the correlations.
 
     Args:
@@ -147,10 +148,6 @@ class DCC(JointModel):
 
     # Estimation.
 
-    def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
-        margins = jax.vmap(self.margin.cold_start)(*self._columns(y, inputs["mask"]))
-        return margins, super().cold_start(y, inputs)
-
     def _second_stage(self, params: Params, y: Array, inputs: Inputs) -> tuple[Estimation, Array]:
         """Also the part of the log-likelihood that standardising the returns takes away."""
         seen = inputs["mask"] & (params.left_out == 0)[None]
@@ -158,30 +155,41 @@ class DCC(JointModel):
         stage = Estimation(_SECOND_STAGE, z, {**inputs, "mask": seen}, None, params.left_out)
         return stage, -jnp.sum(jnp.log(variance)) / 2
 
-    def estimate(
-        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
-    ) -> tuple[Solution, PyTree]:
+    def _margins(self, windows: Windows, options: Options) -> Solution:
+        """Every asset of every window is a lane. Gives (windows, assets, ...)."""
+        y, inputs = windows.map(lambda y, inputs: self._columns(y, inputs["mask"]))
+        lanes = windows.repeated(y.shape[1]).replace(
+            y=y.ravel(),
+            series={},
+            constants={},
+            own={},
+            start=windows.rows * jnp.arange(y.size // windows.rows, dtype=np.int32),
+            length=jnp.sum(inputs["mask"], axis=2, dtype=np.int32).ravel(),
+        )
+        found = jax.vmap(without_guesses)(self.margin.estimate_windows(lanes, options))
+        return jax.tree.map(lambda x: x.reshape(*y.shape[:2], *x.shape[1:]), found)
+
+    def estimate_together(self, windows: Windows, options: Options) -> Solution:
         options = dataclasses.replace(options, loss=None)
-        warm_margins, warm_shared = (None, None) if warm is None else warm
 
-        def one_asset(column: tuple[Array, Inputs, PyTree]) -> tuple[Solution, PyTree]:
-            solution, warm = self.margin.estimate(column[0], column[1], options, column[2])
-            return without_guesses(solution), warm
+        def correlate(
+            y: Array, inputs: Inputs, warm: Array, margins: Solution
+        ) -> tuple[Solution, Array]:
+            left_out = jnp.where(has_estimate(margins.status), 0, margins.status).astype(y.dtype)
+            stage, jacobian = self._second_stage(
+                Params(**margins.params, left_out=left_out), y, inputs
+            )
+            shared, warm = stage.solve(options, warm)
+            worst = jnp.max(jnp.where(margins.status == int(Status.MAX_STEPS), margins.status, 0))
+            solution = Solution(
+                Params(**margins.params, **shared.params),
+                jnp.maximum(shared.status, worst),
+                shared.loglik + jacobian,
+                shared.steps,
+            )
+            return solution, warm
 
-        margins, warm_margins = lax.map(
-            one_asset, (*self._columns(y, inputs["mask"]), warm_margins)
-        )
-        left_out = jnp.where(has_estimate(margins.status), 0, margins.status).astype(y.dtype)
-        stage, jacobian = self._second_stage(Params(**margins.params, left_out=left_out), y, inputs)
-        shared, warm_shared = stage.solve(options, warm_shared)
-        worst = jnp.max(jnp.where(margins.status == int(Status.MAX_STEPS), margins.status, 0))
-        solution = Solution(
-            Params(**margins.params, **shared.params),
-            jnp.maximum(shared.status, worst),
-            shared.loglik + jacobian,
-            shared.steps,
-        )
-        return solution, (warm_margins, warm_shared)
+        return windows.in_chains(correlate, self.cold_start, self._margins(windows, options))
 
     def std_errors(
         self, params: Params, y: Array, inputs: Inputs, options: Options

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.backends.lanes import when
 from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood, like_a_likelihood
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import WIDE, outer, shrunk
@@ -154,9 +155,7 @@ class Estimation:
         bend = lambda: every * curvature(jax.vmap(push)(changes))  # noqa: E731
         if every == 1:
             return Evaluation(value, gradient, bend())
-        return Evaluation(
-            value, gradient, lax.cond(day % every == 1, bend, lambda: 0 * outer(gradient))
-        )
+        return Evaluation(value, gradient, when(day % every == 1, bend, 0 * outer(gradient)))
 
     @property
     def budgets(self) -> Array:

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxvol.backends.lanes import when
+
 Matrix = Float[Array, "assets assets"]
 Vector = Float[Array, " assets"]
 Flags = Bool[Array, " assets"]
@@ -70,8 +72,8 @@ def expected_products(x: Vector, seen: Flags, wanted: Flags, moments: Matrix) ->
 
     Filling each gap with its forecast would be simpler, but can make the result indefinite.
     """
-    return lax.cond(
+    return when(
         has_gaps(seen, wanted),
         lambda: products_given(x, seen, definite(restricted(moments, wanted))),
-        lambda: outer(jnp.where(seen, x, 0)),
+        outer(jnp.where(seen, x, 0)),
     )

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxvol.backends.lanes import fold, when
 from jaxvol.models.covariance.matrices import (
     WIDE,
     Matrix,
@@ -15,7 +16,6 @@ from jaxvol.models.covariance.matrices import (
     shrunk,
     to_correlation,
 )
-from jaxvol.solvers.fold import fold
 
 Mode = tuple[Array, Vector]
 
@@ -50,7 +50,7 @@ def _lowest_mode(correlation: Matrix, floor: Array) -> Mode:
 
     # A factorisation tells whether there is one, at a fraction of the cost of finding it.
     above = jnp.isfinite(cholesky(_shifted(correlation, floor))[-1, -1])
-    return lax.cond(above, lambda: (floor, jnp.zeros_like(correlation[0])), find)
+    return when(~above, find, (floor, jnp.zeros_like(correlation[0])))
 
 
 @_lowest_mode.defjvp

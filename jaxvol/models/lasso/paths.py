@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxvol.backends.hints import by_platform
+from jaxvol.backends.lanes import when
 from jaxvol.models.lasso.history import SPARE_ROWS
 from jaxvol.solvers.least_squares import nested_least_squares
-from jaxvol.solvers.native import by_platform
 from jaxvol.solvers.penalized import Method, largest_strength, penalized_path
 
 PENALTIES = ("lasso", "hierarchical", "ordered", "none")
@@ -82,7 +83,7 @@ class Equations(NamedTuple):
             rows, target, own = item
             gram = shared
             if len(self.usable) > 1:
-                gram = lax.cond(jnp.all(rows == every_row), lambda: shared, lambda: gram_of(rows))
+                gram = when(jnp.any(rows != every_row), lambda: gram_of(rows), shared)
             coefficients, *others = solve(gram, own)
             fitted = coefficients.reshape(len(coefficients), -1) @ flat.T
             rss = jnp.sum(jnp.where(rows[None], target[None] - fitted, 0) ** 2, axis=1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.backends.lanes import when
 from jaxvol.models.logarch.design import Slopes, Terms, multiplier
 from jaxvol.networks import normalize_rows
 
@@ -106,9 +107,7 @@ class Recursion(NamedTuple):
             bound = bound + jnp.sum(jnp.abs(self.spill))
         if self.multiplier is not None:
             bound = jnp.abs(self.multiplier) @ bound
-        return lax.cond(
-            jnp.max(bound) >= 1, lambda: self.spectral_radius(0.999) >= 1, lambda: False
-        )
+        return when(jnp.max(bound) >= 1, lambda: self.spectral_radius(0.999) >= 1, jnp.array(False))
 
 
 def pushed(history: Array, row: Array) -> Array:

@@ -7,7 +7,9 @@ only, so that no asset's own shock comes back to it through a missing neighbour.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxvol.backends.lanes import when
 
 RECENT_DAYS = 22
 
@@ -47,4 +49,4 @@ def fill_window(x: Array, present: Array, level: Array) -> Array:
     if x.shape[1] == 1:
         return _filled(x, present, level, none)
     has_gaps = jnp.any((jnp.sum(present, axis=0) < len(x)) & ~jnp.isnan(level))
-    return _filled(x, present, level, lax.cond(has_gaps, drift, lambda: none))
+    return _filled(x, present, level, when(has_gaps, drift, none))

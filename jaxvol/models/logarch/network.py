@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from jaxvol.backends.lanes import when
 from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError, about_assets, among_windows, warn
 from jaxvol.models.logarch import qml, tsls
@@ -211,9 +212,7 @@ class NetworkLogARCH(LogSquareModel):
         if moments is None:
             sums = qml.sums_of(design)
         else:
-            sums = lax.cond(
-                design.is_complete, lambda: moments.sums(weights), lambda: qml.sums_of(design)
-            )
+            sums = when(~design.is_complete, lambda: qml.sums_of(design), moments.sums(weights))
         found = qml.estimate(design, sums, self._jacobian(design, inputs), self.rho)[0]
         on_bound = (jnp.abs(found.slopes["rho"]) == qml.RHO_BOUND) & (self.rho is None)
         status = first_status((on_bound, Status.BOUNDARY), otherwise=0)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.backends.lanes import when
 from jaxvol.models.distributions import LOG_2PI
 from jaxvol.models.logarch.design import Design, Slopes
 
@@ -118,7 +119,7 @@ def log_jacobian(design: Design, weights: Array, spectrum: Array | None) -> LogJ
         return days, jnp.where((observed > 0) | (whole == 0), jnp.sqrt(share), 0)
 
     no_gaps = jnp.asarray(len(design.valid), dtype), jnp.ones((), dtype)
-    days, shrink = lax.cond(design.is_complete, lambda: no_gaps, shrinkage)
+    days, shrink = when(~design.is_complete, shrinkage, no_gaps)
     if spectrum is None:
         identity = jnp.eye(len(weights), dtype=dtype)
         return lambda rho: days * jnp.linalg.slogdet(identity - rho * shrink * weights)[1]

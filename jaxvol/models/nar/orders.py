@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.models.nar.likelihood import score_pass
 from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Model, Request, Solution
-from jaxvol.models.univariate.estimation import Estimation, Warm
+from jaxvol.models.protocol import Inputs, Request, SideBySide, Solution
+from jaxvol.models.univariate.estimation import Estimation
+from jaxvol.models.univariate.fitting import fit_windows
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.models.univariate.mean import ARMA
+from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Options
-from jaxvol.solvers.native import with_entry
-from jaxvol.solvers.problem import Evaluation
 from jaxvol.solvers.status import has_estimate
 
 LARGEST = GARCH(mean=ARMA(1, 1), dist="skewt")
@@ -36,26 +35,23 @@ class _OneOrder(Estimation):
     `plain` is the optimum with the same g and no ARMA terms.
     """
 
-    def __init__(self, y: Array, inputs: Inputs, order: Array, plain: Array) -> None:
+    def __init__(self, y: Array, inputs: Inputs, order: Array, plain: Params | None = None) -> None:
         p, q, g = order
         present = jnp.array([1, p, q, 1, 1, g, 1, 1]) > 0
         super().__init__(LARGEST, y, inputs, None, jnp.where(present, jnp.nan, 0).astype(y.dtype))
         self.order, self.plain = order, plain
 
-    def score(self, theta: Array, with_curvature: bool) -> Evaluation:
-        rows = (self.rows["y"], self.rows["weight"])
-        found = score_pass(theta, self.y[0], rows, self.backcast, with_curvature)
-        return found._replace(value=found.value - self.size * jnp.log(self.scale))
-
     def starts(self) -> Array:
         p, q, g = self.order
-        alpha, beta = jnp.asarray(_VARIANCE_STARTS, self.dtype)[g].T
-        mu = jnp.sum(self.rows["y"] * self.rows["weight"]) / self.size / self.scale
-        fresh = jnp.broadcast_arrays(mu, 0, 0, 1 - alpha - beta, alpha, beta, 7, 1)
+        if self.plain is None:
+            alpha, beta = jnp.asarray(_VARIANCE_STARTS, self.dtype)[g].T
+            mu = jnp.sum(self.rows["y"] * self.rows["weight"]) / self.size / self.scale
+            fresh = jnp.broadcast_arrays(mu, 0, 0, 1 - alpha - beta, alpha, beta, 7, 1)
+            return jax.vmap(self.flip)(jnp.stack(fresh, axis=1))
+        plain = self.standardised(self.plain)
         roots = jnp.where((p * q > 0) | (_COMMON_ROOTS == 0), _COMMON_ROOTS, jnp.nan)
-        along_ridge = jnp.array([-self.plain[0], 1, -1, 0, 0, 0, 0, 0], self.dtype)
-        extended = self.plain[None] + roots[:, None].astype(self.dtype) * along_ridge[None]
-        return jnp.where(p + q > 0, extended, jax.vmap(self.flip)(jnp.stack(fresh, axis=1)))
+        along_ridge = jnp.array([-plain[0], 1, -1, 0, 0, 0, 0, 0], self.dtype)
+        return plain[None] + roots[:, None].astype(self.dtype) * along_ridge[None]
 
 
 class State(NamedTuple):
@@ -100,36 +96,36 @@ def moments(params: Params, y: Array) -> tuple[Array, Array]:
     return y - shocks, jnp.concatenate([variances[:1], variances])
 
 
-class OrderSearch(Model):
+class OrderSearch(SideBySide):
     """Step 1 as the engine runs it. It only estimates; `ARMAGARCH` forecasts from the result."""
 
     iterative: ClassVar[bool] = True
     chain: ClassVar[int] = 32
 
-    def cold_start(self, y: Array, inputs: Inputs) -> Warm:
-        cold = LARGEST.cold_start(y, inputs)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(ORDERS), *x.shape)), cold)
+    def estimate_together(self, windows: Windows, options: Options) -> Solution:
+        def fit(orders: np.ndarray, *plain: Params) -> Solution:
+            """Every order is a lane of its own. Gives (windows, orders, ...)."""
+            tiled = jnp.tile(jnp.asarray(orders, np.int32), (len(windows), 1))
+            plain = jax.tree.map(lambda x: x[:, orders[:, 2]].reshape(-1, *x.shape[2:]), plain)
+            found = fit_windows(
+                LARGEST, windows.repeated(len(orders)), options, _OneOrder, tiled, *plain
+            )
+            return jax.tree.map(lambda x: x.reshape(len(windows), len(orders), *x.shape[1:]), found)
 
-    def estimate(
-        self, y: Array, inputs: Inputs, options: Options, warm: Warm | None = None
-    ) -> tuple[Solution, Warm]:
-        def fit(plain: Array, item: tuple[Array, Warm]) -> tuple[Array, tuple]:
-            p, q, g = order = item[0]
-            solution, warm = _OneOrder(y, inputs, order, plain[g]).solve(options, item[1])
-            assert warm is not None
-            plain = jnp.where(p + q > 0, plain, with_entry(plain, g, warm.basins.point[0]))
-            return plain, (solution, warm)
+        def lowest_aic(y: Array, inputs: Inputs, fits: Solution) -> Solution:
+            aic = 2 * ORDERS.sum(axis=1).astype(y.dtype) - 2 * fits.loglik
+            chosen = jnp.argmin(
+                jnp.where(has_estimate(fits.status) & ~jnp.isnan(aic), aic, jnp.inf)
+            )
+            best = jax.tree.map(lambda x: x[chosen], fits)
+            p, q, g = jnp.asarray(ORDERS, y.dtype)[chosen]
+            first_variance = LARGEST.begin(best.params, y, inputs)[0][1][0] + best.params.omega
+            params = Params(**best.params, p=p, q=q, g=g, first_variance=first_variance)
+            return best._replace(params=params, steps=jnp.sum(fits.steps))
 
-        warm = self.cold_start(y, inputs) if warm is None else warm
-        orders = jnp.asarray(ORDERS, jnp.int32)
-        fits, warm = lax.scan(fit, jnp.zeros((2, 8), y.dtype), (orders, warm))[1]
-        aic = 2 * ORDERS.sum(axis=1).astype(y.dtype) - 2 * fits.loglik
-        chosen = jnp.argmin(jnp.where(has_estimate(fits.status) & ~jnp.isnan(aic), aic, jnp.inf))
-        best = jax.tree.map(lambda x: x[chosen], fits)
-        p, q, g = orders[chosen].astype(y.dtype)
-        first_variance = LARGEST.begin(best.params, y, inputs)[0][1][0] + best.params.omega
-        params = Params(**best.params, p=p, q=q, g=g, first_variance=first_variance)
-        return best._replace(params=params, steps=jnp.sum(fits.steps)), warm
+        plain = fit(ORDERS[:2])
+        fits = jax.tree.map(lambda *x: jnp.concatenate(x, 1), plain, fit(ORDERS[2:], plain.params))
+        return windows.map(lowest_aic, fits)
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
         return first_state(params)

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.backends.lanes import fold
 from jaxvol.models.nar.first_stage import MarketFits, unpack
 from jaxvol.models.nar.orders import LARGEST, OrderSearch, State, first_state, moments, observe
 from jaxvol.models.panel import Panel, Schedule, Window
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table
-from jaxvol.solvers.fold import fold
 from jaxvol.solvers.minimize import Options
 
 
@@ -98,11 +98,9 @@ class ARMAGARCH(Model):
         return state._replace(own=own), {k: jnp.where(first, jnp.nan, x) for k, x in fitted.items()}
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> Filter:
-        def step(state: State, row: tuple[Array, Array]) -> State:
-            moved = observe(params, state, row[0])[0]
-            return State(*(jnp.where(row[1], *pair) for pair in zip(moved, state, strict=True)))
-
-        return Filter(fold(step, first_state(params), (y, inputs["mask"])), self.others(inputs))
+        length = jnp.sum(inputs["mask"], dtype=np.int32)
+        own = fold(lambda *x: observe(params, *x)[0], first_state(params), y, length=length)
+        return Filter(own, self.others(inputs))
 
     def forecast(
         self, params: Params, state: Filter, request: Request, ahead: Inputs

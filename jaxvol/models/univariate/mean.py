@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,7 @@ from jaxvol.solvers.quadratic import solve_definite
 
 # Roots that nearly cancel make an ARMA likelihood multimodal, so starts spread along that ridge.
 _COMMON_ROOTS = (0.1, 0.8, -0.8, 0.4, -0.4)
+_ROWS_AT_ONCE = 4
 
 
 class MeanState(NamedTuple):
@@ -104,7 +106,11 @@ class ARMA:
             return self.step(state, row["y"], shock), shock
 
         rows = {"y": y, **({"x_mean": inputs["x_mean"]} if "x_mean" in params else {})}
-        _, shocks = lax.scan(step, self.initial_state(y), {k: x[self.p :] for k, x in rows.items()})
+        rows = {name: x[self.p :] for name, x in rows.items()}
+        if self.p or self.q:
+            shocks = lax.scan(step, self.initial_state(y), rows, unroll=_ROWS_AT_ONCE)[1]
+        else:
+            shocks = jax.vmap(step, (None, 0))(self.initial_state(y), rows)[1]
         return jnp.where(inputs["mask"][self.p :], shocks, 0)
 
     def path(self, params: Params, state: MeanState, shocks: Array, rows: Mapping) -> Array:

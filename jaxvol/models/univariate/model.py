@@ -12,18 +12,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxvol.backends.lanes import fold
 from jaxvol.checks import one_of
 from jaxvol.errors import InputError
 from jaxvol.models.distributions import DISTRIBUTIONS, Distribution
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Layout, Parameter, Params
-from jaxvol.models.protocol import Filtered, Inputs, Model, Request, Solution, cast
+from jaxvol.models.protocol import Filtered, Inputs, Request, SideBySide, Solution, cast
 from jaxvol.models.univariate import forecasting
 from jaxvol.models.univariate.criteria import LOSSES, is_likelihood, proxy_of
-from jaxvol.models.univariate.estimation import Estimation, Warm
+from jaxvol.models.univariate.estimation import Estimation
+from jaxvol.models.univariate.fitting import fit_windows
 from jaxvol.models.univariate.mean import ARMA, MEANS, MeanState
 from jaxvol.models.univariate.parallel import run_in_parallel
-from jaxvol.solvers.fold import fold
+from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.tails import lower_tail
 
@@ -38,7 +40,7 @@ def freeze(fixed: Fixed) -> tuple[tuple[str, float], ...]:
     return tuple(sorted((name, float(value)) for name, value in dict(fixed or {}).items()))
 
 
-class VarianceModel(Model):
+class VarianceModel(SideBySide):
     """Subclass it with `parameters` and `step` to get fits, standard errors and backtests.
 
     Args:
@@ -253,9 +255,10 @@ class VarianceModel(Model):
         series, constants = self.split(inputs)
 
         def step(state: PyTree, row: tuple[Array, Inputs]) -> PyTree:
-            return self.advance_if_observed(params, state, row[0], {**row[1], **constants})[0]
+            return self.advance(params, state, row[0], {**row[1], "mask": np.True_, **constants})[0]
 
-        return fold(step, self.begin(params, y, inputs), (y, series))
+        length = jnp.sum(series.pop("mask"), dtype=np.int32)
+        return fold(step, self.begin(params, y, inputs), (y, series), length=length)
 
     def forecast(
         self, params: Params, state: PyTree, request: Request, ahead: Inputs
@@ -263,9 +266,6 @@ class VarianceModel(Model):
         return forecasting.forecast(self, params, state[0], request, ahead)
 
     # Estimation.
-
-    def cold_start(self, y: Array, inputs: Inputs) -> Warm:
-        return Estimation(self, y, inputs, None).cold_start()
 
     def outside_loss(self, inputs: Inputs) -> np.ndarray:
         """The parameters that a loss on the variance does not identify."""
@@ -275,19 +275,30 @@ class VarianceModel(Model):
             outside += self.arma.parameters(inputs["x_mean"].shape[-1] if "x_mean" in inputs else 0)
         return np.isin(layout.labels, [label for p in outside for label in p.labels])
 
-    def estimate(
-        self, y: Array, inputs: Inputs, options: Options, warm: Warm | None = None
-    ) -> tuple[Solution, Warm | None]:
-        by_likelihood = Estimation(self, y, inputs, None)
+    def estimate_together(self, windows: Windows, options: Options) -> Solution:
         if is_likelihood(options.loss):
-            return by_likelihood.solve(options, warm)
-        held, outside = by_likelihood.held, self.outside_loss(inputs)
-        if (outside & by_likelihood.free).any():
-            first = by_likelihood.solve(Options(differentiable=options.differentiable))[0]
-            held = jnp.where(outside, by_likelihood.layout.flatten(first.params), held)
-        solution, warm = Estimation(self, y, inputs, options.loss, held).solve(options, warm)
-        loglik = -jnp.sum(by_likelihood.terms(by_likelihood.layout.flatten(solution.params)))
-        return solution._replace(loglik=loglik), warm
+            return fit_windows(self, windows, options)
+        layout, outside = self.layout(windows.series), self.outside_loss(windows.series)
+        fixed = self.fixed_vector(layout).astype(windows.y.dtype)
+        if not (outside & np.isnan(fixed)).any():
+            return self.with_loglik(fit_windows(self, windows, options), windows, options)
+
+        def holding(y: Array, inputs: Inputs, first: Params) -> Estimation:
+            held = jnp.where(outside, layout.flatten(first), fixed)
+            return Estimation(self, y, inputs, options.loss, held)
+
+        first = fit_windows(self, windows, Options(differentiable=options.differentiable)).params
+        return self.with_loglik(
+            fit_windows(self, windows, options, holding, first), windows, options
+        )
+
+    def with_loglik(self, solution: Solution, windows: Windows, options: Options) -> Solution:
+        """Put in the log-likelihood of estimates that were made under another loss."""
+
+        def loglik(y: Array, inputs: Inputs, params: Params) -> Array:
+            return -Estimation(self, y, inputs, None).total(params, options.differentiable)
+
+        return solution._replace(loglik=windows.map(loglik, solution.params))
 
     def std_errors(
         self, params: Params, y: Array, inputs: Inputs, options: Options

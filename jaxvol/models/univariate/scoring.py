@@ -4,7 +4,7 @@ The derivatives of the state ride in the loop's carry (forward mode), so no path
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,39 @@ from jaxtyping import PyTree
 
 from jaxvol.models.params import Layout, Params
 from jaxvol.models.univariate.criteria import Criterion, Row
-from jaxvol.solvers.fold import fold
 from jaxvol.solvers.problem import Evaluation
 
-Observe = Callable[[Params, PyTree, Row], tuple[PyTree, Array, Array]]
-"""(params, state, row) -> (next state, shock, variance)."""
+if TYPE_CHECKING:
+    from jaxvol.models.univariate.model import VarianceModel
 
 
-class _Sums(NamedTuple):
-    value: Array
-    rounding: Array
-    mantissa: Array
-    exponent: Array
-    score: Array
-    information: Array
+class Carry(NamedTuple):
+    state: PyTree
+    d_state: PyTree
+    value: Any
+    rounding: Any
+    mantissa: Any
+    """With `exponent`, the product of the variances."""
+    exponent: Any
+    score: Any
+    information: Any
+    """Its upper triangle; empty where it is not wanted."""
+
+
+def weighted(rows: Row, present: Any, typical: Array) -> Row:
+    """One row or many, with the "weight" of each in the loss: 1, or 0 where a proxy is missing."""
+    if "realized" in rows:
+        present = present & ~jnp.isnan(rows["realized"])
+        rows = {**rows, "realized": jnp.where(present, rows["realized"], typical)}
+    return {**rows, "weight": present.astype(typical.dtype)}
+
+
+def observe(
+    model: "VarianceModel", params: Params, state: PyTree, row: Row
+) -> tuple[PyTree, Array, Array]:
+    """The next state, the shock and its variance."""
+    state, mean, variance = model.observe(params, state, row["y"], row)
+    return state, row["y"] - mean, variance
 
 
 def split_exponent(x: Array) -> tuple[Array, Array]:
@@ -46,76 +65,83 @@ def _upper_triangle(vector: Array, weight: Array | float) -> Array:
     return jnp.concatenate([weighted[i] * vector[i:] for i in range(len(vector))])
 
 
-def score_pass(
-    observe: Observe,
-    begin: Callable[[Params], PyTree],
-    criterion: Criterion,
-    layout: Layout,
-    theta: Array,
-    rows: Row,
-    typical: Array,
-    with_curvature: bool,
-) -> Evaluation:
-    """Sum the loss of `rows`, each times its "weight" of 0 or 1, with variances over `typical`."""
+def first_carry(
+    begin: Callable[[Params], PyTree], layout: Layout, theta: Array, with_curvature: bool
+) -> Carry:
     n, dtype = len(theta), theta.dtype
-    seeds: Any = np.eye(n, dtype=dtype)
-    shrink = 1 / typical
-
-    def step(carry: tuple[PyTree, PyTree, _Sums], row: Row) -> tuple[PyTree, PyTree, _Sums]:
-        state, d_state, sums = carry
-
-        def move(seed: Array, d_state: PyTree) -> tuple[Any, Any]:
-            return jax.jvp(
-                lambda theta, state: observe(layout.unflatten(theta), state, row),
-                (theta, state),
-                (seed, d_state),
-            )
-
-        (state, shock, h), (d_state, d_shock, d_h) = jax.vmap(move, out_axes=(None, 0))(
-            seeds, d_state
-        )
-        weight, precision = row["weight"], 1 / jnp.where(h > 0, h, jnp.nan)
-
-        def weighted(params: Params, shock: Array, h: Array, precision: Array) -> Array:
-            return weight * criterion.rest(params, shock, h, precision, row)
-
-        rest, (in_params, in_shock, in_h, in_precision) = jax.value_and_grad(
-            weighted, (0, 1, 2, 3)
-        )(layout.unflatten(theta), shock, h, precision)
-        in_h += precision * (weight * criterion.log_weight - precision * in_precision)
-        score = in_h * d_h + in_shock * d_shock + layout.flatten(in_params)
-
-        # Single precision needs Kahan's compensation to tell nearby likelihoods apart.
-        value, rounding = sums.value + (rest - sums.rounding), sums.rounding
-        if dtype != np.float64:
-            rounding = (value - sums.value) - (rest - sums.rounding)
-        mantissa, exponent = split_exponent(sums.mantissa * jnp.where(weight > 0, h * shrink, 1))
-
-        information = sums.information
-        if with_curvature:
-            bends = criterion.information(h, precision)
-            if bends is None:
-                information += _upper_triangle(score, 1.0)
-            else:
-                information += _upper_triangle(d_h, weight * bends[0])
-                information += _upper_triangle(d_shock, weight * bends[1])
-        exponent = sums.exponent + exponent.astype(dtype)
-        sums = _Sums(value, rounding, mantissa, exponent, sums.score + score, information)
-        return state, d_state, sums
-
     state, d_state = jax.vmap(
         lambda seed: jax.jvp(lambda theta: begin(layout.unflatten(theta)), (theta,), (seed,)),
         out_axes=(None, 0),
-    )(seeds)
-    zero = np.zeros((), dtype)
-    pairs = np.zeros(n * (n + 1) // 2 * with_curvature, dtype)
-    empty: Any = _Sums(zero, zero, zero + 1, zero, np.zeros(n, dtype), pairs)  # type: ignore[arg-type]
-    sums = fold(step, (state, d_state, empty), rows)[2]
+    )(np.eye(n, dtype=dtype))
+    zero, pairs = np.zeros((), dtype), np.zeros(n * (n + 1) // 2 * with_curvature, dtype)
+    exponent = np.zeros((), f"int{8 * dtype.itemsize}")
+    return Carry(
+        state, d_state, zero, zero, np.ones((), dtype), exponent, np.zeros(n, dtype), pairs
+    )
 
-    logs = jnp.log(sums.mantissa) + sums.exponent * float(np.log(2))
-    value = sums.value + criterion.log_weight * logs
-    if not with_curvature:
-        return Evaluation(value, sums.score, jnp.zeros((n, n), dtype))
-    position = np.zeros((n, n), np.int32)
-    position[np.triu_indices(n)] = np.arange(len(pairs))
-    return Evaluation(value, sums.score, sums.information[np.maximum(position, position.T)])
+
+def step(
+    model: "VarianceModel",
+    criterion: Criterion,
+    layout: Layout,
+    theta: Array,
+    typical: Array,
+    carry: Carry,
+    row: Row,
+) -> Carry:
+    """Add one row's loss times its weight, with variances over `typical`."""
+
+    def move(seed: Array, d_state: PyTree) -> tuple[Any, Any]:
+        return jax.jvp(
+            lambda theta, state: observe(model, layout.unflatten(theta), state, row),
+            (theta, carry.state),
+            (seed, d_state),
+        )
+
+    (state, shock, h), (d_state, d_shock, d_h) = jax.vmap(move, out_axes=(None, 0))(
+        np.eye(len(theta), dtype=theta.dtype), carry.d_state
+    )
+    weight, precision = row["weight"], 1 / h
+
+    def term(params: Params, shock: Array, h: Array, precision: Array) -> Array:
+        return weight * criterion.rest(params, shock, h, precision, row)
+
+    rest, (in_params, in_shock, in_h, in_precision) = jax.value_and_grad(term, (0, 1, 2, 3))(
+        layout.unflatten(theta), shock, h, precision
+    )
+    in_h += precision * (weight * criterion.log_weight - precision * in_precision)
+    score = in_h * d_h + in_shock * d_shock + layout.flatten(in_params)
+
+    # Single precision needs Kahan's compensation to tell nearby likelihoods apart.
+    value, rounding = carry.value + rest, carry.rounding
+    if theta.dtype != np.float64:
+        value = carry.value + (rest - rounding)
+        rounding = (value - carry.value) - (rest - rounding)
+    value = jnp.where(h > 0, value, jnp.nan)
+    mantissa, exponent = split_exponent(carry.mantissa * jnp.where(weight > 0, h / typical, 1))
+
+    information = carry.information
+    if information.size and (bends := criterion.information(h, precision)) is None:
+        information += _upper_triangle(score, 1.0)
+    elif information.size and bends is not None:
+        information += _upper_triangle(d_h, weight * bends[0])
+        information += _upper_triangle(d_shock, weight * bends[1])
+    sums = (value, rounding, mantissa, carry.exponent + exponent, carry.score + score, information)
+    return Carry(state, d_state, *sums)
+
+
+def total(criterion: Criterion, carry: Carry) -> Evaluation:
+    n, dtype = len(carry.score), carry.score.dtype
+    logs = jnp.log(carry.mantissa) + carry.exponent.astype(dtype) * float(np.log(2))
+    value = carry.value + criterion.log_weight * logs
+    if not carry.information.size:
+        return Evaluation(value, carry.score, jnp.zeros((n, n), dtype))
+    rows = jnp.split(carry.information, np.cumsum(np.arange(n, 1, -1)))
+    upper = jnp.stack([jnp.concatenate([np.zeros(i, dtype), x]) for i, x in enumerate(rows)])
+    return Evaluation(value, carry.score, jnp.where(np.tri(n, dtype=bool), upper.T, upper))
+
+
+def in_coordinates(found: Evaluation, jacobian: Array) -> Evaluation:
+    """By the chain rule, with `jacobian` the derivative of theta."""
+    gradient, curvature = found.gradient @ jacobian, jacobian.T @ found.curvature @ jacobian
+    return Evaluation(found.value, gradient, curvature)

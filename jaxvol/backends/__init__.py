@@ -1,0 +1,1 @@
+"""Everything that knows about XLA, LLVM or a kind of device."""

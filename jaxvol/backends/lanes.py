@@ -1,0 +1,229 @@
+"""Loops over rows, and small functions, that run many lanes at once under `vmap`.
+
+Both are one JAX primitive, whose operands gain a last axis from each `vmap`. Only its lowering
+depends on the device: vector code on a CPU, fused and unrolled arithmetic elsewhere, and the plain
+JAX function wherever neither can be generated. It has no derivative.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from jaxvol.backends import ffi, handlers, unrolled
+from jaxvol.backends.graph import Graph, Loop, Unsupported
+from jaxvol.backends.scalarize import Nodes, Scalarizer
+from jaxvol.backends.tracing import Traced, trace
+
+Result = TypeVar("Result")
+
+# A larger array is data, of which each lane should not get a copy.
+_MOST_FOR_EACH_LANE = 2048
+
+
+def lanewise(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function of a few small arrays, at one launch for all lanes on a CPU."""
+    traced, captured = trace(function, *arguments)
+    operands = [*captured, *jax.tree.leaves(arguments)]
+    if any(np.size(x) > _MOST_FOR_EACH_LANE for x in operands):
+        return jax.tree.unflatten(traced.tree, traced(*operands))
+    return jax.tree.unflatten(traced.tree, _lanes.bind(*operands, work=_Lanewise(traced), axes=0))
+
+
+def fold(
+    step: Callable[[Result, Any], Result],
+    carry: Result,
+    rows: PyTree,
+    start: ArrayLike = 0,
+    length: ArrayLike | None = None,
+    most: int | None = None,
+) -> Result:
+    """Apply `carry = step(carry, row)` to `length` of the `rows`, from `start` on.
+
+    Lanes may share their rows and differ in both. `most` bounds the length, and there must be that
+    many rows after the start. By default it is all of them.
+
+    >>> float(fold(lambda total, x: 2 * total + x, jnp.zeros(()), jnp.ones(10)))
+    1023.0
+    """
+    carry, columns = jax.tree.map(jnp.asarray, carry), jax.tree.leaves(rows)
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+    traced, captured = trace(step, carry, row)
+    carried, most = jax.tree.leaves(carry), len(columns[0]) if most is None else most
+    before, after = ([(x.shape, x.dtype) for x in xs] for xs in (carried, traced.results))
+    if before != after:
+        raise TypeError(f"a step must keep the shapes and types of its state: {before} to {after}")
+    if not (most and any(x.size for x in carried)):
+        return carry
+    start = jnp.clip(jnp.asarray(start, np.int32), 0, len(columns[0]) - most)
+    length = jnp.clip(jnp.asarray(most if length is None else length, np.int32), 0, most)
+    found = _lanes.bind(
+        *captured, *carried, *columns, start, length, work=_Fold(traced, most), axes=0
+    )
+    return jax.tree.unflatten(jax.tree.structure(carry), found)
+
+
+def when(needed: Array, costly: Callable[[], Result], otherwise: Result) -> Result:
+    """`lax.cond`, except that under `vmap` it still skips `costly` if no lane needs it."""
+
+    def chosen() -> Result:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), costly(), otherwise)
+
+    return lax.cond(_in_any_lane(lax.stop_gradient(needed)), chosen, lambda: otherwise)
+
+
+_any_lane = core.Primitive("jaxvol_any_lane")
+_in_any_lane = _any_lane.bind
+_any_lane.def_impl(jnp.any)
+_any_lane.def_abstract_eval(lambda _: jax.core.ShapedArray((), bool))
+batching.primitive_batchers[_any_lane] = lambda flags, _: (_in_any_lane(*flags), None)
+mlir.register_lowering(_any_lane, mlir.lower_fun(jnp.any, multiple_results=False))
+
+
+def _scalars(traced: Traced, scalarizer: Scalarizer, operands: list[Nodes]) -> list[Nodes]:
+    count = len(traced.captured)
+    constants = traced.constants(operands[:count], lambda c: scalarizer.constants(c, c.dtype))
+    return scalarizer.run(traced.jaxpr, constants, operands[count:])
+
+
+def _shapes(traced: Traced, lanes: int) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct((*x.shape, lanes), x.dtype) for x in traced.results]
+
+
+@dataclass(frozen=True, eq=False)
+class _Lanewise:
+    """Methods take and give arrays with one last axis of lanes."""
+
+    traced: Traced
+    columns = range(0)
+
+    def plain(self, operands: Sequence[Array], lanes: int) -> list[Array]:
+        return jax.vmap(self.traced, -1, -1, axis_size=lanes)(*operands)
+
+    fused = plain
+
+    def vectorised(self, operands: Sequence[Array], lanes: int) -> list[Array]:
+        traced, scalarizer = self.traced, Scalarizer(Graph(), expand=True)
+        inputs = map(scalarizer.variables, traced.captured + traced.inputs, range(len(operands)))
+        results = _scalars(traced, scalarizer, list(inputs))
+        if not any(x.size for x in results):
+            raise Unsupported("nothing to compute")
+        target = ffi.target_for(handlers.lanewise(len(operands), results, lanes))
+        return list(jax.ffi.ffi_call(target, _shapes(traced, lanes))(*operands))
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    """The operands are the captured arrays, the carry, the columns, their starts and the length."""
+
+    traced: Traced
+    most: int
+
+    @property
+    def columns(self) -> range:
+        count = len(self.traced.captured)
+        return range(count + len(self.traced.results), count + len(self.traced.inputs))
+
+    def _parts(self, operands: Sequence[Array]) -> list[list[Array]]:
+        edges = (0, len(self.traced.captured), self.columns.start, self.columns.stop, -1)
+        return [list(operands[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+
+    def _graph(self, expand: bool) -> tuple[Loop, list[Nodes]]:
+        traced, graph = self.traced, Graph(share_reciprocals=True)
+        scalarizer, count = Scalarizer(graph, expand), len(traced.captured)
+        operands = [scalarizer.variables(x, i) for i, x in enumerate(traced.captured)]
+        graph.scope = loop = Loop(1)
+        operands += [scalarizer.variables(x, i) for i, x in enumerate(traced.inputs, count)]
+        results = _scalars(traced, scalarizer, operands)
+        loop.variables = [x for array in operands[count : self.columns.start] for x in array.flat]
+        loop.moved = [x for array in results for x in array.flat]
+        return loop, results
+
+    def plain(self, operands: Sequence[Array], lanes: int) -> list[Array]:
+        captured, carry, columns, starts = self._parts(operands)
+
+        def step(carry: list[Array], t: Array) -> tuple[list[Array], None]:
+            row = [unrolled.rows_at(x, start + t) for x, start in zip(columns, starts, strict=True)]
+            moved = jax.vmap(self.traced, -1, -1)(*captured, *carry, *row)
+            return [
+                unrolled.where(t < operands[-1], *x) for x in zip(moved, carry, strict=True)
+            ], None
+
+        return lax.scan(step, carry, np.arange(self.most, dtype=np.int32))[0]
+
+    def fused(self, operands: Sequence[Array], lanes: int) -> list[Array]:
+        loop, _ = self._graph(expand=False)
+        return unrolled.fold(loop, *self._parts(operands), operands[-1], self.most)
+
+    def vectorised(self, operands: Sequence[Array], lanes: int) -> list[Array]:
+        traced, (loop, results) = self.traced, self._graph(expand=True)
+        rows = traced.inputs[len(results) :]
+        target = ffi.target_for(handlers.fold(loop, results, len(traced.captured), rows, lanes))
+        room = jax.ShapeDtypeStruct((2 * lanes,), np.int32)
+        return list(jax.ffi.ffi_call(target, [*_shapes(traced, lanes), room])(*operands))[:-1]
+
+
+def _abstract(*operands: Any, work: Any, axes: int) -> list[Any]:
+    lanes = operands[-1].shape[operands[-1].ndim - axes :] if axes else ()
+    return [jax.core.ShapedArray((*x.shape, *lanes), x.dtype) for x in work.traced.results]
+
+
+def _batched(operands: Any, batch_axes: Any, *, work: Any, axes: int) -> tuple[Any, list[int]]:
+    """Columns keep their lane axes in front, and of length 1 where the lanes share them."""
+    pairs = list(zip(operands, batch_axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+
+    def with_axis(i: int, x: Array, axis: int | None) -> Array:
+        if i in work.columns:
+            return jnp.expand_dims(x, axes) if axis is None else jnp.moveaxis(x, axis, axes)
+        if axis is None:
+            return lax.broadcast_in_dim(x, (*np.shape(x), size), range(np.ndim(x)))
+        return jnp.moveaxis(x, axis, -1)
+
+    found = _lanes.bind(*(with_axis(i, *x) for i, x in enumerate(pairs)), work=work, axes=axes + 1)
+    return found, [x.ndim - 1 for x in found]
+
+
+def _lowered(way: str, *operands: Array, work: Any, axes: int) -> list[Array]:
+    shape = operands[-1].shape[operands[-1].ndim - axes :] if axes else ()
+    lanes, shapes = math.prod(shape), _abstract(*operands, work=work, axes=axes)
+    if not lanes:
+        return [jnp.zeros(x.shape, x.dtype) for x in shapes]
+    flat, starts = [], []
+    for i, x in enumerate(operands):
+        if i not in work.columns:
+            flat.append(x.reshape(*x.shape[: x.ndim - axes], lanes))
+            continue
+        # The lanes' own columns are laid end to end.
+        owners, rows = math.prod(x.shape[:axes]), x.shape[axes]
+        flat.append(x.reshape(owners * rows, *x.shape[axes + 1 :]))
+        offsets = rows * jnp.arange(owners, dtype=np.int32).reshape(x.shape[:axes])
+        starts.append((operands[-2] + offsets).reshape(lanes))
+    if starts:
+        flat[-2:-1] = starts
+    try:
+        found = getattr(work, way)(flat, lanes)
+    except Unsupported:
+        found = work.plain(flat, lanes)
+    return [x.reshape(like.shape) for x, like in zip(found, shapes, strict=True)]
+
+
+_lanes = core.Primitive("jaxvol_lanes")
+_lanes.multiple_results = True
+_lanes.def_impl(
+    lambda *operands, **params: jax.jit(functools.partial(_lanes.bind, **params))(*operands)
+)
+_lanes.def_abstract_eval(_abstract)
+batching.primitive_batchers[_lanes] = _batched
+mlir.register_lowering(_lanes, mlir.lower_fun(functools.partial(_lowered, "fused")))
+mlir.register_lowering(_lanes, mlir.lower_fun(functools.partial(_lowered, "vectorised")), "cpu")

@@ -1,0 +1,173 @@
+"""Many estimation windows, as ranges of rows that they share on the device."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Int, PyTree
+
+from jaxvol.solvers.chains import Chains
+
+Inputs = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How much runs side by side. It changes speed and memory only."""
+
+    slots: int = 32
+    """Chains in the solver's loop."""
+    batch: int = 16
+    """Windows that are cut from the data at once."""
+    chains: int = 1
+    """Chains of a model that estimates a window at a time. Above 1, it needs the next two."""
+    most_chains: int = 0
+    longest_chain: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    y: Array
+    series: Inputs
+    """Like `y`, with at least `rows` rows from every start."""
+    constants: Inputs
+    own: Inputs
+    """Constants that differ between windows, with a leading entry for each."""
+    start: Int[Array, " windows"]
+    length: Int[Array, " windows"]
+    chains: Chains
+    rows: int
+    """The length to which a window is padded."""
+    spread: Spread = Spread()
+
+    @classmethod
+    def single(cls, y: Array, series: Inputs, constants: Inputs) -> "Windows":
+        """One window that is already cut, with its "mask" among the series."""
+        mask = series["mask"]
+        length = jnp.sum(mask, dtype=np.int32) if mask.ndim == 1 else jnp.int32(len(y))
+        chains = Chains(jnp.ones(1, bool), 1)
+        return cls(y, series, constants, {}, jnp.zeros(1, np.int32), length[None], chains, len(y))
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def replace(self, **changes: Any) -> "Windows":
+        return dataclasses.replace(self, **changes)
+
+    def repeated(self, times: int) -> "Windows":
+        """Each window `times` in a row. The copies form separate chains."""
+        is_head, count, stride = self.chains
+        own, start, length, is_head = jax.tree.map(
+            lambda x: jnp.repeat(x, times, axis=0), (self.own, self.start, self.length, is_head)
+        )
+        chains = Chains(is_head, count * times, stride * times)
+        return self.replace(own=own, start=start, length=length, chains=chains)
+
+    def constants_of(self, i: Array) -> Inputs:
+        return {**self.constants, **{name: entry(x, i) for name, x in self.own.items()}}
+
+    def cut(self, i: Array, rows: int | None = None) -> tuple[Array, Inputs]:
+        """Window i, or its first `rows` rows. The rest is blanked: no model can look ahead."""
+        size, start = min(rows or self.rows, self.rows), entry(self.start, i)
+
+        def rows_of(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False)
+
+        return self.blanked(i, rows_of, np.arange(size, dtype=np.int32) < entry(self.length, i))
+
+    def blanked(
+        self, i: Array, rows_of: Callable[[Array], Array], real: Array
+    ) -> tuple[Array, Inputs]:
+        y, series = jax.tree.map(lambda x: blank(rows_of(x), real), (self.y, dict(self.series)))
+        return y, {"mask": real, **series, **self.constants_of(i)}
+
+    def map(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """`function(y, inputs, *arguments)` of each real window, whose `arguments` are stacked."""
+
+        def one(i: Array) -> PyTree:
+            return function(*self.cut(i), *jax.tree.map(lambda x: entry(x, i), arguments))
+
+        return in_batches(one, len(self), self.chains.count, self.spread.batch)
+
+    def in_chains(
+        self, estimate: Callable[..., Any], cold_start: Callable[..., Any], *arguments: PyTree
+    ) -> PyTree:
+        """Like `map`, for `result, warm = estimate(y, inputs, warm, *arguments)`."""
+        cold, (is_head, count, stride) = cold_start(*self.cut(jnp.int32(0))), self.chains
+
+        def step(warm: PyTree, i: Array, active: Any = True) -> tuple[PyTree, PyTree]:
+            warm = jax.tree.map(
+                lambda new, old: jnp.where(entry(is_head, i) | (stride > 1), new, old), cold, warm
+            )
+            window = self if active is True else self.replace(length=self.length * active)
+            result, warm = estimate(
+                *window.cut(i), warm, *jax.tree.map(lambda x: entry(x, i), arguments)
+            )
+            return warm, result
+
+        if self.spread.chains == 1 or stride > 1:
+            return _in_turn(step, cold, len(self), count)
+        heads, numbers = self.chains.heads(), jnp.cumsum(is_head, dtype=np.int32) - 1
+
+        def chain(number: Array) -> PyTree:
+            places = entry(heads, number) + np.arange(self.spread.longest_chain, dtype=np.int32)
+            active = (places < count) & (numbers.at[places].get(mode="clip") == number)
+            return lax.scan(lambda warm, x: step(warm, *x), cold, (places, active))[1]
+
+        found = in_batches(
+            chain,
+            self.spread.most_chains,
+            jnp.sum(heads < len(self), dtype=np.int32),
+            self.spread.chains,
+        )
+        within = jnp.arange(len(self), dtype=np.int32) - heads[numbers]
+        return jax.tree.map(lambda x: x.at[numbers, within].get(mode="clip"), found)
+
+
+def entry(array: Array, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
+
+
+def blank(series: Array, keep: Array) -> Array:
+    """Zero a series wherever `keep`, which covers its leading axes, is false."""
+    keep = keep.reshape(keep.shape + (1,) * (series.ndim - keep.ndim))
+    return jnp.where(keep, series, jnp.zeros((), series.dtype))
+
+
+def in_batches(function: Callable[[Array], PyTree], size: int, count: Any, batch: int) -> PyTree:
+    """Stack `function(i)` for i below `size`, `batch` at a time. Past `count` it may be skipped."""
+    if size == 1:
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], function(jnp.int32(0)))
+    if batch == 1:
+        return _in_turn(lambda _, i: (None, function(i)), None, size, count)
+    if size <= batch:
+        return jax.vmap(function)(jnp.arange(size, dtype=np.int32))
+
+    def several(_: None, i: Array) -> tuple[None, PyTree]:
+        return None, jax.vmap(function)(i * batch + np.arange(batch, dtype=np.int32))
+
+    found = _in_turn(several, None, -(-size // batch), (count + batch - 1) // batch)
+    return jax.tree.map(lambda x: x.reshape(len(x) * batch, *x.shape[2:])[:size], found)
+
+
+def _in_turn(
+    step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, size: int, count: Any
+) -> Any:
+    """`lax.scan` over the first `count` numbers only, so that padding costs nothing."""
+    step = jax.jit(step, inline=True)
+    shapes = step.eval_shape(carry, jnp.int32(0))[1]
+
+    def body(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, result = step(state[0], i)
+        store = lambda all, one: lax.dynamic_update_index_in_dim(
+            all, one, i, 0, allow_negative_indices=False
+        )  # noqa: E731
+        return carry, jax.tree.map(store, state[1], result)
+
+    results = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, (carry, results))[1]
