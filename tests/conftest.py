@@ -11,8 +11,9 @@ ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXVOL_DATA", ROOT.parent / "shared" / "data"))
 
 # Compiling takes most of the suite's time, and many tests need the same kernels.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+# jaxvol keeps its own; JAX's cache is for the tests that call the core.
+os.environ.setdefault("JAXVOL_CACHE_DIR", str(ROOT / ".cache" / "jaxvol"))
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXVOL_CACHE_DIR"] + "-core")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 settings.register_profile(

@@ -11,12 +11,14 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxvol as jv
-from jaxvol.engine.kernels import estimate_kernel
+from jaxvol.backends import ffi, hints, unrolled
+from jaxvol.engine.devices import Kind
+from jaxvol.engine.lanes import Block
 from tests.cases import all_cases
 
 CASES = {case.name: case for case in all_cases()}
 REFIT_EVERY = 2
-QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, **hints._OLDER_EMITTERS}
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
@@ -206,14 +208,16 @@ def test_jit_vmap_and_grad(case, x64):
 def test_estimation_lowers_for_cuda(case, monkeypatch):
     for dtype in case.model.precisions:
         job = baseline(case.name)._runs["m"].job
-        job = type(job)(job.model, job.panel, job.schedule, job.given_options, dtype)
-        chain = job.lanes.chain
+        job = type(job)(job.model, job.panel, job.schedule, job.options, dtype)
+        sizing = job.sizing(Kind(is_accelerator=True, memory=1 << 34))
         with jax.enable_x64(dtype == "float64"), monkeypatch.context() as patch:
             patch.setattr(jax, "default_backend", lambda: "gpu")
-            slots = job.slots(np.zeros(2 * chain, int), {})
-            arguments = (job.data_on(jax.devices()[0]), slots, np.int32(2 * chain), job.options)
-            export = jax.export.export(estimate_kernel, platforms=["cuda"])
-            module = export(*arguments, job.core, job.rows, chain).mlir_module()
+            patch.setattr(unrolled, "ROWS_AT_ONCE", 2)
+            program, launch = job.estimation(Block(0, len(job.lanes)), sizing)
+            kernel = jax.jit(functools.partial(program.function, *program.static))
+            arguments = (job.data_on(jax.devices()[0]), launch, *job.limits)
+            module = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
+        assert not ffi.TARGET.search(module)
         assert "callback" not in module
         assert "lapack" not in module
         assert "xla_cpu" not in module

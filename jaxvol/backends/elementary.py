@@ -102,8 +102,9 @@ def digamma(x: Node) -> Node:
     found = log(far) - 0.5 / far - inverse_square * _polynomial(inverse_square, _DIGAMMA_SERIES)
     for k in reversed(range(_DIGAMMA_SHIFT)):
         found -= 1 / (right + k)
-    fraction = x - x.apply("floor")
-    reflected = (fraction > 0).where(found - math.pi / (fraction * math.pi).apply("tan"), math.nan)
+    fraction = x - (x + 0.5).apply("floor")
+    reflected = found - math.pi / (fraction * math.pi).apply("tan")
+    reflected = fraction.apply("ne", 0).where(reflected, math.nan)
     return (x > 0).where(found, reflected)
 
 

@@ -92,7 +92,7 @@ class Program:
             if call := _recall(text, functools.partial(_load, device)):
                 return _Executable(call, tree, [])
         with _announced():
-            sharding = jax.sharding.SingleDeviceSharding(device)
+            sharding = jax.device_put(np.zeros(0, bool), device).sharding
             lowered, options, traced, captured = self.lower(sharding, *arrays)
             program, tree = lowered.as_text(), traced.tree
             captured = jax.device_put(captured, device)

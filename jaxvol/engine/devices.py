@@ -1,6 +1,5 @@
 """Where and in what precision the work is done."""
 
-import dataclasses
 import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -43,8 +42,7 @@ class Compute:
 
     def for_light_work(self) -> "Compute":
         """For tasks on finished estimates, which may come when a cluster is long gone."""
-        local = self if self.client is None else Compute(dtype=self.dtype)
-        return dataclasses.replace(local, progress=False)
+        return self if self.client is None else Compute(dtype=self.dtype, progress=self.progress)
 
     def thread_devices(self) -> list[Any]:
         """One device for each worker thread.

@@ -55,7 +55,7 @@ class Job:
             self.rows = -(-longest // _JOINT_ROWS) * _JOINT_ROWS if grows else longest
         self.lane_bytes = model.lane_bytes(self.rows, len(panel.assets) if model.joint else 1)
 
-        self.given_options = options
+        self.options = options
         rolling = schedule.window is not None
         tolerance = default_tolerance(options.optimizer, self.dtype, rolling=rolling)
         self.limits = (
@@ -89,7 +89,7 @@ class Job:
     def estimation(self, block: Block, sizing: Sizing) -> tuple[Program, Launch]:
         """The kernel for a block that fits one launch, and its lanes."""
         spread = sizing.spread(len(self.lanes.heads(block)))
-        options = dataclasses.replace(self.given_options, tolerance=None, max_steps=None)
+        options = dataclasses.replace(self.options, tolerance=None, max_steps=None)
         program = Program(estimate_kernel, self.core, options, self.rows, spread)
         size = sizing.padded(block.stop - block.first, sizing.capacity)
         return self._programs.setdefault(spread, program), self._launch(block, size)

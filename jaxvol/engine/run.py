@@ -39,7 +39,7 @@ class Estimates:
     def apply(self, task: Task, ahead: Mapping[str, np.ndarray] | None = None) -> PyTree:
         """Run a task on every lane. A lane without an estimate gives NaN."""
         work = functools.partial(_apply, self.job, TaskKernels(task), self.solution, ahead)
-        return _gather(work, self.job, self.compute)
+        return _gather(work, self.job, self.compute, is_light=True)
 
 
 @dataclass(frozen=True)
@@ -136,14 +136,19 @@ def _block_size(job: Job, compute: Compute) -> int:
 
 
 def _gather(
-    work: Work, job: Job, compute: Compute, checkpoint: Checkpoint | None = None, label: str = ""
+    work: Work,
+    job: Job,
+    compute: Compute,
+    checkpoint: Checkpoint | None = None,
+    label: str = "",
+    is_light: bool = False,
 ) -> PyTree:
     results = {} if checkpoint is None else checkpoint.load()
     size, blocks, first = _block_size(job, compute), [], 0
     for done in [*sorted(results), Block(len(job.lanes), len(job.lanes))]:
         blocks += job.lanes.split(Block(first, done.first), size)
         first = done.stop
-    bar = progress_bar(label, len(job.lanes), compute.progress, is_brief=len(blocks) <= 1)
+    bar = progress_bar(label, len(job.lanes), compute.progress, is_light or len(blocks) <= 1)
     with bar as advance, one_blas_thread():
         advance(sum(block.stop - block.first for block in results))
         for block, result in run_blocks(work, blocks, compute):

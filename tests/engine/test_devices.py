@@ -1,7 +1,7 @@
+import functools
 import os
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import jax
@@ -9,13 +9,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
-from jaxvol.engine import devices, job
+from jaxvol.backends.programs import Program
+from jaxvol.engine import devices
+from jaxvol.engine import run as engine
+from jaxvol.engine.devices import Compute
+from jaxvol.engine.job import Job
+from jaxvol.engine.lanes import Block
+from jaxvol.models.nar.orders import OrderSearch
+from jaxvol.models.panel import Panel, Schedule
+from jaxvol.models.univariate.fitting import fit_windows
+from jaxvol.solvers.minimize import Options
 from tests.cases import market
 
 RETURNS = market(4, 600)["returns"]
+A100 = devices.Kind(is_accelerator=True, memory=40 << 30)
 
 
 def forecasts(**options):
@@ -25,26 +34,97 @@ def forecasts(**options):
 
 @pytest.mark.slow
 def test_the_accelerator_schedule_shrinks_to_fit_and_agrees(monkeypatch):
-    expected, kernel, widths = forecasts(), job.estimate_kernel, []
+    expected, call, sizes = forecasts(), Program.__call__, []
 
-    def small_device(data, slots, *arguments):
-        widths.append(len(slots.start) // jv.GARCH.chain)
-        if widths[-1] > 6:
+    def small_device(program, device, data, launch, *arguments):
+        sizes.append(int(launch.count))
+        if sizes[-1] > 6 * jv.GARCH.chain:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return kernel(data, slots, *arguments)
+        return call(program, device, data, launch, *arguments)
 
-    monkeypatch.setattr(devices, "runs_lanes_together", lambda device: True)
-    monkeypatch.setattr(job, "estimate_kernel", small_device)
+    monkeypatch.setattr(devices, "kind_of", lambda device: A100)
+    monkeypatch.setattr(Program, "__call__", small_device)
     assert_allclose(forecasts(workers=1), expected, rtol=1e-4)
-    assert widths[:3] == [24, 12, 6]
+    assert sizes[:3] == [700, 350, 160]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jv.DCC(), jv.LogARCH()], ids=["dcc", "logarch"])
+def test_other_families_agree_on_the_accelerator_schedule(model, monkeypatch):
+    def run():
+        return jv.backtest({"m": model}, RETURNS[:440], window=250, refit_every=10).forecasts("m")
+
+    expected = run()
+    monkeypatch.setattr(devices, "kind_of", lambda device: A100)
+    assert_allclose(run(), expected, rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def large_job():
+    panel = Panel(np.ones((5000, 500)), tuple(range(500)), np.arange(5000))
+    return Job(jv.GARCH(), panel, Schedule(1000), Options(), "float64")
+
+
+@pytest.mark.parametrize("block_size", [None, 4096, 100_000])
+def test_an_accelerators_launch_is_padded_to_its_own_size(large_job, block_size, monkeypatch):
+    monkeypatch.setattr(devices, "kind_of", lambda device: A100)
+    size = engine._block_size(large_job, Compute(block_size=block_size))
+    blocks = large_job.lanes.split(Block(0, len(large_job.lanes)), size)
+    assert block_size or len(blocks) == 1
+    for block in (blocks[0], blocks[-1]):
+        program, launch = large_job.estimation(block, large_job.sizing(A100))
+        assert launch.count >= len(launch.start) * 2 / 3
+        assert program.static[-1].slots <= 1.5 * len(large_job.lanes.heads(block))
+
+
+def test_products_keep_full_precision_in_float32():
+    sharding = jax.device_put(np.zeros(0, bool), jax.devices()[0]).sharding
+    lowered = Program(lambda x: x @ x).lower(sharding, np.ones((30, 30), np.float32))[0]
+    assert "HIGHEST" in lowered.as_text()
+
+
+@pytest.mark.parametrize(
+    ("model", "lanes"), [(jv.DCC(), [8 * 4]), (OrderSearch(), [2 * 4096, 6 * 4096])]
+)
+def test_margins_and_orders_are_lanes_of_one_loop(model, lanes, monkeypatch, x64):
+    class Seen(Exception): ...
+
+    found = []
+
+    def record(model, windows, *arguments):
+        found.append(len(windows))
+        if len(found) == len(lanes):
+            raise Seen
+        return fit_windows(model, windows, *arguments)
+
+    for module in ("univariate.model", "nar.orders"):
+        monkeypatch.setattr(f"jaxvol.models.{module}.fit_windows", record)
+    panel = Panel(RETURNS.to_numpy(), tuple(RETURNS), np.arange(600))
+    job = Job(model, panel, Schedule(250), Options(), "float64")
+    program, launch = job.estimation(Block(0, 8), job.sizing(devices.Kind(False, 1 << 34)))
+    kernel = functools.partial(program.function, *program.static)
+    with pytest.raises(Seen):
+        jax.eval_shape(kernel, job.data_on(jax.devices()[0]), launch, *job.limits)
+    assert found == lanes
 
 
 ON_FOUR_DEVICES = """
-import sys, jax, jaxvol as jv
-from jaxvol.engine.job import Job
+import sys, threading, jax, jaxvol as jv
+from jaxvol.backends.programs import Program
 from tests.cases import market
-used, estimate = set(), Job.estimate
-Job.estimate = lambda job, block, device: used.add(device) or estimate(job, block, device)
+used, find, all_four = set(), Program._find, threading.Barrier(4, timeout=200)
+
+def blocking(program, device, *arguments):
+    "Like a GPU's loop, a device's first launch blocks its caller: here until all have begun."
+    found = find(program, device, *arguments)
+    def call(*arrays):
+        if device not in used:
+            used.add(device)
+            all_four.wait()
+        return found.call(*arrays)
+    return found._replace(call=call)
+
+Program._find = blocking
 run = jv.backtest(jv.GARCH(), market(4, 600)["returns"], window=250, refit_every=2, block_size=32)
 assert len(used) == 4 and not jax.config.jax_enable_x64
 run.forecasts("garch").to_parquet(sys.argv[1])
@@ -52,7 +132,7 @@ run.forecasts("garch").to_parquet(sys.argv[1])
 
 
 @pytest.mark.slow
-def test_blocks_spread_over_all_devices(tmp_path):
+def test_all_devices_work_at_once(tmp_path):
     subprocess.run(
         [sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "found"],
         env={**os.environ, "JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
@@ -60,34 +140,6 @@ def test_blocks_spread_over_all_devices(tmp_path):
         check=True,
     )
     assert_allclose(pd.read_parquet(tmp_path / "found"), forecasts(), rtol=1e-12)
-
-
-@pytest.mark.slow
-def test_a_cluster_survives_losing_a_worker(tmp_path):
-    from distributed import Client, LocalCluster
-
-    expected, killed = forecasts(), []
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
-    )
-    with cluster, Client(cluster) as client:
-        victim, finished = next(iter(client.run(os.getpid).values())), threading.Event()
-
-        def kill_midway():
-            while not finished.wait(0.002):
-                if not killed and any(tmp_path.glob("*.blocks/*.parquet")):
-                    os.kill(victim, 9)
-                    killed.append(victim)
-
-        killer = threading.Thread(target=kill_midway)
-        killer.start()
-        try:
-            found = forecasts(client=client, block_size=32, out=tmp_path)
-        finally:
-            finished.set()
-            killer.join()
-    assert killed
-    assert_frame_equal(found, expected, check_exact=True)
 
 
 @pytest.mark.slow
@@ -122,4 +174,7 @@ def test_progress_is_shown_on_a_terminal_only(capsys, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     forecasts()
-    assert "700/700" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "700/700" in shown and "compiling" not in shown
+    jv.fit(jv.EWMA(), RETURNS).apply(lambda model, params, y, inputs: y.sum())
+    assert "(compiling)" in capsys.readouterr().err

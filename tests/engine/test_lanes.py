@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxvol as jv
-from jaxvol.engine.kernels import estimate_kernel
+from jaxvol.backends import programs
 from jaxvol.engine.lanes import Block, Lanes, bucket
 from jaxvol.models.panel import Panel, Schedule
 from tests.cases import market
@@ -34,10 +34,13 @@ def test_buckets_waste_under_half(size):
     assert size <= bucket(size) <= 1.5 * size
 
 
-def test_other_panels_and_schedules_reuse_the_kernel():
+def test_other_panels_and_schedules_reuse_the_kernel(monkeypatch):
     returns = market(5, 256)["returns"]
     jv.fit(jv.GARCH(), returns)
-    compiled = estimate_kernel._cache_size()
+    traced, lower = [], programs.Program.lower
+    monkeypatch.setattr(
+        programs.Program, "lower", lambda *xs: traced.append(xs[0].function.__name__) or lower(*xs)
+    )
     jv.fit(jv.GARCH(), returns.iloc[:200, :1], tolerance=1e-3)
     jv.backtest(jv.GARCH(), returns, window=200, refit_every=2, horizons=(1, 3), expanding=True)
-    assert estimate_kernel._cache_size() == compiled
+    assert "estimate_kernel" not in traced

@@ -34,7 +34,7 @@ _NUDGES = (0.6, -0.6, 0.3, -0.3, 0.15, -0.15, 0.07, -0.07)
 _OPENING_SHIFT, _OPENING_GROWTH = 0.3, 0.12
 
 
-class _Case(NamedTuple):
+class Case(NamedTuple):
     summary: Summary
     window: Array
     start: Array
@@ -48,7 +48,7 @@ class _Memory(NamedTuple):
     """The backcast, over the window's variance, when fresh starts were last asked for."""
 
 
-class _Fits:
+class Fits:
     """The windows as a `Sequel` for the solver."""
 
     def __init__(self, model: "VarianceModel", windows: Windows, options: Options) -> None:
@@ -61,7 +61,7 @@ class _Fits:
         sizes = summary.regressor_sizes
         return Coordinates(self.model, self.layout, summary.held, summary.typical, sizes)
 
-    def search(self, case: _Case, wanted: ArrayLike = True) -> Search:
+    def search(self, case: Case, wanted: ArrayLike = True) -> Search:
         summary, own = case.summary, self.coordinates(case.summary)
         problem = Problem(
             NotImplemented,
@@ -81,13 +81,13 @@ class _Fits:
         along_mean = np.array(self.layout.labels) == "mu"
         return lax.rsqrt(size) * np.outer(_NUDGES, along_mean).astype(self.dtype)
 
-    def is_skipped(self, case: _Case) -> Array:
+    def is_skipped(self, case: Case) -> Array:
         return case.summary.unfit != 0
 
     def no_memory(self) -> _Memory:
         return _Memory(np.ones((), self.dtype), np.zeros((), self.dtype))
 
-    def inherit(self, case: _Case, points: Array, last: _Memory) -> tuple[Array, Array, _Memory]:
+    def inherit(self, case: Case, points: Array, last: _Memory) -> tuple[Array, Array, _Memory]:
         summary, own = case.summary, self.coordinates(case.summary)
         # As a crash nears the start of the window, it opens a basin in which the backcast decays
         # slowly. The leading basin hardly feels that, so nothing else would notice.
@@ -103,7 +103,7 @@ class _Fits:
         )
 
     def _evaluate(
-        self, case: _Case, wanted: ArrayLike, x: Array, with_curvature: bool
+        self, case: Case, wanted: ArrayLike, x: Array, with_curvature: bool
     ) -> Evaluation:
         model, summary, skipped = self.model, case.summary, self.model.arma.p
         # From a backcast, jaxvol's own first states read no more than the opening rows.
@@ -149,10 +149,10 @@ def fit_windows(
         floor: For each window, a log-likelihood that is known to be within reach.
     """
     build = estimation or (lambda y, inputs: Estimation(model, y, inputs, options.loss))
-    fits = _Fits(model, windows, options)
+    fits = Fits(model, windows, options)
     summaries = windows.map(lambda *window: build(*window).summary(), *arguments)
     places = jnp.arange(len(windows), dtype=np.int32)
-    cases = _Case(summaries, places, windows.start, windows.length, floor)
+    cases = Case(summaries, places, windows.start, windows.length, floor)
 
     def with_status(solution: Solution) -> Solution:
         return solution._replace(

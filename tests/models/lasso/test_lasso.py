@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from benchmarks.lasso_peers import cvxpy_path, objective, regression
+from jaxvol.backends import hints
 from jaxvol.models.lasso import paths
-from jaxvol.solvers import native, penalized
+from jaxvol.solvers import penalized
 
 LAGS, ROWS, ASSETS = 6, 250, ["A", "B", "C", "D"]
 HORIZONS = (1, 3)
@@ -230,7 +231,7 @@ def test_lag_lengths_of_a_backtest():
 
 @pytest.mark.slow
 def test_the_accelerator_layout_agrees_and_lowers_for_cuda(monkeypatch, x64):
-    for module in (native, penalized, paths):
+    for module in (hints, penalized, paths):
         monkeypatch.setattr(module, "by_platform", lambda function, *x: function(False, *x))
     x, _ = regression(LOGS.to_numpy(), LAGS, 1, 0, joint=True)
     targets = (LOGS - LOGS.mean()).to_numpy()[LAGS:].T

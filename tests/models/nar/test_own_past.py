@@ -11,23 +11,15 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.ar_model import AutoReg
 
 import jaxvol as jv
-from jaxvol.models.nar.likelihood import score_pass
 from jaxvol.models.nar.orders import LARGEST
-from jaxvol.models.univariate.estimation import Estimation
 from tests.arch_data import shipped_returns
+from tests.passes import fast_and_slow
 
-
-@jax.jit
-def both_passes(theta, y, mask):
-    window = Estimation(LARGEST, y * mask, {"mask": mask}, None)
-    rows = (window.rows["y"], window.rows["weight"])
-    scores = jax.jacfwd(window.terms)(theta)
-    general = (window.terms(theta).sum(), scores.sum(0), scores.T @ scores)
-    return score_pass(theta, y[0], rows, window.backcast, True), general
+both_passes = jax.jit(lambda theta, y, mask: fast_and_slow(LARGEST, theta, y, {"mask": mask}))
 
 
 @given(seed=st.integers(0, 10**6), length=st.integers(30, 64))
-def test_the_handwritten_pass_equals_automatic_derivatives(x64, seed, length):
+def test_the_pass_equals_automatic_derivatives(x64, seed, length):
     rng = np.random.default_rng(seed)
     theta = rng.uniform([-1, -0.9, -0.9, 0.01, 0, 0, 2.5, 0.5], [1, 0.9, 0.9, 1, 0.3, 0.7, 40, 2])
     for found, expected in zip(

@@ -13,8 +13,8 @@ from scipy import optimize
 
 import jaxvol as jv
 from jaxvol.models.protocol import Request
-from jaxvol.models.univariate.estimation import Estimation
 from tests.cases import market
+from tests.passes import fast_and_slow
 
 DATA = market(3, 1000)
 RETURNS, REALIZED = 100 * DATA["returns"], 1e4 * DATA["realized"]
@@ -40,10 +40,8 @@ RICH = jv.GJR(mean=jv.ARMA(1, 1))
 @jax.jit
 def rich_model(theta, y, inputs):
     params = RICH.layout(inputs).unflatten(theta)
-    window = Estimation(RICH, *RICH.window(y, inputs)[:2], None)
-    slow = jax.value_and_grad(lambda theta: window.terms(theta).sum())(theta)
-    fast = window.score(theta, False)
-    return RICH.filter(params, y, inputs), slow, (-window.loglik(fast.value), fast.gradient)
+    fast, slow = fast_and_slow(RICH, theta, y, inputs)
+    return RICH.filter(params, y, inputs), slow[:2], fast[:2]
 
 
 @given(st.integers(0, 2**31))

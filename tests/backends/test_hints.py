@@ -5,9 +5,11 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxvol.solvers import native
-from jaxvol.solvers.fold import fold
+from jaxvol.backends import hints
+from jaxvol.backends.lanes import when
+from jaxvol.backends.programs import Program
 from jaxvol.solvers.penalized import largest_strength
+from jaxvol.solvers.rows import with_entry
 
 UNARY = """abs atan cbrt ceil cos digamma erf erfc exp exp2 expm1 floor is_finite lgamma log log1p
     logistic neg rsqrt sign sin sqrt square stop_gradient tan tanh"""
@@ -33,40 +35,45 @@ def every_operation(x, y, i):
         ],
         [jnp.stack([x, y]), jnp.unstack(square), x[jnp.arange(3) + i], x[i]],
         [x.sum(), x.prod(), x.max(), x.min(), flags.any(), flags.all(), x.argmax(), x.argmin()],
-        [x.cumsum(), native.with_entry(x, i, y[0]), jax.nn.relu(x - y)],
+        [x.cumsum(), with_entry(x, i, y[0]), jax.nn.relu(x - y)],
         [x @ y, square @ square, square @ y[:4], x.reshape(2, 2, 4) @ y.reshape(2, 4, 2)],
         [jnp.outer(x, y) @ jnp.outer(y, x), x[:4] @ square, jnp.einsum("ij,kj", square, square)],
         jax.grad(lambda x: jnp.sum(x * jnp.sin(x)))(x),
         lax.cond(i > 1, lambda: x, lambda: y),
         lax.while_loop(lambda x: x[0] < 50, lambda x: 2 * x, x),
         lax.scan(lambda total, x: (total + x, total), y[0], x),
-        fold(lambda total, x: total / 2 + x, y[0], x),
+        jax.vmap(lambda x: when(x > 1, lambda: 2 * x, x))(x),
+        jax.custom_batching.sequential_vmap(jnp.sin)(x),
     ]
 
 
 @pytest.fixture
 def whole_programs(monkeypatch):
     """The programs that were compiled whole."""
-    whole, programs = native._whole, []
+    marked, programs = hints._marked, []
 
-    def record(program, arrays):
+    def record(program, *arrays):
         programs.append(program)
-        return whole(program, arrays)
+        return marked(program, *arrays)
 
-    monkeypatch.setattr(native, "_whole", record)
+    monkeypatch.setattr(hints, "_marked", record)
     return programs
+
+
+def run_on_cpu(function, arrays):
+    return Program(function)(jax.devices("cpu")[0], *map(np.asarray, arrays))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_safe_operations_give_the_usual_results(dtype, whole_programs, x64):
     x, y = np.random.default_rng(0).uniform(0.2, 1.4, (2, 16)).astype(dtype)
     program, arrays = jax.jit(every_operation), (x, y, np.int32(2))
-    found = native.run_on_cpu(program, arrays)
+    found = run_on_cpu(program, arrays)
     for one, expected in zip(*map(jax.tree.leaves, (found, program(*arrays))), strict=True):
         assert one.dtype == expected.dtype
         assert_allclose(one, expected, rtol=200 * np.finfo(dtype).eps)
-    if native.IS_TESTED:
-        untried = native.SAFE_OPERATIONS - native.operations_in(whole_programs[0].jaxpr)
+    if hints.IS_TESTED:
+        untried = hints.SAFE_OPERATIONS - hints.operations_in(whole_programs[0])
         assert untried <= {"closed_call", "custom_vjp_call"}
 
 
@@ -75,24 +82,24 @@ def test_unused_empty_and_constant_arguments(whole_programs):
         return lax.fori_loop(0, times, lambda _, x: 2 * x, used), empty, used, np.ones(2)
 
     arrays = (np.ones(3), np.ones(5), np.ones((0, 2)), 3)
-    whole = native.run_on_cpu(jax.jit(double), arrays)
-    part = jax.jit(lambda: native.natively(double, *arrays)[0])()
-    assert len(whole_programs) == native.IS_TESTED
+    whole = run_on_cpu(jax.jit(double), arrays)
+    assert len(whole_programs) == hints.IS_TESTED
+    part = jax.jit(lambda: hints.natively(double, *arrays)[0])()
     assert whole[0].tolist() == part.tolist() == [8, 8, 8]
     assert whole[1].shape == (0, 2)
 
 
 def test_other_operations_run_the_usual_way(whole_programs):
     program = jax.jit(lambda x: lax.cond(x[0] > 0, jnp.sort, jnp.negative, x))
-    assert native.run_on_cpu(program, (np.array([3.0, 1, 2]),)).tolist() == [1, 2, 3]
+    assert run_on_cpu(program, (np.array([3.0, 1, 2]),)).tolist() == [1, 2, 3]
     assert not whole_programs
 
 
 @pytest.mark.parametrize("size", [4095, 4096, 1_000_000])
 def test_sums_of_any_size(size):
     program, x = jax.jit(lambda x: (x * x).sum() + x.max()), np.ones(size)
-    assert native.run_on_cpu(program, (x,)) == size + 1
-    assert jax.jit(lambda x: native.natively(program, x))(x) == size + 1
+    assert run_on_cpu(program, (x,)) == size + 1
+    assert jax.jit(lambda x: hints.natively(program, x))(x) == size + 1
 
 
 def test_a_hierarchical_penalty_on_many_series(x64):
