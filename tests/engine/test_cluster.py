@@ -31,7 +31,7 @@ def client():
 
 def slow_work(block, device):
     threading.Event().wait(0.2)
-    return block.first, distributed.get_worker().name
+    return block.first, distributed.get_worker().address
 
 
 def test_blocks_suit_the_workers_device_and_leave_work_for_latecomers(client, monkeypatch):

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxvol.backends.lanes import when
 from jaxvol.models.covariance.matrices import (
     Matrix,
     Vector,
@@ -43,8 +44,8 @@ def second_moments(x: Rows, seen: Seen) -> Matrix:
         sd = jnp.sqrt(jnp.where(squares > 0, squares, 1))
         return _correlations(x / sd[None], seen, missing) * outer(jnp.where(squares > 0, sd, 0))
 
-    complete = lambda: _ratio(x.T @ x, jnp.sum(days, dtype=x.dtype))  # noqa: E731
-    return restricted(lax.cond(jnp.any(missing), with_gaps, complete), present)
+    complete = _ratio(x.T @ x, jnp.sum(days, dtype=x.dtype))
+    return restricted(when(jnp.any(missing), with_gaps, complete), present)
 
 
 def _correlations(z: Rows, seen: Seen, missing: Seen) -> Matrix:

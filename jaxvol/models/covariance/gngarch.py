@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxvol.backends.lanes import when
 from jaxvol.checks import probability
 from jaxvol.models.covariance.matrices import (
     Flags,
@@ -93,9 +94,7 @@ class GNGARCH(NetworkModel):
             expected = products_given(y, seen, valid) + raw - valid
             return jnp.where(seen[:, None] & seen[None], outer(y), expected)
 
-        products = lax.cond(
-            has_gaps(seen, setting.usable), with_gaps, lambda: outer(jnp.where(seen, y, 0))
-        )
+        products = when(has_gaps(seen, setting.usable), with_gaps, outer(jnp.where(seen, y, 0)))
         return memory.after(self.orders, params, setting.weights, products)
 
     def drift(self, params: Params, setting: Setting, memory: Recursion) -> Recursion:
