@@ -8,6 +8,7 @@ SUITES = {
     "rolling": "daily GARCH(1,1) refits on the Dow stocks, beside arch, scivol and SciPy",
     "family": "GJR-t, EGARCH and AR-GARCH-skewt, and optax's optimisers",
     "accuracy": "optima beside arch's on every Dow and S&P stock",
+    "sweep": "every univariate model on whole panels: no wild forecast goes unnamed",
     "scale": "the whole S&P panel, growth with size, workers, saving and float32",
     "commands": "start-up, the compilation cache, and resuming after SIGKILL",
     "logarch": "the network log-ARCH study",

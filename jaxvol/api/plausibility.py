@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxvol.engine.job import Job
+from jaxvol.engine.lanes import observed_cells
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import RollingForecasts
 from jaxvol.errors import about_assets
@@ -17,6 +18,7 @@ Cells = tuple[np.ndarray, ...]
 FACTOR = 1000
 """A forecast is wild if it is this many times above or below its window's variance."""
 
+_GROUP = 16
 _PROBE = RollingForecasts(Request(horizons=(1, 10)), span=1)
 # A fit is probed, which takes another kernel, only after such a return or share of zeros.
 _OUTLIER, _STALE = 10, 0.1
@@ -27,12 +29,18 @@ def window_variances(job: Job) -> np.ndarray:
     lanes, panel = job.lanes, job.panel
     by_proxy = job.model.requires[0] == "realized" or job.options.loss not in (None, "likelihood")
     realized = by_proxy and "realized" in panel.series
-    line = lanes.line_up(panel.series["realized"] if realized else panel.returns)
+    table = panel.series["realized"] if realized else panel.returns
+    # The mask gives what `line_up` would, in a third of the time.
+    line = lanes.line_up(table) if lanes.joint else table.T[observed_cells(job.model, panel).T]
+    # Summing between the windows' edges first leaves the slow running sum few numbers.
+    edges = np.sort(np.concatenate([lanes.start, lanes.end]), kind="stable")
+    edges = edges[(np.diff(edges, prepend=-1) > 0) & (edges < len(line))]
+    first, last = np.searchsorted(edges, [lanes.start, lanes.end])
 
     def sums(values: np.ndarray) -> np.ndarray:
-        running = np.zeros((len(values) + 1, *values.shape[1:]))
-        np.cumsum(values, axis=0, out=running[1:])
-        return running[lanes.end] - running[lanes.start]
+        running = np.zeros((len(edges) + 1, *values.shape[1:]))
+        np.cumsum(np.add.reduceat(values, edges, dtype=float), axis=0, out=running[1:])
+        return running[last] - running[first]
 
     counts = lanes.length
     if lanes.joint or realized:
@@ -45,15 +53,24 @@ def window_variances(job: Job) -> np.ndarray:
 def wild_cells(estimates: Estimates, variances: np.ndarray) -> Cells:
     """The indices of the wild among forecasts of shape (lanes, origins, horizons[, assets])."""
     job = estimates.job
-    usual = window_variances(job)[:, None, None]
-    tame = (variances >= usual / FACTOR) & (variances <= usual * FACTOR)
-    cells = np.unravel_index(np.flatnonzero(~tame), tame.shape)
-    counted = has_estimate(estimates.solution.status[cells[0]])
-    counted &= np.broadcast_to(usual, tame.shape)[cells] > 0
+    usual = window_variances(job)
+
+    # The extremes of a group of lanes are quick to find, and clear nearly all of them.
+    heads = np.arange(0, len(usual), _GROUP)
+    flat, starts = variances.reshape(-1, *usual.shape[1:]), heads * np.prod(variances.shape[1:3])
+    calm = FACTOR * np.minimum.reduceat(flat, starts) >= np.maximum.reduceat(usual, heads)
+    calm &= np.maximum.reduceat(flat, starts) <= FACTOR * np.minimum.reduceat(usual, heads)
+    suspect = np.repeat(~calm.reshape(len(calm), -1).all(axis=1), _GROUP)[: len(usual)]
+    lanes = np.flatnonzero(suspect & has_estimate(estimates.solution.status))
+    found, usual = variances[lanes], usual[lanes, None, None]
+    lane, *within = np.nonzero(
+        ~((found >= usual / FACTOR) & (found <= usual * FACTOR)) & (usual > 0)
+    )
+    cells = (lanes[lane], *within)
     # A recursion that overflows gives NaN. Other models give it for what they warn of themselves.
-    if job.model.joint or not job.model.iterative:
-        counted &= ~np.isnan(variances[cells])
-    return tuple(index[counted] for index in cells)
+    if job.model.iterative and not job.model.joint:
+        return cells
+    return tuple(index[~np.isnan(variances[cells])] for index in cells)
 
 
 def wild_in_backtest(estimates: Estimates, outputs: Mapping[str, np.ndarray]) -> Cells:
