@@ -11,12 +11,13 @@ from jaxvol.data.realized import (
     realized_variance,
     rogers_satchell,
 )
-from jaxvol.data.returns import log_returns, looks_like_prices
+from jaxvol.data.returns import differences, log_returns, looks_like_prices
 from jaxvol.data.writing import write_csv
 
 __all__ = [
     "SessionTimes",
     "aggregate",
+    "differences",
     "example_prices",
     "garman_klass",
     "log_returns",

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.containers import as_pandas
 from jaxvol.data.exchanges import (
     calendar_class,
     exchange_of,
@@ -27,6 +28,7 @@ from jaxvol.data.exchanges import (
     trading_days,
     usual_weekdays,
 )
+from jaxvol.data.labels import dates_of
 from jaxvol.data.names import printable
 from jaxvol.data.reader.request import is_time_zone
 from jaxvol.errors import InputError, name_some, warn
@@ -75,6 +77,7 @@ def session_times(table: pd.DataFrame, hours: Hours | None = None) -> SessionTim
     >>> print(session_times(day).open.iloc[0, 0])
     2019-07-01 00:00:00+00:00
     """
+    table = as_pandas(table)
     dates = _local_dates(table)
     opens, closes = {}, {}
     for label, market in _markets(table.columns, hours).items():
@@ -114,6 +117,8 @@ def coming_sessions(
 
     The columns are those of `next_openings`, and `uncovered`: the exchange's calendar ends short.
     """
+    if hasattr(markets, "columns") or isinstance(markets, pd.Series):
+        markets = as_pandas(markets)
     table = markets if isinstance(markets, pd.DataFrame) else None
     dates = pd.DatetimeIndex([]) if table is None else _local_dates(table)
     today = moment.tz_localize(None).normalize()
@@ -152,10 +157,10 @@ def utc_moment(after: Any) -> pd.Timestamp:
 
 
 def _local_dates(table: pd.DataFrame) -> pd.DatetimeIndex:
-    if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.DatetimeIndex):
+    if not isinstance(table, pd.DataFrame) or (dates := dates_of(table.index)) is None:
         raise InputError("market hours need a DataFrame with dates as its index")
-    dates = table.index.tz_localize(None).normalize().as_unit("us")
-    if dates.hasnans or dates.has_duplicates:
+    dates = dates.tz_localize(None).normalize().as_unit("us")
+    if dates.has_duplicates:
         raise InputError("market hours need one row for each date, and a date for each row")
     return dates
 
@@ -191,7 +196,7 @@ def _market(label: Hashable, entry: Any) -> _Market:
     zone = str(entry[0])
     if not is_time_zone(zone):
         raise InputError(f"{subject} name the unknown time zone {zone!r}; expected {_EXAMPLE}")
-    opens, closes = (_clock(str(time), subject) for time in entry[1:])
+    opens, closes = (time_of_day(str(time), subject) for time in entry[1:])
     # Other hours for a known market leave its holidays as they are.
     exchange = exchange_of(str(label))
     if exchange and str(calendar_class(exchange).tz) != zone:
@@ -199,9 +204,9 @@ def _market(label: Hashable, entry: Any) -> _Market:
     return _Market(zone, exchange, (opens - _DAY if closes <= opens else opens, closes))
 
 
-def _clock(text: str, subject: str) -> pd.Timedelta:
+def time_of_day(text: str, subject: str) -> pd.Timedelta:
     parts = re.fullmatch(r"(\d\d?):([0-5]\d)(?::([0-5]\d))?", text.strip())
     time = parts and pd.Timedelta(f"{parts[1]}:{parts[2]}:{parts[3] or '00'}")
     if time is None or time > _DAY:
-        raise InputError(f"{subject} hold {text!r}; expected a 24-hour time such as '15:00'")
+        raise InputError(f"{subject}: {text!r} is not a 24-hour time such as '15:00'")
     return time

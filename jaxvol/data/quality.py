@@ -1,4 +1,4 @@
-"""Look for what spoils a volatility estimate: gaps, stale prices and unadjusted splits."""
+"""Look for what spoils a volatility estimate: gaps, stale prices, splits and changes of unit."""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.tables import row_name
+from jaxvol.data.labels import dates_of, row_name
 
 _RATIOS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100)
 _SPLITS = [(3, 2), *((n, 1) for n in _RATIOS), *((1, n) for n in _RATIOS)]
@@ -14,14 +14,57 @@ _SPLIT_MOVES = np.log([old / new for new, old in _SPLITS])
 # The price also moves on the day of a split. Real falls of a third are common, so allow less there.
 _SPLIT_TOLERANCES = np.array([0.02 if split == (3, 2) else 0.06 for split in _SPLITS])
 _SMALLEST_JUMP = 0.38
+_SMALLEST_SIMPLE_JUMP = 0.3
 _STALE_RUN = 5
 _STALE_SHARE = 0.2
+# A month without a trade moves an estimate wherever it lies, and a week only at the end.
+_LONG_HALT = 20
+RECENT_ROWS = 20
+# Per cent beside decimals is 100. A broken peg or a takeover changes volatility up to 20 times.
+_UNIT_CHANGE = 35
+_BLOCK = 20
 
 
 class Finding(NamedTuple):
-    kind: str  # "split", "jump", "stale" or "gap"
+    kind: str  # "split", "jump", "units", "stale" or "gap"
     asset: Hashable
     text: str
+    row: int  # The last row concerned.
+    grave: bool  # Whether it is likely to be a fault that changes a fit's answer.
+
+
+class _Series(NamedTuple):
+    """One asset's values without its empty rows."""
+
+    asset: Hashable
+    values: np.ndarray
+    rows: np.ndarray
+    labels: pd.Index  # Of the whole table.
+
+    def when(self, at: int) -> str:
+        return row_name(self.labels[self.rows[at]])
+
+    def finding(self, kind: str, text: str, at: int, grave: bool | np.bool_) -> Finding:
+        return Finding(kind, self.asset, text, int(self.rows[at]), bool(grave))
+
+
+class Calendar:
+    """The time between a table's rows: in days, or in rows if it has no dates."""
+
+    def __init__(self, index: pd.Index) -> None:
+        dates = dates_of(index)
+        self.labels = index if dates is None else dates
+        self.unit = "rows" if dates is None else "days"
+        self.times = np.arange(len(index), dtype=float)
+        if dates is not None and len(dates):
+            self.times = np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
+        # The longest regular holidays, in China and Japan, leave 11 days between two closes.
+        self.holiday = 5 if dates is None else 11
+
+    def longest_wait(self, rows: np.ndarray) -> float:
+        """A longer time without a value is a gap in a series that has these rows."""
+        steps = np.diff(self.times[rows])
+        return max(self.holiday, 1.8 * np.median(steps)) if len(steps) else self.holiday
 
 
 def spans(table: pd.DataFrame) -> pd.DataFrame:
@@ -35,55 +78,92 @@ def spans(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=object)
 
 
-def find_faults(table: pd.DataFrame, kind: str | None) -> list[Finding]:
-    """`kind` is "prices", "returns", or None for other values, which are checked for gaps only."""
+def find_faults(table: pd.DataFrame, kind: str | None, gaps: bool = True) -> list[Finding]:
+    """`kind` is "prices", "returns", "levels", "changes", or None to check for gaps only."""
     findings: list[Finding] = []
-    for asset, column in table.items():
-        values = column.dropna()
-        if kind == "prices":
-            values = values[values > 0]
-        findings += (Finding("gap", asset, text) for text in _gaps(values.index))
-        if kind is None or len(values) < 2:
+    calendar = Calendar(table.index)
+    for asset, column in zip(table.columns, np.ascontiguousarray(table.to_numpy().T), strict=True):
+        rows = np.flatnonzero(column > 0 if kind == "prices" else ~np.isnan(column))
+        series = _Series(asset, column[rows], rows, calendar.labels)
+        if gaps:
+            findings += _gaps(series, calendar)
+        if kind is None or len(rows) < 2:
             continue
-        moves = np.log(values).diff().iloc[1:] if kind == "prices" else values
-        findings += (Finding("stale", asset, text) for text in _stale(moves))
+        if kind in ("prices", "levels"):
+            levels = np.log(series.values) if kind == "prices" else series.values
+            series = series._replace(values=np.diff(levels), rows=rows[1:])
+        findings += _stale(series)
         if kind == "prices":
-            findings += _jumps(asset, moves)
-        elif moves[moves != 0].abs().median() < 0.05:  # Decimal, not per cent.
-            findings += _jumps(asset, moves, may_be_simple=True)
+            findings += _jumps(series)
+        elif kind == "returns":
+            findings += list(_unit_change(series)) or _jumps_in_returns(series)
     return findings
 
 
-def _gaps(index: pd.Index) -> Iterator[str]:
-    if len(index) < 3:
+def _gaps(series: _Series, calendar: Calendar) -> Iterator[Finding]:
+    if len(series.rows) < 3:
         return
-    dated = isinstance(index, pd.DatetimeIndex)
-    steps = np.asarray((index[1:] - index[:-1]) / (pd.Timedelta(days=1) if dated else 1))
-    # The longest regular holidays, in China and Japan, leave 11 days between two closes.
-    long = steps > max(11 if dated else 5, 1.8 * np.median(steps))
-    if long.any():
+    steps = np.diff(calendar.times[series.rows])
+    if (long := steps > calendar.longest_wait(series.rows)).any():
         at = int(steps.argmax())
         others = f" (the longest of {long.sum()} gaps)" if long.sum() > 1 else ""
-        yield (
-            f"no value for {steps[at] - 1:.0f} {'days' if dated else 'rows'} after the one "
-            f"{row_name(index[at])}{others}"
-        )
+        text = f"no value for {steps[at] - 1:.0f} {calendar.unit} after the one {series.when(at)}"
+        yield series.finding("gap", text + others, at + 1, False)
 
 
-def _stale(moves: pd.Series) -> Iterator[str]:
-    still = moves.to_numpy() == 0
-    edges = np.flatnonzero(np.diff(np.r_[False, still, False]))
-    starts, lengths = edges[::2], edges[1::2] - edges[::2]
-    if lengths.max(initial=0) >= _STALE_RUN or (len(still) >= 20 and still.mean() > _STALE_SHARE):
-        yield (
-            f"unchanged in {still.mean():.1%} of rows; the longest run is {lengths.max()}, "
-            f"starting {row_name(moves.index[starts[lengths.argmax()]])}"
-        )
+def _stale(series: _Series) -> Iterator[Finding]:
+    places, size = np.flatnonzero(series.values == 0), len(series.values)
+    count = len(places)
+    often = size >= 20 and count > _STALE_SHARE * size
+    if not often and not (places[_STALE_RUN - 1 :] - places[: 1 - _STALE_RUN] < _STALE_RUN).any():
+        return
+    firsts = np.flatnonzero(np.diff(places, prepend=-2) > 1)
+    starts, lengths = places[firsts], np.diff(firsts, append=count)
+    recent = (lengths >= _STALE_RUN) & (starts + lengths > size - _STALE_RUN)
+    run = np.flatnonzero(recent)[-1] if recent.any() else lengths.argmax()
+    text = (
+        f"unchanged in {count / size:.1%} of rows; the "
+        f"{'longest' if lengths[run] == lengths.max() else 'latest'} run is {lengths[run]}, "
+        f"starting {series.when(starts[run])}"
+    )
+    # A constant series has a status of its own.
+    grave = count < size and (often or recent.any() or lengths[run] >= _LONG_HALT)
+    yield series.finding("stale", text, starts[run] + lengths[run] - 1, grave)
 
 
-def _jumps(asset: Hashable, moves: pd.Series, may_be_simple: bool = False) -> Iterator[Finding]:
-    values = moves.to_numpy()
-    least = 0.3 if may_be_simple else _SMALLEST_JUMP
+def _unit_change(series: _Series) -> Iterator[Finding]:
+    """Compares each block of rows with the next but one, as the change may fall inside a block."""
+    places = np.flatnonzero(series.values)
+    places = places[len(places) % _BLOCK :]
+    logs = np.log(np.abs(series.values[places]))
+    levels = logs.reshape(-1, _BLOCK).mean(axis=1)
+    steps = np.abs(levels[2:] - levels[:-2])
+    if steps.max(initial=0) < np.log(_UNIT_CHANGE):
+        return
+    block = int(steps.argmax())
+    before, after = logs[: (block + 1) * _BLOCK][-100:], logs[(block + 2) * _BLOCK :][:100]
+    if abs(step := np.median(after) - np.median(before)) > np.log(_UNIT_CHANGE):
+        near = logs[block * _BLOCK : (block + 3) * _BLOCK]
+        at = places[block * _BLOCK + np.abs(np.cumsum(near - near.mean())[:-1]).argmax() + 1]
+        size = f"{np.exp(abs(step)):.0f} times {'larger' if step > 0 else 'smaller'}"
+        yield series.finding("units", f"moves become {size} {series.when(at)}", at, True)
+
+
+def _jumps_in_returns(series: _Series) -> Iterator[Finding]:
+    """The usual move tells decimals from per cent. In other units a split cannot be told."""
+    sizes = np.abs(series.values)
+    if sizes.max() <= _SMALLEST_SIMPLE_JUMP:
+        return
+    moves = sizes[sizes > 0]
+    usual = np.sort(moves[:: len(moves) // 200 + 1])
+    unit = 1 if (middle := usual[len(usual) // 2]) < 0.05 else 100
+    if middle < 5:
+        yield from _jumps(series._replace(values=series.values / unit), may_be_simple=True)
+
+
+def _jumps(series: _Series, may_be_simple: bool = False) -> Iterator[Finding]:
+    values = series.values
+    least = _SMALLEST_SIMPLE_JUMP if may_be_simple else _SMALLEST_JUMP
     undone = -1
     for at in np.flatnonzero(np.abs(values) > least).tolist():
         around = np.delete(values[max(0, at - 20) : at + 21], min(at, 20))
@@ -91,14 +171,28 @@ def _jumps(asset: Hashable, moves: pd.Series, may_be_simple: bool = False) -> It
         if at == undone or (len(around) and abs(values[at]) < 10 * np.median(np.abs(around))):
             continue
         move = values[at]
-        text = f"{move if may_be_simple else np.expm1(move):+.1%} {row_name(moves.index[at])}"
         readings = [move, np.log1p(move)] if may_be_simple and move > -1 else [move]
-        misses = np.abs(np.subtract.outer(readings, _SPLIT_MOVES)).min(axis=0) / _SPLIT_TOLERANCES
-        if at + 1 < len(values) and abs(move + values[at + 1]) < 0.2 * abs(move):
+        misses = np.abs(np.subtract.outer(readings, _SPLIT_MOVES)) / _SPLIT_TOLERANCES
+        reading, split = np.unravel_index(misses.argmin(), misses.shape)
+        matched = misses.min() < 1
+        change = np.expm1(readings[reading]) if matched or not may_be_simple else move
+        text = f"{change:+.1%} {series.when(at)}"
+        # A real crash is no fault, unless the estimate or the forecast rests on it alone.
+        decisive = at >= len(values) - RECENT_ROWS or move**2 > np.square(values).sum() / 4
+        if at + 1 < len(values) and _undoes(move, values[at + 1], may_be_simple):
             undone = at + 1
-            yield Finding("jump", asset, f"{text}, undone in the next row: a bad price?")
-        elif misses.min() < 1:
-            new, old = _SPLITS[misses.argmin()]
-            yield Finding("split", asset, f"{text}, like a {new}-for-{old} split")
+            text += ", undone in the next row: a bad price?"
+            yield series.finding("jump", text, undone, True)
+        elif matched:
+            new, old = _SPLITS[split]
+            text += f", like a {new}-for-{old} split"
+            yield series.finding("split", text, at, decisive or abs(move) > _SMALLEST_JUMP)
         else:
-            yield Finding("jump", asset, text)
+            yield series.finding("jump", text, at, decisive)
+
+
+def _undoes(move: float, following: float, may_be_simple: bool) -> bool:
+    pairs = [(move, following)]
+    if may_be_simple and min(move, following) > -1:
+        pairs.append((np.log1p(move), np.log1p(following)))
+    return any(abs(first + second) < 0.2 * abs(first) for first, second in pairs)

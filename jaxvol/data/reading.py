@@ -7,14 +7,21 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
 from jaxvol.data.reader import fields, limits
 from jaxvol.data.reader.layout import Piece, read_file
 from jaxvol.data.reader.request import Note, Notes, Options, count, option
 from jaxvol.data.reader.sources import Source, blame, open_files
-from jaxvol.data.returns import is_dummy, kind_of, log_returns
-from jaxvol.data.tables import row_name
+from jaxvol.data.returns import LEVELS_ADVICE, differences, is_dummy, kind_of, log_returns
 from jaxvol.errors import InputError, name_some, warn
+
+Input = Literal["prices", "returns", "levels"]
+_ACTIONS = {
+    "prices": "took log returns",
+    "returns": "used as they are",
+    "levels": "took differences",
+}
 
 
 class Contents(NamedTuple):
@@ -38,6 +45,7 @@ def read_table(
     missing: str | float | Iterable[str | float] | None = None,
     sheet: str | None = None,
     timezone: str | None = None,
+    input: Input | None = None,
 ) -> pd.DataFrame:
     """Read a file, a folder or a list of them as float64 dates x assets, oldest first.
 
@@ -57,6 +65,8 @@ def read_table(
         sheet: The sheet of a workbook.
         timezone: Convert stamps that have a UTC offset to this zone. By default they keep the
             local time as written.
+        input: What the values are. "levels" lets a price below zero through; `read_returns` also
+            takes the differences.
 
     Raises:
         InputError: The file cannot be read with certainty; the message names the place.
@@ -72,6 +82,7 @@ def read_table(
         missing=missing,
         sheet=sheet,
         timezone=timezone,
+        input=input,
     )
     contents = read_contents(source, options)
     for note in contents.notes:
@@ -81,19 +92,22 @@ def read_table(
 
 
 def read_returns(
-    source: Source, *, input: Literal["prices", "returns"] | None = None, **options: Any
+    source: Source, *, input: Input | None = None, **options: Any
 ) -> tuple[pd.DataFrame, list[str]]:
     """Read prices or returns, and give returns with notes on what was read and chosen.
 
     Prices become decimal log returns; returns are kept as they are. The values tell which they
-    are, unless `input` does. The other options are those of `read_table`. The notes are safe to
-    print, and include what `read_table` would have warned of.
+    are, unless `input` does; with "levels", such as rates and spreads, the differences are taken.
+    The other options are those of `read_table`. The notes are safe to print, and include what
+    `read_table` would have warned of.
     """
     contents = read_contents(source, make_options(input=input, returns_wanted=True, **options))
     table, kind = settle_input(contents, input)
-    if kind == "prices" and len(table) < 2:
-        raise InputError("a return needs two prices, and there is only one row")
-    returns = log_returns(table) if kind == "prices" else table
+    if kind != "returns" and len(table) < 2:
+        raise InputError(f"a return needs two {kind}, and there is only one row")
+    returns = (
+        table if kind == "returns" else (log_returns if kind == "prices" else differences)(table)
+    )
     return returns, [printable(note.text) for note in contents.notes]
 
 
@@ -209,7 +223,7 @@ def _join(tables: list[tuple[str, pd.DataFrame]], notes: Notes) -> pd.DataFrame:
 
 
 def settle_input(contents: Contents, input: str | None) -> tuple[pd.DataFrame, str]:
-    """The table of assets, and "prices" or "returns"; the choice joins the notes."""
+    """The table of assets, and what kind of input it is; the choice joins the notes."""
     table, held, notes = contents
     values = dict(zip(table.columns, table.to_numpy().T, strict=True))
     dummies = [asset for asset, column in values.items() if is_dummy(column)]
@@ -217,7 +231,7 @@ def settle_input(contents: Contents, input: str | None) -> tuple[pd.DataFrame, s
         notes.tell(f"Left out what holds only 0 and 1: {name_some(dummies)}.")
         table = table.drop(columns=dummies)
     kind = input or _tell_input({asset: values[asset] for asset in table.columns}, held)
-    action = "took log returns" if kind == "prices" else "used as they are"
+    action = _ACTIONS[kind]
     if input is not None:
         notes.tell(f"The values are {kind}, as given; {action}.")
     else:
@@ -227,7 +241,7 @@ def settle_input(contents: Contents, input: str | None) -> tuple[pd.DataFrame, s
 
 
 def _tell_input(values: dict[str, np.ndarray], held: dict[str, str | None]) -> str:
-    votes: dict[str, list[str]] = {"prices": [], "returns": [], "unclear": []}
+    votes: dict[str, list[str]] = {"prices": [], "returns": [], "levels": [], "unclear": []}
     # The interest rate among French's factors is as smooth and as positive as a price.
     factors = "mktrf" in map(fields.plain, values)
     for asset, column in values.items():
@@ -237,7 +251,15 @@ def _tell_input(values: dict[str, np.ndarray], held: dict[str, str | None]) -> s
         elif kind == "unclear" and held[asset] in fields.PRICES:
             kind = "prices"
         votes[kind].append(asset)
-    prices, returns, unclear = votes.values()
+    prices, returns, levels, unclear = votes.values()
+    if levels:
+        raise InputError(
+            printable(
+                f"the values of {name_some(levels, 3)} go below zero, yet move by small steps, so "
+                f"they are neither prices nor returns; {LEVELS_ADVICE}, and "
+                f"{option('input', 'returns')} uses them as they are"
+            )
+        )
     remedy = f"pass {option('input', 'prices')} or {option('input', 'returns')}"
     if prices and returns:
         raise InputError(
@@ -253,7 +275,8 @@ def _tell_input(values: dict[str, np.ndarray], held: dict[str, str | None]) -> s
         raise InputError(
             printable(
                 f"cannot tell whether {name_some(unclear, 3)} holds prices or returns: the values "
-                f"are seldom negative, yet do not move like prices; {remedy}"
+                f"are seldom negative, yet do not move like prices; {remedy}, or "
+                f"{option('input', 'levels')} for their differences"
             )
         )
     return "prices" if prices else "returns"

@@ -10,35 +10,49 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.containers import as_pandas
+from jaxvol.data.hours import time_of_day
+from jaxvol.data.labels import dated, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.returns import check_prices
-from jaxvol.data.tables import as_table, like_input, row_name
+from jaxvol.data.tables import as_table, like_input
 from jaxvol.errors import InputError, name_some, warn
 
 # Adjusted prices are rounded one by one, which can leave a close a hair above its high.
 _ROUNDING = 1e-4
 # A week runs from Saturday to Friday, which also keeps the weeks of Gulf markets whole.
 _PERIODS = {"week": "W-FRI", "month": "M"}
+_DAY = pd.Timedelta(days=1)
+# In hours. Futures break for an hour or two a day, and no market's night is as short as this.
+_LONGEST_LULL = 3
 
 
 def realized_variance(
-    prices: Any, interval: str | datetime.timedelta | None = "5min", *, overnight: bool = False
+    prices: Any,
+    interval: str | datetime.timedelta | None = "5min",
+    *,
+    overnight: bool = False,
+    day_start: str | datetime.time = "00:00",
 ) -> Any:
     """Each day's sum of squared intraday log returns (Andersen and Bollerslev, 1998).
 
     Prices are sampled at the day's first trade, and then as the last trade at or before each
-    multiple of `interval` on the clock; None uses every price. Days are those of the index's own
-    time zone. A day with fewer than two prices is empty.
+    multiple of `interval` on the clock; None uses every price. A day with no return is empty.
 
-    `overnight` adds the squared return from the asset's previous last price to the day's first,
-    which leaves its first day empty.
+    Where trading runs on into the next day, the return across the boundary counts in the later
+    day. After a pause it counts only with `overnight`, which leaves an asset's first day empty.
+
+    `day_start` is when a day begins, in the index's own time zone. From noon on it starts the next
+    date's day: with "17:00", Sunday evening belongs to Monday.
     """
-    table = as_table(prices, "prices", ticks=True)
+    table = dated(as_table(prices, "prices", ticks=True))
     if not isinstance(table.index, pd.DatetimeIndex):
         raise InputError("realized_variance needs prices with time stamps as their index")
     check_prices(table)
     clock = table.index.tz_localize(None)
-    day, days = pd.factorize(clock.normalize(), sort=True)
+    start = time_of_day(str(day_start), "day_start")
+    start = start - _DAY if start >= _DAY / 2 else start
+    day, days = pd.factorize((clock - start).normalize(), sort=True)
     if len(days) == len(table):
         raise InputError(
             "realized_variance needs intraday prices, and these have one row a day; for daily "
@@ -49,9 +63,11 @@ def realized_variance(
     else:
         slot = -((clock.normalize() - clock) // _as_interval(interval)).to_numpy()
     variances = np.full((len(days), table.shape[1]), np.nan)
+    hours = ((table.index - table.index[0]) / pd.Timedelta(hours=1)).to_numpy()
     for k, logs in enumerate(np.log(table.to_numpy()).T):
         if (seen := ~np.isnan(logs)).any():
-            variances[:, k] = _sum_squares(logs[seen], day[seen], slot[seen], len(days), overnight)
+            ticks = (x[seen] for x in (logs, hours, day, slot))
+            variances[:, k] = _sum_squares(*ticks, n_days=len(days), overnight=overnight)
     return like_input(pd.DataFrame(variances, days.rename("date"), table.columns), prices)
 
 
@@ -69,15 +85,16 @@ def _as_interval(interval: Any) -> pd.Timedelta:
     return step
 
 
-def _sum_squares(
-    logs: np.ndarray, day: np.ndarray, slot: np.ndarray, n_days: int, overnight: bool
-) -> np.ndarray:
+def _sum_squares(*ticks: np.ndarray, n_days: int, overnight: bool) -> np.ndarray:
+    logs, hours, day, slot = ticks
     new_day = np.diff(day) != 0
     sampled = np.r_[True, new_day] | np.r_[new_day | (np.diff(slot) != 0), True]
-    squares, day = np.diff(logs[sampled]) ** 2, day[sampled]
-    counted = overnight | (np.diff(day) == 0)
-    sums = np.bincount(day[1:], squares * counted, n_days)
-    measured = np.bincount(day, minlength=n_days) >= 2
+    squares, waits, day = np.diff(logs[sampled]) ** 2, np.diff(hours[sampled]), day[sampled]
+    inside = np.diff(day) == 0
+    usual_wait = np.median(waits[inside]) if inside.any() else 0
+    trading = inside | (waits <= max(_LONGEST_LULL, 1.5 * usual_wait))
+    sums = np.bincount(day[1:], squares * (overnight | trading), n_days)
+    measured = np.bincount(day[1:], trading, n_days) > 0
     measured[day[0]] &= not overnight
     return np.where(measured, sums, np.nan)
 
@@ -105,7 +122,10 @@ def rogers_satchell(open: Any, high: Any, low: Any, close: Any) -> Any:
 
 def _log_bars(**prices: Any) -> dict[str, pd.DataFrame]:
     """Log prices with the same dates and assets, and a range that holds the open and close."""
+    prices = {name: as_pandas(values, f"{name} prices") for name, values in prices.items()}
     tables = {name: as_table(values, f"{name} prices") for name, values in prices.items()}
+    if len({table.index.dtype for table in tables.values()}) > 1:
+        tables = {name: dated(table) for name, table in tables.items()}
     lead, first = next(iter(tables.items()))
     logs = {}
     for name, table in tables.items():
@@ -146,7 +166,7 @@ def _widened(logs: dict[str, pd.DataFrame]) -> tuple[pd.DataFrame, pd.DataFrame]
         )
     if outside.any(axis=None):
         warn(
-            f"widened the range of {outside.sum(axis=None)} bars to hold their open and close; "
+            f"widened the range of {outside.to_numpy().sum()} bars to hold their open and close; "
             f"the first is {_first(outside)}"
         )
     return high, low
@@ -163,7 +183,7 @@ def aggregate(daily: Any, period: Literal["week", "month"], *, min_days: int = 1
         raise InputError(f"period must be 'week' or 'month', not {period!r}")
     if not isinstance(min_days, int | np.integer) or min_days < 1:
         raise InputError(f"min_days must be a whole number, 1 or more, not {min_days!r}")
-    table = as_table(daily, "daily values")
+    table = dated(as_table(daily, "daily values"))
     if not isinstance(table.index, pd.DatetimeIndex):
         raise InputError("aggregate needs values with dates as their index")
     if (infinite := np.isinf(table)).any(axis=None):

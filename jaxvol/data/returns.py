@@ -6,16 +6,26 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.containers import as_pandas
+from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
-from jaxvol.data.tables import as_table, like_input, row_name
+from jaxvol.data.tables import as_table, finite_table, like_input
 from jaxvol.errors import InputError
 
-Kind = Literal["prices", "returns", "unclear"]
+Kind = Literal["prices", "returns", "levels", "unclear"]
 
 # The median |change in logs| is about 0.01 for daily prices, 0.05 for monthly prices, 0.4 for
 # realized variances and 1 for the positive ones among returns.
 _LARGEST_PRICE_STEP = 0.25
 _ROWS_JUDGED = 500
+# The variance of the changes over that of the values: 2 for returns, and near 0 for levels.
+_ROUGHEST_LEVELS = 0.3
+_FEWEST_LEVELS = 20
+
+LEVELS_ADVICE = (
+    'for a rate, a spread or a future, input="levels" (--input levels) or jv.data.differences '
+    "takes differences"
+)
 
 
 def check_prices(prices: pd.DataFrame, what: str = "price") -> None:
@@ -25,10 +35,18 @@ def check_prices(prices: pd.DataFrame, what: str = "price") -> None:
     if bad.any():
         row, column = np.unravel_index(bad.argmax(), bad.shape)
         others = f" (and {bad.sum() - 1} more like it)" if bad.sum() > 1 else ""
+        remedy = "a price must be positive and finite, so correct it or leave it empty"
+        own = values[:, column]
+        if (own < 0).sum() > max(2, np.isfinite(own).sum() / 5) and not is_smooth(own):
+            remedy = (
+                "these look like returns already, and not prices: use them as they are, or pass "
+                'input="returns" (--input returns)'
+            )
+        elif np.isfinite(own[row]):
+            remedy += f"; {LEVELS_ADVICE}"
         raise InputError(
-            f"{printable(prices.columns[column])} has the {what} {values[row, column]:g} "
-            f"{row_name(prices.index[row])}{others}; a price must be positive and finite, "
-            "so correct it or leave it empty"
+            f"{printable(prices.columns[column])} has the {what} {own[row]:g} "
+            f"{row_name(prices.index[row])}{others}; {remedy}"
         )
 
 
@@ -41,14 +59,39 @@ def log_returns(prices: Any) -> Any:
     >>> log_returns([100.0, float("nan"), 110.0]).round(4)
     array([   nan, 0.0953])
     """
+    prices = as_pandas(prices, "prices")
     table = as_table(prices, "prices")
     check_prices(table)
-    logs = np.log(table)
-    return like_input((logs - logs.ffill().shift()).iloc[1:], prices)
+    return like_input(_changes(np.log(table)), prices)
+
+
+def differences(levels: Any) -> Any:
+    """The changes in rates, spreads or other levels that may be negative, in their own units.
+
+    Rows and gaps are treated as in `log_returns`.
+
+    >>> differences([0.25, float("nan"), -0.5])
+    array([  nan, -0.75])
+    """
+    levels = as_pandas(levels, "levels")
+    changes = _changes(finite_table(levels, "levels"))
+    changes.attrs["input"] = "levels"  # So that no fit takes a large change for a stock split.
+    return like_input(changes, levels)
+
+
+def _changes(table: pd.DataFrame) -> pd.DataFrame:
+    return (table - table.ffill().shift()).iloc[1:]
+
+
+def is_smooth(column: np.ndarray) -> bool:
+    """Whether each value stays near the last, as a level does and a return does not."""
+    values = column[np.isfinite(column)]
+    enough = len(values) >= _FEWEST_LEVELS
+    return bool(enough and np.var(np.diff(values)) < _ROUGHEST_LEVELS * np.var(values))
 
 
 def kind_of(column: np.ndarray) -> Kind:
-    """Prices are positive and move by small steps; returns are often negative."""
+    """Prices are positive and move by small steps; returns are rough and often negative."""
     values = column[np.isfinite(column)]
     # Zeros say nothing: they are idle days among returns and placeholders among prices.
     values = values[values != 0][-_ROWS_JUDGED:]
@@ -57,6 +100,8 @@ def kind_of(column: np.ndarray) -> Kind:
         steps = np.diff(np.log(positive))
         if np.median(np.abs(steps)) < _LARGEST_PRICE_STEP:
             return "unclear" if is_dummy(column) or _is_gross_return(positive) else "prices"
+    if len(positive) < len(values) and is_smooth(column):
+        return "levels"
     return "returns" if len(values) - len(positive) > 0.05 * len(values) else "unclear"
 
 
@@ -74,7 +119,7 @@ def _is_gross_return(values: np.ndarray) -> bool:
 
 def looks_like_prices(frame: pd.DataFrame) -> list[Hashable]:
     """The labels of the columns that behave like prices rather than returns."""
-    table = pd.DataFrame(frame)
+    table = pd.DataFrame(as_pandas(frame))
     values = table.to_numpy(dtype=np.float64, na_value=np.nan)
     # Counting signs dismisses nearly every column of returns without a closer look.
     suspects = np.flatnonzero((values > 0).sum(axis=0) >= 2 * (values < 0).sum(axis=0))

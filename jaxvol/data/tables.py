@@ -1,31 +1,34 @@
-"""A caller's DataFrame, Series or array as a checked table of dates x assets."""
+"""The one door for a caller's data: any container becomes a checked table of dates x assets."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.containers import as_pandas, date_columns
+from jaxvol.data.labels import dates_of, row_name
 from jaxvol.data.names import printable
 from jaxvol.errors import InputError, name_some
 
 
-def row_name(label: object) -> str:
-    """A row for a message: 'on 2020-03-16', 'at 2020-03-16 09:30:00' or 'in row 7'."""
-    if isinstance(label, pd.Timestamp):
-        return f"on {label.date()}" if label == label.normalize() else f"at {label}"
-    return f"in row {printable(label)}"
-
-
 def as_table(data: Any, what: str, ticks: bool = False) -> pd.DataFrame:
-    """A DataFrame, Series or array as float64 columns, oldest row first if it is dated.
+    """Float64 columns, oldest row first if the labels spell dates. The labels stay as they are.
 
     Only `ticks` may share a time stamp.
     """
-    if not isinstance(data, pd.DataFrame | pd.Series):
-        data = np.asarray(data)
-        if data.ndim not in (1, 2):
-            raise InputError(f"{what} must be a series or a table of dates x assets")
+    data = as_pandas(data, what)
+    if data.ndim not in (1, 2):
+        raise InputError(f"{what} must be a series or a table of dates x assets")
     table = pd.DataFrame(data)
+    dates = dates_of(table.index, what)
+    if dates is None:
+        _refuse_misplaced_dates(table, what, columns=data.ndim == 2)
+    elif dates.has_duplicates and not ticks:
+        long = any(dtype.kind in "OU" for dtype in table.dtypes)
+        raise InputError(
+            f"the {what} have more than one row {row_name(dates[dates.duplicated()].min())}"
+            + "; index a long table by both date and asset" * long
+        )
     for asset, dtype in table.dtypes.items():
         if dtype.kind in "Mmbc":
             raise InputError(
@@ -36,20 +39,31 @@ def as_table(data: Any, what: str, ticks: bool = False) -> pd.DataFrame:
         table = table.astype(np.float64)
     except (TypeError, ValueError):
         table = table.apply(_as_numbers, what=what)
-    if table.index.inferred_type in ("string", "date", "datetime"):
-        stamps = pd.to_datetime(table.index, format="ISO8601", errors="coerce", utc=True)
-        if not stamps.hasnans:
-            table = table.iloc[stamps.argsort(kind="stable")]
-    elif isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
-        if table.index.hasnans:
-            raise InputError(f"a row of the {what} has no date")
-        table = table.sort_index(kind="stable")
-    else:
+    times = table.index if dates is None and _counts_time(table.index) else dates
+    if times is None or times.is_monotonic_increasing:
         return table
-    if table.index.has_duplicates and not ticks:
-        repeated = table.index[table.index.duplicated()][0]
-        raise InputError(f"the {what} have more than one row {row_name(repeated)}")
-    return table
+    return table.iloc[times.argsort(kind="stable")]
+
+
+def _counts_time(index: pd.Index) -> bool:
+    """Elapsed times, and years with a fraction as R's time series have."""
+    years = index.dtype.kind == "f" and 1600 <= index.min() <= index.max() < 2200
+    return index.dtype.kind == "m" or bool(years and (index.to_numpy(float) % 1).any())
+
+
+def _refuse_misplaced_dates(table: pd.DataFrame, what: str, columns: bool) -> None:
+    if isinstance(table.columns, pd.DatetimeIndex | pd.PeriodIndex) and table.shape[1] > 1:
+        raise InputError(f"the dates of the {what} run across the columns; transpose the table")
+    if table.index.nlevels > 2 and any(x.dtype.kind == "M" for x in table.index.levels):
+        raise InputError(
+            f"the rows of the {what} have {table.index.nlevels} levels; index them by date, or by "
+            "date and asset"
+        )
+    if columns and (misplaced := date_columns(table, what)):
+        raise InputError(
+            f"column {printable(misplaced[0])} of the {what} holds dates; they belong in the "
+            "index, where set_index puts them"
+        )
 
 
 def _as_numbers(column: pd.Series, what: str) -> pd.Series:
@@ -64,7 +78,11 @@ def _as_numbers(column: pd.Series, what: str) -> pd.Series:
 
 
 def like_input(table: pd.DataFrame, original: Any) -> Any:
-    """Undo `as_table`: give a Series for a Series and an array for an array."""
+    """Undo `as_table`: give a Series for a Series and an array for an array.
+
+    Any other table, and a stacked panel, gives a DataFrame.
+    """
+    original = as_pandas(original)
     if isinstance(original, pd.DataFrame):
         return table
     if isinstance(original, pd.Series):

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxvol.data.containers import unpacked
 from jaxvol.data.names import guard
+from jaxvol.data.saved_files import refuse_saved_part
 from jaxvol.errors import InputError
 
 _UNWRITTEN_FORMATS = (".xlsx", ".xls", ".parquet", ".pq")
@@ -23,7 +25,8 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
     path = Path(path)
     if path.suffix.lower() in _UNWRITTEN_FORMATS:
         raise InputError(f"cannot write {path}: tables are written as CSV, so end the name in .csv")
-    table = _guarded(pd.DataFrame(frame))
+    refuse_saved_part(path)
+    table = _guarded(pd.DataFrame(unpacked(frame, "table")))
     numbered = table.index.name is None and table.index.equals(pd.RangeIndex(len(table)))
     suffixes = [suffix.lower() for suffix in path.suffixes]
     scratch = path.parent / f".{uuid.uuid4().hex}.tmp"

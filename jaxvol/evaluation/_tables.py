@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.containers import as_pandas
+from jaxvol.data.labels import dates_of
 from jaxvol.data.tables import finite_table
 from jaxvol.errors import InputError, name_some, warn
 
@@ -36,7 +38,7 @@ def labelled(values: np.ndarray, like: pd.DataFrame) -> pd.DataFrame:
 
 def shaped_like(given: Any, table: pd.DataFrame) -> pd.DataFrame | pd.Series:
     """A Series if the caller gave one series, else the table."""
-    return table.iloc[:, 0] if np.ndim(given) == 1 else table
+    return table.iloc[:, 0] if as_pandas(given).ndim == 1 else table
 
 
 def reject(bad: np.ndarray, table: pd.DataFrame, problem: str, hint: str = "") -> None:
@@ -62,7 +64,7 @@ def align(
     `tables`, all of which each reference must have. Also returns the dates of `tables` alone.
     """
     references = references or {}
-    given = {**tables, **references}
+    given = {what: as_pandas(data, what) for what, data in {**tables, **references}.items()}
     frames = {what: checked_table(data, what) for what, data in given.items()}
     if all(frame.shape[1] == 1 for frame in frames.values()):
         # A Series' name is as often a model's as an asset's, so it never decides a match.
@@ -72,6 +74,7 @@ def align(
             if not isinstance(given[what], pd.DataFrame):
                 frames[what] = frames[what].set_axis(asset, axis=1)
 
+    frames, spelled = _by_date(frames)
     first_name, first = next(iter(frames.items()))
     assets, own_dates, dates = first.columns, first.index, first.index
     for what, frame in frames.items():
@@ -84,7 +87,25 @@ def align(
                 f"{what} has no column for {name_some(unknown)}; it has {name_some(frame.columns)}."
                 " Columns are assets: give several models as a dict, name -> table"
             )
-    return [frame.reindex(index=dates, columns=assets) for frame in frames.values()], own_dates
+    aligned = [frame.reindex(index=dates, columns=assets) for frame in frames.values()]
+    return [frame.set_axis(spelled(dates)) for frame in aligned], spelled(own_dates)
+
+
+def _by_date(
+    frames: dict[str, pd.DataFrame],
+) -> tuple[dict[str, pd.DataFrame], Callable[[pd.Index], pd.Index]]:
+    """The frames indexed by their dates, and a way back to the labels if all spell them alike."""
+    indexes = [frame.index for frame in frames.values()]
+    native = all(isinstance(index, pd.DatetimeIndex) for index in indexes)
+    dates: list[Any] = [] if native else [dates_of(index) for index in indexes]
+    if native or any(x is None for x in dates) or len({x.tz is None for x in dates}) > 1:
+        return frames, lambda index: index
+    frames = {what: x.set_axis(d) for (what, x), d in zip(frames.items(), dates, strict=True)}
+    if len({index.dtype for index in indexes}) > 1:
+        return frames, lambda index: index
+    labels, known = indexes[0].append(indexes[1:]), dates[0].append(dates[1:])
+    first = ~known.duplicated()
+    return frames, lambda index: labels[first][known[first].get_indexer(index)]
 
 
 def _require_overlap(

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.containers import as_pandas
+from jaxvol.data.tables import finite_table
 from jaxvol.errors import InputError
 
 from .base import label_order, quoted
@@ -21,14 +23,11 @@ def numbers(table: pd.DataFrame, what: str) -> np.ndarray:
 
 def return_table(returns: Any) -> pd.DataFrame:
     """Returns as a DataFrame of floats, dates x assets."""
-    if np.ndim(returns) != 2:
+    returns = as_pandas(returns, "returns")
+    if returns.ndim != 2:
         raise InputError("returns must be a table, dates x assets")
-    table = pd.DataFrame(returns)
-    label_order(table.columns, "returns")
-    values = numbers(table, "returns")
-    for row, column in np.argwhere(np.isinf(values))[:1]:
-        raise InputError(f"the return of {table.columns[column]} on {table.index[row]} is infinite")
-    return pd.DataFrame(values, table.index, table.columns)
+    label_order(pd.DataFrame(returns).columns, "returns")
+    return finite_table(returns, "returns")
 
 
 def is_square(table: Any) -> bool:

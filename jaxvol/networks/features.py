@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 
+from jaxvol.data.labels import dated
+from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError, name_some
 
 from ._frames import is_square, return_table, square_values
@@ -98,8 +100,9 @@ def feature_table(
     """
     returns = return_table(returns)
     market = returns.mean(axis=1) if market is None else _on_dates(market, returns, "market")
-    if market.ndim != 1:
+    if market.ndim != 1 and market.shape[1] != 1:
         raise InputError("market must be one Series of returns")
+    market = market if market.ndim == 1 else market.iloc[:, 0]
     both = returns.add(0 * market, axis=0)
     factor = (0 * both).add(market, axis=0)
     own, common = both - both.mean(), factor - factor.mean()
@@ -119,8 +122,8 @@ def feature_table(
         }
     )
     if volume is not None:
-        columns = locate(returns.columns, list(volume.columns), "volume")
-        traded = _on_dates(volume, returns, "volume").iloc[:, columns]
+        traded = _on_dates(volume, returns, "volume")
+        traded = traded.iloc[:, locate(returns.columns, list(traded.columns), "volume")]
         if (negative := (traded < 0).any()).any():
             raise InputError(f"volume is negative for {name_some(traded.columns[negative])}")
         logs = np.log(traded.where(traded > 0))
@@ -134,6 +137,7 @@ def feature_table(
 
 
 def _on_dates(data: Any, returns: pd.DataFrame, what: str) -> Any:
-    if not isinstance(data, pd.DataFrame | pd.Series) or not data.index.isin(returns.index).any():
-        raise InputError(f"{what} must be a pandas object that shares dates with the returns")
-    return data.reindex(returns.index)
+    table, rows = dated(as_table(data, what)), dated(returns).index
+    if not table.index.isin(rows).any():
+        raise InputError(f"{what} must be a labelled table that shares dates with the returns")
+    return table.reindex(rows).set_axis(returns.index)

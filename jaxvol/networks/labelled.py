@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.labels import dates_of
 from jaxvol.errors import InputError
 
 from ._frames import return_table
@@ -84,11 +85,5 @@ def _own_assets(network: Any) -> list:
 
 
 def _dates(table: pd.DataFrame) -> np.ndarray | None:
-    index = table.index
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "string"):
-        index = pd.to_datetime(index, format="ISO8601", errors="coerce")
-    if not isinstance(index, pd.DatetimeIndex) or index.hasnans:
-        return None
-    return index.tz_localize(None).to_numpy()
+    dates = dates_of(table.index, "returns")
+    return None if dates is None else dates.tz_localize(None).to_numpy()

@@ -153,7 +153,7 @@ def test_an_undated_file(save):
     ("content", "message"),
     [
         ("date,A,A\n2024-01-02,1,2\n", "duplicate ticker: A heads columns 2, 3"),
-        ("date,A,date,B\n2024-01-02,1,2024-01-03,2\n", "more than one column"),
+        ("date,date,A\n2024-01-02,2024-01-03,2\n", "more than one column"),
         ("date,A,\n2024-01-02,1,2\n", "column 3 has values but no name"),
         ("id,2024-01-02,2024-01-03,2024-01-04\nA,1,2,3\n", "transpose"),
         ("tic,date,close\nA,2024-01-02,1\n,2024-01-03,1\n", "line 3 has no tic"),
@@ -239,7 +239,8 @@ def test_real_downloads(data_dir, name, day, value, kind):
 @pytest.mark.parametrize("name", ["dow29_adjclose", "oxfordman_rv5", "world_indices_close"])
 def test_real_panels_equal_pandas(data_dir, real, name):
     table = read_table(data_dir / f"{name}.csv.gz")
-    assert_frame_equal(table, real(name), check_exact=True, check_index_type=False)
+    expected = real(name).set_axis(real(name).index.as_unit("us"))
+    assert_frame_equal(table, expected, check_exact=True)
 
 
 @pytest.mark.parametrize("missing", ["", "NA"])

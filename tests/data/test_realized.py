@@ -85,3 +85,23 @@ def test_sums_are_dated_at_the_end_of_their_period():
     np.testing.assert_array_equal(aggregate(daily, "week"), [4, np.nan, 5, 5, 5])
     sunday_to_thursday = pd.Series(1.0, pd.date_range("2024-01-07", periods=5))
     assert aggregate(sunday_to_thursday, "week").to_dict() == {pd.Timestamp("2024-01-12"): 5}
+
+
+@pytest.mark.parametrize(("day_start", "shift"), [("00:00", 0), ("17:00", 7), ("06:00", -6)])
+@pytest.mark.parametrize("step", ["30min", "6h"])
+def test_a_market_that_never_closes_loses_no_return(step, day_start, shift):
+    stamps = pd.date_range("2024-03-08", "2024-03-13", freq=step, tz="America/New_York")
+    moves = pd.Series(np.random.default_rng(0).normal(0, 0.01, len(stamps)), stamps)[1:]
+    prices = np.exp(moves.cumsum().reindex(stamps, fill_value=0))
+    days = (moves.index.tz_localize(None) + pd.Timedelta(hours=shift)).normalize()
+    found = realized_variance(prices, None, day_start=day_start).dropna()
+    assert found.to_dict() == pytest.approx((moves**2).groupby(days).sum().to_dict())
+
+
+def test_a_weekend_is_a_pause():
+    stamps = pd.date_range("2024-01-05", "2024-01-08 23:00", freq="h")
+    prices = pd.Series(np.where(stamps.day < 8, 100, 90), stamps)[stamps.day_of_week < 5]
+    assert realized_variance(prices, "1h").tolist() == [0, 0]
+    assert realized_variance(prices, "1h", overnight=True).iloc[1] == pytest.approx(
+        np.log(0.9) ** 2
+    )

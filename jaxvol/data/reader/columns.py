@@ -15,6 +15,8 @@ from jaxvol.data.reader.numerals import is_number, is_text
 from jaxvol.data.reader.request import Notes, Options, option, quoted
 from jaxvol.errors import InputError, name_some
 
+_UNIX_TIME = re.compile(r"(1\d|[6-9])\d{8}(\d{3}){0,3}(\.\d+)?")
+
 
 class Choice(NamedTuple):
     """The columns to read."""
@@ -39,12 +41,29 @@ def columns_named(grid: Grid, names: list[str]) -> list[int]:
 
 
 def _find(grid: Grid, name: str, argument: str) -> int:
-    found = [j for j, own in enumerate(grid.names) if own == name]
-    if found := found or columns_named(grid, [fields.plain(name)]):
+    labels = grid.labels
+    found = [j for j, own in enumerate(labels) if own == name]
+    if found := found or [j for j, x in enumerate(labels) if fields.plain(x) == fields.plain(name)]:
         return found[0]
     raise InputError(
-        f"{option(argument, name)} names no column; there are {name_some(filter(None, grid.names))}"
+        f"{option(argument, name)} names no column; there are {name_some(filter(None, labels))}"
     )
+
+
+def holds_dates(grid: Grid, column: int) -> bool:
+    """Whether the cells spell dates, or are long whole numbers under a heading for dates."""
+    sample = _sample(grid, column)
+    numbered = bool(sample) and all(re.fullmatch(r"\d{5,}", cell) for cell in sample)
+    return any(map(is_date, sample)) or (numbered and fields.heads_dates(grid.names[column]))
+
+
+def _holds_unix_times(grid: Grid, column: int) -> bool:
+    """From 1989 to 2033, in any unit, and not at random as a volume would be."""
+    sample = _sample(grid, column)
+    if not sample or not all(_UNIX_TIME.fullmatch(cell) for cell in sample):
+        return False
+    steps = np.diff(np.array(sample, float))
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def counts_rows(grid: Grid, column: int) -> bool:
@@ -63,7 +82,7 @@ def find_dates(grid: Grid, options: Options) -> int | None:
     if len(sure) > 1 and grid.names[sure[0]] == grid.names[sure[1]]:
         raise InputError(
             f"{quoted(grid.names[sure[0]])} heads more than one column; give the file one column "
-            "of dates, or put each asset in a file of its own"
+            "of dates, or follow each with its own asset's values"
         )
 
     def spelled(column: int) -> bool:
@@ -85,6 +104,12 @@ def find_dates(grid: Grid, options: Options) -> int | None:
     first = _sample(grid, 0)[:3]
     if 0 in named and not grid.names[0].isupper() and not counts_rows(grid, 0):
         return 0
+    if not grid.names[0] and len(grid.columns) > 1 and _holds_unix_times(grid, 0):
+        return 0
+    if grid.header_width == 0 and len(grid.columns) > 2 and is_text(grid.columns[0]):
+        days = _sample(grid, 1)  # After a ticker.
+        if days and all(len(day) == 8 and COMPACT_DAY.fullmatch(day) for day in days):
+            return 1
     serial = all(re.fullmatch(r"[2-5]\d{4}", cell) for cell in first)
     if first and serial and grid.header_width and not grid.names[0]:
         return 0
@@ -94,6 +119,12 @@ def find_dates(grid: Grid, options: Options) -> int | None:
 
 def find_clock(grid: Grid, date_column: int) -> int | None:
     """A separate column for the time of day."""
+    if grid.header_width == 0 and date_column + 1 < len(grid.columns):
+        sample = _sample(grid, date_column + 1)
+        clock = r"\d\d?:\d\d.*|([01]\d|2[0-3])[0-5]\d00"
+        bars = len(grid.columns) > date_column + 5 or ":" in "".join(sample)
+        if sample and bars and all(re.fullmatch(clock, cell) for cell in sample):
+            return date_column + 1
     for column in columns_named(grid, fields.CLOCK_NAMES):
         sample = _sample(grid, column)
         clocks = all(re.fullmatch(r"\d\d?:\d\d.*|\d{3,6}|0", cell) for cell in sample)
@@ -120,7 +151,8 @@ def find_assets(grid: Grid, free: list[int], repeats: bool, options: Options) ->
     if repeats:
         possible += [j for j in free if is_text(grid.columns[j])]
     else:  # Assets that share no dates, or just one asset.
-        one_value = len(free) == 2 or _are_bars([grid.names[j] for j in free])
+        unnamed = grid.header_width == 0 and len(free) > 4
+        one_value = len(free) == 2 or unnamed or _are_bars([grid.names[j] for j in free])
         possible = [j for j in possible if one_value and is_text(grid.columns[j])]
     for column in possible:
         if len(pc.unique(grid.columns[column])) < len(grid.lines):
@@ -198,7 +230,7 @@ def _are_bars(names: list[str]) -> bool:
 def _pick_field(names: list[str], options: Options, notes: Notes) -> str:
     """The column name to read, among one asset's."""
     by_field: dict[str | None, str] = {}
-    for name in sorted(names, key=lambda name: fields.plain(name) == "last"):
+    for name in sorted(names, key=lambda name: fields.plain(name) in fields.SECOND_BEST):
         by_field.setdefault(fields.field_of(name), name)
     if options.field is not None:
         wanted = fields.field_of(options.field)
@@ -216,13 +248,13 @@ def _pick_field(names: list[str], options: Options, notes: Notes) -> str:
         )
     price = next((by_field[field] for field in fields.CLOSES if field in by_field), None)
     returns = by_field.get("return")
-    if price and returns and options.input is None and fields.plain(price) in ("prc", "dlyprc"):
+    if price and returns and options.input is None and fields.plain(price) in fields.CRSP_PRICES:
         if options.returns_wanted:
             notes.tell(f"Preferred {returns} to {price}, which CRSP does not adjust for splits.")
             return returns
         notes.alert(
             f"CRSP does not adjust {price} for splits or dividends; {option('field', returns)} "
-            "reads its returns, which allow for both."
+            "reads its returns."
         )
     if chosen := (returns or price) if options.input == "returns" else (price or returns):
         return chosen
@@ -264,7 +296,6 @@ def _wide(grid: Grid, free: list[int], notes: Notes) -> Choice:
     if grid.header_width == 0:
         if len(columns) == 1:
             return Choice(columns, None, None)
-        names = [f"column{j + 1}" for j in columns]
         notes.alert(
             f"There is no header, so each column is taken for an asset: {name_some(names, 3)}."
         )
@@ -277,17 +308,6 @@ def _wide(grid: Grid, free: list[int], notes: Notes) -> Choice:
         )
     all_returns = all(fields.field_of(name) == "return" for name in names)
     return Choice(columns, names, "return" if all_returns else None)
-
-
-def refuse_unnamed_bars(values: np.ndarray) -> None:
-    """Open, high, low and close with no header would pass for four assets."""
-    if values.shape[1] >= 4 and len(values) > 2:
-        bars = values[:, :4]
-        if (bars[:, 1] == bars.max(axis=1)).all() and (bars[:, 2] == bars.min(axis=1)).all():
-            raise InputError(
-                "the columns look like open, high, low and close, but have no names; add a "
-                "header line such as Date,Open,High,Low,Close,Volume"
-            )
 
 
 def join_date_parts(grid: Grid) -> tuple[pa.ChunkedArray, list[int]] | None:

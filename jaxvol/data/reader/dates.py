@@ -41,7 +41,8 @@ _MONTHS = {
     if name[:length] != "jui"
 }
 _STAMP = (
-    r"^(?P<day>.*?)(?:[T ,_:]+(?P<clock>\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?)"
+    r"^(?P<day>.*?)(?:[T ,_:]+"
+    r"(?P<clock>\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?|[0-2]\d[0-5]\d[0-5]\d)"
     r" ?(?P<offset>(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,4})?)?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
@@ -52,6 +53,10 @@ _QUARTER = re.compile(r"([12]\d{3})[- ]?[Qq]([1-4])")
 COMPACT_DAY = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 _BARE_NUMBER = r"^\d+(?:\.\d+)?$"
 _LAST_DAY = -1  # Of the month: a period is dated when it ends, as its value is known only then.
+
+
+class DayOrderError(InputError):
+    """Nothing shows whether the day or the month comes first."""
 
 
 class _Day(NamedTuple):
@@ -185,9 +190,13 @@ def _from_numbers(cells: pa.ChunkedArray, place: Place, notes: Notes) -> tuple[n
         notes.alert("Dates are bare numbers, read as a spreadsheet's days since 1899-12-30.")
         seconds = np.round(numbers * 86_400).astype("m8[s]")
         return np.datetime64("1899-12-30", "us") + seconds, False
-    per_second = 1000 ** max(0, (digits - 8) // 3)
-    refuse((numbers < 1e8) | (numbers / per_second > 5e9), "in any spelling that jaxvol knows")
-    notes.tell("Dates are Unix times.")
+    # Each stamp tells its own unit, as some exchanges went from milliseconds to microseconds.
+    per_second = 1000.0 ** np.searchsorted([1e10, 1e13, 1e16], numbers, side="right")
+    seconds = numbers / per_second
+    refuse((seconds < 1e8) | (seconds > 5e9), "in any spelling that jaxvol knows")
+    notes.tell(
+        f"Dates are Unix times{', in more than one unit' * (np.ptp(per_second).item() > 0)}."
+    )
     return np.round(numbers * (1e6 / per_second)).astype("M8[us]"), True
 
 
@@ -241,7 +250,7 @@ def _settle_order(
             )
         # Nobody writes the month first with dots.
         if not (day_first or month_first or "." in example):
-            raise InputError(
+            raise DayOrderError(
                 f"{example} ({where(example)}) may have the day or the month first, and no other "
                 "date tells which; pass dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)"
             )

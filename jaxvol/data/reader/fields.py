@@ -22,7 +22,8 @@ _SPELLINGS = {
     "adjprc adjclosingprice",
     "close": "close closelast closeprice closingprice pxlast lastprice zamknięcie schluss "
     "schlusskurs clôture cierre chiusura fechamento 終値 收盘 收盘价 종가",
-    "price": "price prc dlyprc prccd last kurs zuletzt dernier último precio prix settle nav",
+    "price": "price prc dlyprc mthprc prccd last kurs zuletzt dernier último precio prix "
+    "settle nav",
     "open": "open openprice openprc pxopen otwarcie eröffn eröffnung erster ouverture ouv apertura "
     "abertura 始値 开盘 开盘价 시가",
     "high": "high highprice pxhigh askhi najwyższy hoch haut plushaut máximo máxima massimo "
@@ -32,10 +33,12 @@ _SPELLINGS = {
     "volume": "volume vol adjvolume pxvolume dlyvol totalvolume tradingvolume sharestraded "
     "wolumen volumen 出来高 成交量 거래량",
     "return": "ret return returns dlyret mthret logret logreturn logreturns dailyreturn "
-    "changepct pctchange",
+    "changepct pctchange retx dlyretx mthretx",
 }
 _FIELDS = {word: field for field, words in _SPELLINGS.items() for word in _words(words)}
 
+CRSP_PRICES = ("prc", "dlyprc", "mthprc")
+SECOND_BEST = ("last", "retx", "dlyretx", "mthretx")  # RETX leaves out the dividends.
 CLOSES = ("adj close", "close", "price")  # Best first.
 PRICES = (*CLOSES, "open", "high", "low")
 # Best first. Those after "tradingday" are also tickers or parts of a date.
@@ -60,6 +63,12 @@ def field_of(name: str) -> str | None:
     """The standard name of the field that a column holds, if it is a known one."""
     # Alpha Vantage numbers its columns ("4. close"), and others add a unit ("Close (USD)").
     return _FIELDS.get(plain(re.sub(r"^\d+\. |(?<=\w) ?[(\[][^,]{1,4}[)\]]$", "", name)))
+
+
+def heads_dates(name: str) -> bool:
+    """Whether a heading has a word for dates in it, as 'Date.1' and 'AAPL date' have."""
+    words = [name, *re.split(r"[\W_\d]+", name)]
+    return any(plain(word) in (*SURE_DATE_NAMES, "time") for word in words)
 
 
 def split_name(name: str) -> tuple[str, str] | None:

@@ -45,6 +45,8 @@ def _from_parquet(data: bytes) -> Grid:
             for column in table.columns
         ]
     except (pa.ArrowException, OSError) as error:
+        if not data.endswith(b"PAR1"):
+            raise InputError("this Parquet file is cut short; copy or download it again") from None
         raise InputError(f"cannot be read as a Parquet table of numbers ({error})") from None
     if table.num_rows == 0 or not columns:
         raise InputError("the table is empty")

@@ -23,6 +23,13 @@ class Grid:
     header_width: int = 0  # Zero if there is no header.
     delimiter: str | None = None
 
+    @property
+    def labels(self) -> list[str]:
+        """The names by which an option may pick a column."""
+        if self.header_width:
+            return list(self.names)
+        return [name or f"column{j + 1}" for j, name in enumerate(self.names)]
+
     def place(self, row: int) -> str:
         return f"{'line' if self.delimiter else 'row'} {self.lines[row]}"
 

@@ -157,6 +157,11 @@ def _join_levels(
     if _filled(names) == 1 and label and over and _filled(over[-1][1:]):
         # pandas gives the index's name a row of its own, below the column names.
         names, over, taken = [label, *over[-1][1:]], over[:-1], 1
+    if _repeats_dates(names):
+        # Blocks side by side, whose titles may stand anywhere above them.
+        titles = next((row for row in over[::-1] if _filled(row) > 1), None)
+        if titles is not None and not _repeats_dates(titles):
+            return names, titles, len(over) - over.index(titles)
     for other, is_over in [*((row, True) for row in over[-1:]), *((r, False) for r in under[:1])]:
         if _are_two_levels(names, other, is_over, indexed=taken == 1):
             width = max(len(names), len(other))
@@ -172,6 +177,11 @@ def _join_levels(
             f"{quoted(','.join(under[0]), 30)}."
         )
     return names, None, taken
+
+
+def _repeats_dates(row: Row) -> bool:
+    dates = [fields.plain(cell) for cell in row if fields.plain(cell) in fields.DATE_NAMES]
+    return len(set(dates)) < len(dates)
 
 
 def _are_two_levels(names: Row, other: Row, is_over: bool, indexed: bool) -> bool:

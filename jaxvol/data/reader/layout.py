@@ -1,6 +1,7 @@
 """Read one file into a table of dates x assets, whether it is wide, long or one asset's bars."""
 
 import contextlib
+import dataclasses
 import functools
 import string
 import unicodedata
@@ -11,17 +12,19 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from jaxvol.data.labels import row_name
 from jaxvol.data.names import unguard
 from jaxvol.data.reader import columns, fields, limits
+from jaxvol.data.reader.blocks import split_blocks
 from jaxvol.data.reader.dates import read_clocks, read_stamps
 from jaxvol.data.reader.formats import load_grid
 from jaxvol.data.reader.grid import Grid
+from jaxvol.data.reader.headerless import name_columns
 from jaxvol.data.reader.numerals import NumberReader, settle_decimal
 from jaxvol.data.reader.request import Notes, Options, count, option
 from jaxvol.data.reader.rows import data_rows
-from jaxvol.data.reader.sources import File
+from jaxvol.data.reader.sources import File, blame
 from jaxvol.data.returns import check_prices, kind_of
-from jaxvol.data.tables import row_name
 from jaxvol.errors import InputError, name_some
 
 _MISSING_CODES = [-99.99, -999.0, -9999.0]  # Kenneth French's, and those of many databases.
@@ -38,6 +41,40 @@ class Piece(NamedTuple):
 
 def read_file(file: File, options: Options, notes: Notes) -> Piece:
     grid = load_grid(file.data, options, notes)
+    if options.asset_column is None and (blocks := split_blocks(grid)):
+        return _read_blocks(blocks, options, notes)
+    return _read_grid(grid, file.stem, options, notes)
+
+
+def _read_blocks(blocks: list[tuple[str, Grid]], options: Options, notes: Notes) -> Piece:
+    options, tables, held = dataclasses.replace(options, date_column=None), [], set()
+    for number, (title, block) in enumerate(blocks, 1):
+        said = Notes()
+        with blame(title or f"block {number}"):
+            table, field = _read_grid(block, title, options, said)
+            if title and table.shape[1] == 1:
+                table.columns = pd.Index([title])
+            if any(not name or (fields.field_of(name) and not name.isupper()) for name in table):
+                raise InputError(
+                    "dates head more than one column, and nothing names this block's asset; put "
+                    "its name above it"
+                )
+        notes += (note for note in said if not note.text.startswith("One asset"))
+        tables.append(table)
+        held.add(field)
+    limits.check_shape(max(map(len, tables)), len(tables))
+    table = pd.concat(tables, axis=1, sort=True)
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise InputError(
+            f"duplicate ticker: {twice} heads two blocks; put each one's name above it"
+        )
+    notes.tell(f"{len(tables)} blocks side by side, each with its own dates.")
+    index = pd.DatetimeIndex(table.index, freq=None)
+    return Piece(table.set_axis(index), held.pop() if len(held) == 1 else None)
+
+
+def _read_grid(grid: Grid, stem: str, options: Options, notes: Notes) -> Piece:
     date_column = columns.find_dates(grid, options)
     grid = data_rows(grid, date_column, notes)
     stamps, spent = _read_dates(grid, date_column, options, notes)
@@ -46,10 +83,12 @@ def read_file(file: File, options: Options, notes: Notes) -> Piece:
     asset_column = columns.find_assets(grid, free, repeats, options)
     long = asset_column is not None
     free = columns.value_columns(grid, [j for j in free if j != asset_column], notes)
+    if grid.header_width == 0:
+        grid = name_columns(grid, free, options, notes)
     choice = columns.choose(grid, free, long, options, notes)
 
     if asset_column is None:
-        assets, owner = choice.assets or [file.stem], np.zeros(len(grid.lines), np.intp)
+        assets, owner = choice.assets or [stem], np.zeros(len(grid.lines), np.intp)
     else:
         assets, owner = _read_assets(grid, asset_column, stamps, notes)
     if stamps is None and long and len(assets) > 1:
@@ -62,17 +101,16 @@ def read_file(file: File, options: Options, notes: Notes) -> Piece:
         return f"{grid.place(row)}: {assets[owner[row] if long else column]}{when}"
 
     values = _read_values(grid, choice, free, long, place, options, notes)
-    if asset_column is not None:
+    if asset_column is not None and options.input != "levels":
         _apply_crsp_rules(values, grid.names[asset_column], grid.names[choice.columns[0]], notes)
-    if grid.header_width == 0:
-        columns.refuse_unnamed_bars(values)
 
     if stamps is None:
         table = pd.DataFrame(values, columns=assets, copy=False)
     else:
         stamps = _drop_idle_clock(stamps, owner, notes)
         table = _arrange(values, stamps, assets, owner if long else None, grid, notes)
-    if choice.field in fields.PRICES and options.input != "returns" and not _are_returns(table):
+    priced = choice.field in fields.PRICES and options.input in (None, "prices")
+    if priced and not _are_returns(table):
         check_prices(table)
     _describe(grid, choice, asset_column, table, notes)
     return Piece(table, choice.field)
@@ -171,13 +209,13 @@ def _apply_crsp_rules(values: np.ndarray, identifier: str, name: str, notes: Not
     if field == "return" and (crsp or not (np.abs(values[values > -44]) > 5).any()):
         _blank_out(values, _CRSP_RETURN_CODES, notes)  # Unless they may be losses in per cent.
     if field == "price" or (crsp and field in fields.PRICES):
-        if crsp or fields.plain(name) in ("prc", "dlyprc"):
+        if crsp or fields.plain(name) in fields.CRSP_PRICES:
             _blank_out(values, [0.0], notes)
         if negative := int((values < 0).sum()):
             np.abs(values, out=values)
             notes.alert(
                 f"Dropped the sign of {count(negative, 'negative price')}: CRSP marks a bid-ask "
-                "midpoint in this way."
+                f"midpoint in this way. To keep it, pass {option('input', 'levels')}."
             )
 
 

@@ -28,7 +28,8 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("field", "date_column", "asset_column", "delimiter", "encoding", "sheet"):
             self._require(name, isinstance(getattr(self, name), str | None), "text")
-        self._require("input", self.input in (None, "prices", "returns"), "'prices' or 'returns'")
+        kinds = (None, "prices", "returns", "levels")
+        self._require("input", self.input in kinds, "'prices', 'returns' or 'levels'")
         self._require("dayfirst", self.dayfirst in (None, True, False), "True or False")
         self._require("decimal", self.decimal in (None, ".", ","), "'.' or ','")
         if self.delimiter is not None:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from jaxvol.data.names import printable
 from jaxvol.data.reader import limits
 from jaxvol.data.reader.request import Notes
+from jaxvol.data.saved_files import part_of, saved_kind
 from jaxvol.errors import InputError, name_some
 
 Source = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -48,6 +49,13 @@ def blame(name: object) -> Iterator[None]:
 
 def open_files(source: Source, notes: Notes) -> Iterator[File]:
     """Each table file in the source, unpacked, one at a time."""
+    for path in find_files(source, notes):
+        with blame(path):
+            files = _unpack(File(str(path), _stem(path), _read(path)), notes)
+        yield from files
+
+
+def find_files(source: Source, notes: Notes) -> list[Path]:
     several = isinstance(source, Iterable) and not isinstance(source, str | bytes | io.IOBase)
     entries: list[Any] = list(source) if several else [source]  # type: ignore[arg-type]
     if hasattr(source, "shape") or not all(isinstance(e, str | os.PathLike) for e in entries):
@@ -58,13 +66,22 @@ def open_files(source: Source, notes: Notes) -> Iterator[File]:
         raise InputError("no files were given")
     paths = []
     for entry in entries:
+        folder = Path(os.path.expanduser(entry))
+        _refuse_saved(folder, saved_kind(folder) if entry else None, "is")
         with blame(entry):
             paths += _expand(os.fspath(entry), notes)
     limits.check(len(paths), limits.MAX_FILES, "files")
     for path in paths:
-        with blame(path):
-            files = _unpack(File(str(path), _stem(path), _read(path)), notes)
-        yield from files
+        _refuse_saved(path, part_of(path), "is part of")
+    return paths
+
+
+def _refuse_saved(path: Path, kind: str | None, relation: str) -> None:
+    if kind is not None:
+        opener = "jv.load opens" if kind == "fit" else "jv.load and `jaxvol report` open"
+        raise InputError(
+            printable(f"{path} {relation} a saved {kind}, and not a file of data; {opener} that")
+        )
 
 
 def _stem(path: PurePath) -> str:

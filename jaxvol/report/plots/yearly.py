@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.checks import one_of
+from jaxvol.data.labels import dates_of
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Models, Table, checked_table
 from jaxvol.report.plots._canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
@@ -72,10 +73,15 @@ def _by_year(data: Table | Models, what: str, statistic: str) -> pd.DataFrame:
         data = pd.DataFrame(
             {k: getattr(x, statistic)(axis=1, **options) for k, x in tables.items()}
         )
-    table = checked_table(data, what)
-    index = table.index.get_level_values(-1)
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        index = index.year
+    if isinstance(data, pd.DataFrame | pd.Series) and data.index.nlevels > 1:
+        # Rows (market, year) are pooled here, and not spread as a panel's are.
+        index = data.index.get_level_values(-1)
+        table = checked_table(data.reset_index(drop=True), what)
+    else:
+        table = checked_table(data, what)
+        index = table.index
+    if (dates := dates_of(index, what)) is not None:
+        index = dates.year
     elif index.dtype.kind not in "iu" or index.min() < 1500 or index.max() > 2200:
         raise InputError(f"the rows of {what} must be dates or years; the first is {index[0]!r}")
     yearly = getattr(table.groupby(np.asarray(index)), statistic)(**options).dropna(how="all")
