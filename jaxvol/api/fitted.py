@@ -17,19 +17,22 @@ from jaxvol.api.arguments import (
     status_labels,
 )
 from jaxvol.api.forecast import Forecast, check_method, labelled_rows
-from jaxvol.api.inputs import Dataset, regressor_array
+from jaxvol.api.inputs import Dataset, regressor_array, regressor_tables, say
 from jaxvol.api.summary import Summary
 from jaxvol.checks import one_of, whole_number
+from jaxvol.data.plausibility import about_origins
+from jaxvol.data.tables import as_table, like_input
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
-from jaxvol.engine.lanes import bucket
+from jaxvol.engine.lanes import bucket, observed_cells
 from jaxvol.errors import InputError
 from jaxvol.models.panel import Schedule
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Model, Request, Solution
 from jaxvol.solvers.inference import COVARIANCE_KINDS
 from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.status import has_estimate
 
 
 def _properties(model: Model, params: Params, y: jax.Array, inputs: Inputs) -> Any:
@@ -145,7 +148,10 @@ class Fit:
 
     def describe(self, name: str) -> pd.Series:
         """One of the figures that the model reports about a fit, such as "persistence"."""
-        values = np.ravel(self._figures[one_of("a figure of this model", name, self._figures)])
+        if name not in self._figures:
+            offered = f"only {', '.join(self._figures)}" if self._figures else "no such figures"
+            raise InputError(f"{type(self.model).__name__} has no {name!r}; it reports {offered}")
+        values = np.ravel(self._figures[name])
         by_asset = not self.model.joint or self._figures[name].ndim == 2
         return pd.Series(values, self.assets if by_asset else self._lanes, float, name, copy=True)
 
@@ -294,17 +300,23 @@ class Fit:
             paths=whole_number("paths", paths),
             seed=whole_number("seed", seed, 0),
         )
-        estimates = self._estimates
+        estimates, panel = self._estimates, self._data.panel_for(self.model, self._options.loss)
         if as_of is not None:
             job, compute = estimates.job, estimates.compute
-            panel = self.model.known_at(self._data.panel_for(self.model, self._options.loss), as_of)
+            panel = self.model.known_at(panel, as_of)
             job = engine.prepare(self.model, panel, job.schedule, self._options, compute)
             if np.array_equal(job.lanes.length, estimates.lanes.length):
                 estimates = engine.Estimates(job, self._solution, compute)
             else:  # The estimates used rows that were not yet known.
                 estimates = engine.estimate(job, compute)[0]
         ahead = self._future(steps, x_mean=x_mean, x_variance=x_variance)
-        return Forecast(estimates, self.assets, request, ahead)
+        observed = observed_cells(self.model, panel)
+        # The rows after `as_of` are empty because they were hidden.
+        rows = len(observed) if as_of is None else np.flatnonzero(observed.any(axis=1))[-1] + 1
+        # An asset without an estimate has no forecast, and was named by the fit.
+        usable = observed & np.asarray(has_estimate(estimates.solution.status))
+        say(about_origins(usable[:rows], self._data.index[:rows], self.assets))
+        return Forecast(estimates, self._data.last_observed(observed), request, ahead)
 
     def simulate(
         self, n: int, *, seed: int = 0, x_mean: Any = None, x_variance: Any = None
@@ -354,10 +366,11 @@ class Fit:
 
 
 def _by_step(regressors: Any, steps: int, what: str) -> Any:
-    """Future rows are matched by position, whatever their labels."""
+    """Future rows are put in order of date, and then matched by position."""
+    regressors = regressor_tables(regressors, what)
     if isinstance(regressors, dict):
         return {name: _by_step(x, steps, what) for name, x in regressors.items()}
-    if len(regressors) != steps:
-        raise InputError(f"{what} has {len(regressors)} rows, and {steps} are needed")
-    labelled = isinstance(regressors, pd.DataFrame | pd.Series)
-    return regressors.reset_index(drop=True) if labelled else regressors
+    table = as_table(regressors, what).reset_index(drop=True)
+    if len(table) != steps:
+        raise InputError(f"{what} has {len(table)} rows, and {steps} are needed")
+    return like_input(table, regressors)

@@ -1,6 +1,7 @@
 """The forecasts of a fit."""
 
 import dataclasses
+import html
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 
 from jaxvol.api.arguments import warn_about_forecast
 from jaxvol.checks import one_of, tail_level
+from jaxvol.data.labels import row_name
+from jaxvol.data.names import printable
 from jaxvol.engine.lanes import bucket
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
@@ -52,16 +55,12 @@ class Forecast:
     def __init__(
         self,
         estimates: Estimates,
-        assets: pd.Index,
+        as_of: pd.Series,
         request: Request,
         ahead: "Mapping[str, np.ndarray]",
     ) -> None:
-        self._estimates, self._assets, self._request, self._ahead = (
-            estimates,
-            assets,
-            request,
-            ahead,
-        )
+        self._estimates, self._request, self._ahead = estimates, request, ahead
+        self._as_of, self._assets = as_of, as_of.index
         self._model = estimates.job.model
         self._index = pd.Index(request.horizons, name="horizon")
         self._arrays = self._compute(targets=usual_targets(self._model))
@@ -84,8 +83,15 @@ class Forecast:
     def _table(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, self._index, self._assets)
 
+    @property
+    def as_of(self) -> pd.Series:
+        """The date of each asset's last observation, from which its horizons count."""
+        return self._as_of.copy()
+
     def target(self, name: str) -> Any:
         """Any target that the model offers. Matrices are indexed by (horizon, asset)."""
+        if name in ("volatility", "cumulative_variance") and name not in self._model.targets:
+            return getattr(self, name)
         check_target(self._model, name)
         return labelled_rows(self._array(name), self._index, self._assets)
 
@@ -173,13 +179,25 @@ class Forecast:
     def _first(self) -> pd.DataFrame:
         return self.target(usual_targets(self._model)[0])
 
+    def _heading(self) -> str:
+        return f"Forecast of the {usual_targets(self._model)[0]}, {as_of_text(self._as_of)}"
+
     def __repr__(self) -> str:
-        return f"Forecast of the {usual_targets(self._model)[0]}\n{self._first()!r}"
+        return f"{self._heading()}\n{self._first()!r}"
 
     def _repr_html_(self) -> str:
-        return (
-            f"<b>Forecast of the {usual_targets(self._model)[0]}</b>{self._first()._repr_html_()}"
-        )
+        return f"<b>{html.escape(self._heading())}</b>{self._first()._repr_html_()}"
+
+
+def as_of_text(as_of: pd.Series) -> str:
+    """'as of 2024-05-17, except BMW (2024-05-16)'."""
+    known = as_of.dropna().convert_dtypes().astype(object)
+    if known.empty:
+        return "with no observations"
+    texts = known.map(lambda label: row_name(label).partition(" ")[2])
+    usual = texts.value_counts().index[0]
+    others = [f"{printable(asset)} ({text})" for asset, text in texts.items() if text != usual]
+    return f"as of {usual}" + f", except {name_some(others, 5)}" * bool(others)
 
 
 def labelled_rows(values: np.ndarray, index: pd.Index, assets: pd.Index) -> Any:

@@ -202,3 +202,9 @@ def test_errors_name_their_cause(call, message):
 def test_prices_draw_a_warning():
     with pytest.warns(jv.JaxvolWarning, match="S01, S02, S03 look like prices"):
         jv.fit(jv.EWMA(), 100 * np.exp(RETURNS.cumsum()))
+
+
+def test_a_figure_that_the_model_lacks_is_named():
+    fit = jv.fit(jv.AR(), jv.log_returns(jv.data.simulated_prices(3, 301)))
+    with pytest.raises(jv.InputError, match="AR has no 'persistence'"):
+        _ = fit.persistence
