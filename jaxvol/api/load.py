@@ -4,8 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-
 from jaxvol.api import saving
 from jaxvol.api.fitted import Fit
 from jaxvol.api.results import Backtest
@@ -44,11 +42,14 @@ def load(path: str | os.PathLike[str], *, loss: Loss = None, device: Any = None)
     compute = Compute(device, manifest["dtype"], progress=False)
     try:
         data = saving.read_dataset(folder, manifest)
-        if manifest["kind"] == "fit":
-            solution = unpack_result(read_arrays(folder / saving.ESTIMATES))[0]
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{folder} is incomplete or damaged: {error}") from None
+    except InputError as error:
+        remedy = "save the fit again"
+        if manifest["kind"] != "fit":
+            remedy = "repeat the call or command that made the run, which restores it"
+        raise InputError(f"{error}; {remedy}") from None
     if manifest["kind"] == "fit":
+        with saving.reading(folder / saving.ESTIMATES) as file:
+            solution = unpack_result(read_arrays(file))[0]
         model = decode(manifest["model"])
         return Fit.restore(model, data, manifest["rows"], solution, options, compute)
 

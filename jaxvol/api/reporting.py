@@ -13,7 +13,9 @@ import pandas as pd
 import jaxvol
 from jaxvol import evaluation
 from jaxvol.api.forecast import STANDARD_TARGETS
+from jaxvol.api.run_outputs import REPORT, write_outputs
 from jaxvol.checks import one_of, tail_level
+from jaxvol.data.saved_files import refuse_saved_part, saved_kind
 from jaxvol.engine.arrays import replacing
 from jaxvol.errors import InputError, JaxvolWarning, name_some
 from jaxvol.evaluation.covariance import COVARIANCE_LOSSES
@@ -55,8 +57,12 @@ def write_report(
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder; name the file, as in {path / 'report.html'}")
+    refuse_saved_part(path)
     page = render(gather(run, title, assets, losses, level))
     try:
+        if path.name == REPORT and saved_kind(path.parent) == "backtest":
+            write_outputs(path.parent, {REPORT: lambda x: x.write_text(page, "utf-8")}, named=True)
+            return path
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary:
             temporary.write_text(page, encoding="utf-8")

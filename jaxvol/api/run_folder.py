@@ -2,16 +2,17 @@
 
 import contextlib
 import os
+import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
 import pyarrow as pa
 
 from jaxvol.api import saving
 from jaxvol.api.inputs import Dataset
+from jaxvol.api.lock import locked
 from jaxvol.api.resuming import reconciled
 from jaxvol.api.rolled import Rolled, Study
 from jaxvol.api.specification import decode, encode
@@ -19,6 +20,9 @@ from jaxvol.engine.arrays import pack_result, read_arrays, unpack_result, write_
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.errors import InputError, warn
 from jaxvol.models.protocol import Model
+
+_RESULTS = re.compile(r"model-\d+\.(parquet|blocks)")
+_LEFTOVERS = re.compile(r"\..+\.parquet\.[0-9a-f]{32}\.tmp")
 
 
 class RunFolder:
@@ -36,28 +40,24 @@ class RunFolder:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, and a run needs a folder")
         path.mkdir(parents=True, exist_ok=True)
-        try:
-            # The system drops this lock when its holder dies, so a killed run leaves none behind.
-            lock = filelock.FileLock(path / ".lock", timeout=0).acquire()
-        except filelock.Timeout:
-            raise InputError(f"another run is writing to {path}; wait, or use another") from None
-        with lock:
+        with locked(path):
             if (path / saving.MANIFEST).exists():
                 saved, folder = saving.read_manifest(path), cls(path, list(models))
                 _check_same(path, saved, reconciled(saved, content, study, models, folder))
-            elif taken := [name for name in saving.DATA_FILES if (path / name).exists()]:
-                raise InputError(f"{path} already holds a {taken[0]}; use another folder")
+                _restore_data(path, study.data, content)
             else:
-                saving.write_manifest(path, "backtest", content)
-            if not all((path / name).exists() for name in saving.DATA_FILES):
+                taken = [name for name in saving.DATA_FILES if (path / name).exists()]
+                if taken := taken or [file.name for file in _matching(path, _RESULTS)]:
+                    raise InputError(f"{path} already holds a {taken[0]}; use another folder")
+                saving.write_manifest(path, "backtest", {**content, saving.OUTPUTS: {}})
                 saving.write_dataset(path, study.data)
-            for leftover in path.glob(".*.parquet.*.tmp"):
+            for leftover in _matching(path, _LEFTOVERS):
                 leftover.unlink()
             try:
                 yield cls(path, list(models))
             except InputError:
                 # A run refused before any work was done must not claim the folder.
-                if not any(path.glob("model-*")):
+                if not _matching(path, _RESULTS):
                     for name in (saving.MANIFEST, *saving.DATA_FILES):
                         (path / name).unlink()
                 raise
@@ -82,6 +82,20 @@ class RunFolder:
             warn(f"{self.file(run)}, the results of {run.name}, is damaged")
             return False
         return True
+
+
+def _matching(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
+    return sorted(file for file in folder.iterdir() if pattern.fullmatch(file.name))
+
+
+def _restore_data(path: Path, data: Dataset, content: dict[str, Any]) -> None:
+    """The manifest has shown that these are the run's data, so a lost copy can be made again."""
+    try:
+        saving.read_dataset(path, content)
+    except InputError as error:
+        if all((path / name).exists() for name in saving.DATA_FILES):
+            warn(f"{error}; it was written again")
+        saving.write_dataset(path, data)
 
 
 def _digest(data: Dataset) -> str:

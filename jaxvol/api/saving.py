@@ -1,25 +1,29 @@
 """The saved format: a folder with a JSON manifest and Parquet files. See docs/saving.md."""
 
+import contextlib
 import json
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 import jaxvol
 from jaxvol.api.inputs import Dataset
 from jaxvol.api.specification import describe_loss, describe_optimizer, encode
+from jaxvol.data.saved_files import MANIFEST, saved_kind
 from jaxvol.engine.arrays import pack_result, prefixed, read_arrays, replacing, under, write_arrays
 from jaxvol.engine.run import Estimates
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
 
 FORMAT = 1
-MANIFEST = "manifest.json"
+OUTPUTS = "outputs"  # In a run's manifest: the digests of the tables and report that it wrote.
 DATA_FILES = ("data.parquet", "dates.parquet", "assets.parquet")
 ESTIMATES = "estimates.parquet"
 
@@ -73,9 +77,27 @@ def write_dataset(folder: Path, data: Dataset) -> None:
                 raise InputError(f"cannot save labels of mixed types: {error}") from None
 
 
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[Path]:
+    """Name a damaged file, which Arrow's own message does not."""
+    try:
+        yield path
+    except FileNotFoundError:
+        raise InputError(f"{path.parent} is incomplete: {path.name} is missing") from None
+    except PermissionError:
+        raise
+    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged or cut short ({error})") from None
+
+
 def read_dataset(folder: Path, manifest: dict[str, Any]) -> Dataset:
-    arrays = read_arrays(folder / DATA_FILES[0])
-    index, assets = (pd.read_parquet(folder / name).index for name in DATA_FILES[1:])
+    with reading(folder / DATA_FILES[0]) as path:
+        arrays = read_arrays(path)
+    labels = []
+    for name in DATA_FILES[1:]:
+        with reading(folder / name) as path:
+            labels.append(pd.read_parquet(path).index)
+    index, assets = labels
     if manifest["frequency"] and isinstance(index, pd.DatetimeIndex):
         index = pd.DatetimeIndex(index, freq=manifest["frequency"])
     columns = {name: tuple(labels) for name, labels in manifest["columns"].items()}
@@ -122,4 +144,5 @@ def _holds_only_a_fit(folder: Path) -> bool:
     if not folder.is_dir():
         return False
     names = {path.name for path in folder.iterdir()}
-    return not names or names == {MANIFEST, ESTIMATES, *DATA_FILES}
+    own = names <= {MANIFEST, ESTIMATES, *DATA_FILES} and saved_kind(folder) == "fit"
+    return not names or own

@@ -53,10 +53,14 @@ def _complain(kind: str, message: object) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     show_others = warnings.showwarning
+    said: set[str] = set()
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, JaxvolWarning):
-            _complain("warning", message)
+            # The tables, the ranking and the report may each come across the same trouble.
+            new = [line for line in str(message).splitlines() if line not in said]
+            said.update(new)
+            _complain("warning", "\n".join(new))
         else:
             show_others(message, category, *place, **more)
 

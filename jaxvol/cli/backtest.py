@@ -2,6 +2,8 @@
 
 import contextlib
 import time
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +17,7 @@ from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
     from jaxvol.api.results import Backtest
+    from jaxvol.api.run_outputs import Writer
 
 
 @reads_files
@@ -54,6 +57,7 @@ def backtest(
         run_and_show(
             built,
             out,
+            shared.input_files(files, realized, network),
             **inputs,
             window=window,
             refit_every=refit_every,
@@ -75,10 +79,14 @@ def report(
     ] = None,
 ) -> None:
     """Write the HTML report of a saved backtest."""
+    from jaxvol.api.run_outputs import REPORT, write_outputs
+
     run = jv.load(folder)
     if not isinstance(run, jv.Backtest):
         raise InputError(f"{folder} holds a fit, and a report needs a backtest")
-    typer.echo(f"Report: {run.report(out or folder / 'report.html')}")
+    if out is None:
+        write_outputs(folder, {REPORT: run.report})
+    typer.echo(f"Report: {folder / REPORT if out is None else run.report(out)}")
 
 
 def _connect(scheduler: str | None) -> Any:
@@ -91,7 +99,11 @@ def _connect(scheduler: str | None) -> Any:
     return Client(scheduler)
 
 
-def run_and_show(models: dict[str, Any], out: Path | None, **arguments: Any) -> None:
+def run_and_show(
+    models: dict[str, Any], out: Path | None, inputs: Sequence[Path] = (), **arguments: Any
+) -> None:
+    from jaxvol.api.run_outputs import REPORT, write_outputs
+
     started = time.perf_counter()
     try:
         run = jv.backtest(models, out=out, **arguments)
@@ -115,18 +127,28 @@ def run_and_show(models: dict[str, Any], out: Path | None, **arguments: Any) -> 
         "\npvalue: Diebold-Mariano against the best. in_set: in the 90% model confidence set."
     )
     if out is not None:
-        _write_tables(run, out)
-        typer.echo(f"Report: {run.report(out / 'report.html')}")
+        writers = {**_tables(run), REPORT: run.report}
+        shared.keep_inputs((out / name for name in writers), inputs)
+        write_outputs(out, writers)
+        typer.echo(f"Report: {out / REPORT}")
 
 
-def _write_tables(run: "Backtest", out: Path) -> None:
+def _tables(run: "Backtest") -> "dict[str, Writer]":
+    """Each table is made when it is written, so that one is in memory at a time."""
     from jaxvol.data import write_csv
 
+    def scores(loss: str, horizon: int, target: str, path: Path) -> None:
+        write_csv(run.scores(loss, horizon, target=target).rename_axis("asset"), path)
+
+    def forecasts(name: str, horizon: int, target: str, path: Path) -> None:
+        write_csv(run.forecasts(name, target, horizon), path)
+
+    writers: dict[str, Writer] = {}
     for number, (target, loss) in enumerate(run.usual_losses().items()):
         for horizon in run.horizons:
             suffix = f"-{target}" * (number > 0) + f"-h{horizon}" * (len(run.horizons) > 1)
-            scores = run.scores(loss, horizon, target=target).rename_axis("asset")
-            write_csv(scores, out / f"scores{suffix}.csv")
+            writers[f"scores{suffix}.csv"] = partial(scores, loss, horizon, target)
             for name, model in run.models.items():
                 if target in model.targets and target != "covariance":
-                    write_csv(run.forecasts(name, target, horizon), out / f"{name}{suffix}.csv")
+                    writers[f"{name}{suffix}.csv"] = partial(forecasts, name, horizon, target)
+    return writers

@@ -31,6 +31,7 @@ def fit(
 ) -> None:
     """Fit one model to every asset, and print the parameters."""
     (built,) = build_models([model], network, hours).values()
+    shared.keep_inputs([out], shared.input_files(files, realized, network))
     inputs = shared.read_inputs(files, reading, realized)
     result = jv.fit(built, **inputs, loss=loss, device=device, dtype=dtype)
     # What the assets of a joint model share is repeated on each row, so that one table has it all.
@@ -52,7 +53,9 @@ def forecast(
     out: Out = None,
     target: Annotated[
         str | None,
-        typer.Option(help="variance (default), mean, cumulative_variance, covariance..."),
+        typer.Option(
+            help="variance (default), volatility, mean, cumulative_variance, covariance..."
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(help="For forecasts that are simulated.")] = 0,
     realized: shared.Realized = None,
@@ -63,10 +66,16 @@ def forecast(
     dtype: shared.Dtype = "float64",
 ) -> None:
     """Fit one model, and forecast every asset from the last row."""
+    from jaxvol.api.forecast import as_of_text
+
     (built,) = build_models([model], network, hours).values()
+    shared.keep_inputs([out], shared.input_files(files, realized, network))
     inputs = shared.read_inputs(files, reading, realized)
     horizons = range(1, horizon + 1) if built.direct else (1,)
     result = jv.fit(built, **inputs, horizons=horizons, loss=loss, device=device, dtype=dtype)
     target = target or built.targets[0]
-    typer.echo(f"Forecasts of the {target}, in the units of the returns.", err=True)
-    shared.deliver(result.forecast(horizon, seed=seed).target(target), out)
+    ahead = result.forecast(horizon, seed=seed)
+    table = ahead.target(target)
+    origin = as_of_text(ahead.as_of)
+    typer.echo(f"Forecasts of the {target}, in the units of the returns, {origin}.", err=True)
+    shared.deliver(table, out)

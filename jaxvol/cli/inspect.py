@@ -13,6 +13,7 @@ _MOST_SHOWN = 40
 _HEADINGS = {
     "split": "Jumps that look like unadjusted splits",
     "jump": "Other large jumps",
+    "units": "Changes of unit",
     "stale": "Stale prices",
     "gap": "Gaps",
 }
@@ -53,7 +54,7 @@ def inspect(
     findings = quality.find_faults(table, kind)
     for fault, title in _HEADINGS.items():
         lines = [f"  {printable(f.asset)}: {f.text}" for f in findings if f.kind == fault]
-        if lines or (fault != "jump" and (kind or fault == "gap")):
+        if lines or (fault not in ("jump", "units") and (kind or fault == "gap")):
             show(f"{title}: {len(lines) or 'none found'}", lines)
     if kind == "prices":
         check_prices(table)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 class InputKind(StrEnum):
     prices = "prices"
     returns = "returns"
+    levels = "levels"
 
 
 def _flag(name: str, metavar: str | None, help: str) -> Any:
@@ -39,7 +40,12 @@ Files = Annotated[
     ),
 ]
 Input = Annotated[
-    InputKind | None, _flag("--input", None, "What the files hold. Default: told from the values.")
+    InputKind | None,
+    _flag(
+        "--input",
+        None,
+        "What the files hold; levels are differenced. Default: told from the values.",
+    ),
 ]
 Field = Annotated[
     str | None, _flag("--field", "NAME", "The column to read. Default: adjusted close, then close.")

@@ -1,11 +1,14 @@
 """Flags and output that the estimating commands share."""
 
+import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxvol.cli.options import Reading
+from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,14 +43,31 @@ def read_inputs(
     files: list[Path] | None, reading: Reading, realized: Path | None
 ) -> dict[str, Any]:
     """The keyword arguments `returns` and `realized`. How the files were read is printed."""
-    from jaxvol.errors import InputError
-
     if not files and realized is None:
         raise InputError("give a FILE of prices or returns, or --realized FILE")
     returns, notes = reading.returns(files) if files else (None, [])
     for note in notes:
         typer.echo(note, err=True)
     return {"returns": returns, "realized": None if realized is None else reading.table(realized)}
+
+
+def input_files(files: list[Path] | None, realized: Path | None, network: str | None) -> list[Path]:
+    """Every file that a command reads, with folders and patterns expanded."""
+    from jaxvol.data.reader.request import Notes
+    from jaxvol.data.reader.sources import find_files
+
+    sources = [*(files or []), *([realized] if realized else [])]
+    found = find_files(sources, Notes()) if sources else []
+    return found + ([Path(network)] if network and os.path.isfile(network) else [])
+
+
+def keep_inputs(outputs: Iterable[Path | None], inputs: Sequence[Path]) -> None:
+    """Refuse to write over an input, under whatever name or link."""
+    for out in filter(None, outputs):
+        # Writing makes the missing folders of a path such as new/../prices.csv.
+        target = out.resolve()
+        if target.exists() and any(target.samefile(file) for file in inputs):
+            raise InputError(f"{out} is an input, and would be replaced; choose another --out")
 
 
 def show(table: "pd.DataFrame", heading: str = "", digits: int = 5) -> None:

@@ -170,3 +170,22 @@ def test_what_cannot_be_loaded_says_why(tmp_path):
     (tmp_path / "estimates.parquet").write_bytes(b"PAR1")
     with pytest.raises(jv.InputError, match="damaged"):
         jv.load(tmp_path)
+
+
+def test_a_torn_copy_of_the_data_is_named_and_restored(tmp_path):
+    expected = backtest(tmp_path)
+    data = tmp_path / "data.parquet"
+    data.write_bytes(data.read_bytes()[:-50])
+    with pytest.raises(jv.InputError, match=r"data\.parquet is damaged or cut short.*repeat"):
+        jv.load(tmp_path)
+    with pytest.warns(jv.JaxvolWarning, match="written again"):
+        backtest(tmp_path)
+    assert_same(jv.load(tmp_path), expected)
+
+
+@pytest.mark.parametrize("name", ["data.parquet", "model-1.parquet", "manifest.json"])
+def test_a_run_does_not_take_over_a_file_with_one_of_its_names(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(jv.InputError, match=name):
+        backtest(tmp_path)
+    assert (tmp_path / name).read_text() == "mine"

@@ -1,6 +1,8 @@
 import importlib.util
+import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -71,6 +73,85 @@ def test_errors_are_one_clear_line(jaxvol, command, message):
     assert code == 2
     assert printed.splitlines()[-1].startswith("error: ")
     assert message in printed.splitlines()[-1]
+
+
+def test_a_forecast_says_what_it_is_and_what_is_wrong(jaxvol):
+    prices = PRICES.copy()
+    prices.iloc[-3:, 0] /= 5
+    prices.iloc[-40:, 2] = None
+    prices.to_csv("faulty.csv")
+    code, printed = jaxvol("forecast faulty.csv --model ewma --target volatility --out f.csv")
+    assert code == 0
+    assert printed.count("5-for-1 split") == printed.count("last seen on 2016-09-06") == 1
+    assert "as of 2016-11-01, except S03 (2016-09-06)" in printed
+    expected = jv.fit(jv.EWMA(), RETURNS).forecast().volatility
+    assert_allclose(pd.read_csv("f.csv")["S02"], expected["S02"])
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit prices.csv --out prices.csv",
+        "forecast prices.csv --out new/../prices.csv",
+        "forecast link.csv --out prices.csv",
+        "forecast . --out prices.csv",
+        "fit pr*.csv --out prices.csv",
+        "fit --model har --realized prices.csv --out prices.csv",
+    ],
+)
+def test_an_input_is_never_replaced(jaxvol, command):
+    Path("link.csv").symlink_to("prices.csv")
+    before = Path("prices.csv").read_bytes()
+    code, printed = jaxvol(command)
+    assert code == 2 and "is an input" in printed
+    assert Path("prices.csv").read_bytes() == before
+
+
+@pytest.fixture
+def quick_report(monkeypatch):
+    monkeypatch.setattr("jaxvol.api.reporting.gather", lambda *_: None)
+    monkeypatch.setattr("jaxvol.api.reporting.render", lambda _: "page")
+
+
+BACKTEST = "backtest prices.csv --models ewma --window 250 --refit-every 250 --out run"
+
+
+def test_a_run_replaces_only_what_it_wrote(jaxvol, quick_report):
+    scores, report = Path("run/scores.csv"), Path("run/report.html")
+    scores.parent.mkdir()
+    scores.write_text("mine")
+    code, printed = jaxvol(BACKTEST)
+    assert code == 2 and "holds scores.csv, which this run did not write" in printed
+    assert scores.read_text() == "mine"
+    scores.unlink()
+    assert [jaxvol(x)[0] for x in (BACKTEST, BACKTEST, "report run")] == [0, 0, 0]
+    report.write_text("annotated")
+    assert [jaxvol(x)[0] for x in (BACKTEST, "report run")] == [2, 2]
+    assert report.read_text() == "annotated"
+    assert [jaxvol(x)[0] for x in (f"report run --out {report}", BACKTEST)] == [0, 0]
+    for command, words in [
+        ("report run --out run/data.parquet", "is part of a saved backtest"),
+        ("fit run", "run is a saved backtest, and not a file of data"),
+        ("inspect run/data.parquet", "jv.load"),
+    ]:
+        assert words in jaxvol(command)[1]
+
+
+def test_a_run_without_a_record_owns_the_usual_names_but_no_input(jaxvol, quick_report):
+    jaxvol(BACKTEST)
+    manifest = json.loads(Path("run/manifest.json").read_text())
+    del manifest["outputs"]
+    Path("run/manifest.json").write_text(json.dumps(manifest))
+    PRICES.to_csv("run/ewma.csv")
+    assert "is an input" in jaxvol(BACKTEST.replace("prices.csv", "run/ewma.csv"))[1]
+    assert jaxvol(BACKTEST)[0] == 0
+    assert_allclose(jv.read_table("run/ewma.csv"), jv.load("run").forecasts("ewma"))
+
+
+@pytest.mark.filterwarnings("always::jaxvol.errors.JaxvolWarning")
+def test_a_warning_is_printed_once(jaxvol, quick_report):
+    PRICES.assign(S03=PRICES["S03"][-100:]).to_csv("prices.csv")
+    assert jaxvol(BACKTEST)[1].count("the score is NaN for S03") == 1
 
 
 def test_every_model_has_a_name():
