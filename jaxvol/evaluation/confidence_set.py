@@ -2,12 +2,13 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.checks import one_of, probability, whole_number
+from jaxvol.data.containers import as_pandas
 from jaxvol.errors import InputError, name_some, warn
 
 from ._tables import ROUNDING, Models, checked_table, column_means
@@ -54,7 +55,7 @@ def model_confidence_set(
     one_of("bootstrap", bootstrap, ("stationary", "block"))
     if block_size is not None:
         whole_number("block_size", block_size)
-    if isinstance(losses, pd.DataFrame | np.ndarray):
+    if not isinstance(losses, Mapping) and as_pandas(losses, "losses").ndim == 2:
         if by_asset:
             raise InputError("by_asset needs a dict, model name -> table of dates x assets")
         losses = dict(checked_table(losses, "losses").items())

@@ -51,6 +51,11 @@ def test_columns_without_a_header_go_by_number(bars, save):
         read_table(path, field="column9")
 
 
+def test_a_bad_open_does_not_keep_the_close_from_being_read(bars, save):
+    text = lines(LINES["MetaTrader"], bars).replace(f",{bars.o.iloc[0]},", ",#DIV/0!,", 1)
+    assert_allclose(read_table(save(text)), bars[["c"]])
+
+
 def test_an_unnamed_adjusted_close_is_preferred(bars, save):
     adjusted = bars.assign(a=bars.c * 0.9)
     bars = adjusted.mul(np.where(np.arange(30) < 9, 2, 1), axis=0).assign(a=adjusted.a)

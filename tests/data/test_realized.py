@@ -71,7 +71,7 @@ def test_bars_are_matched_by_label_and_checked(prices):
         garman_klass(prices, high, low, prices / 2)
     close = prices.copy()
     close.loc["2024-03-01", "LOW"] *= 1.05
-    with pytest.warns(JaxvolWarning, match="LOW on 2024-03-01"):
+    with pytest.warns(JaxvolWarning, match="range of 1 bars .* LOW on 2024-03-01"):
         assert rogers_satchell(prices, high, low, close).min(axis=None) >= 0
 
 

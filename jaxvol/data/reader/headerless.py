@@ -4,9 +4,10 @@ import dataclasses
 import re
 
 import numpy as np
+import pyarrow as pa
 
 from jaxvol.data.reader.grid import Grid
-from jaxvol.data.reader.numerals import NumberReader, is_text, settle_decimal
+from jaxvol.data.reader.numerals import NumberReader, is_number, is_text, settle_decimal
 from jaxvol.data.reader.request import Notes, Options, option
 from jaxvol.errors import InputError
 
@@ -19,6 +20,7 @@ _ORDERS = (
 # A bar's range is two or three times the move from one close to the next. Four assets that keep
 # their order lie much further apart.
 _WIDEST_RANGE = 8
+_ROWS_JUDGED = 500
 
 
 def name_columns(grid: Grid, free: list[int], options: Options, notes: Notes) -> Grid:
@@ -27,7 +29,10 @@ def name_columns(grid: Grid, free: list[int], options: Options, notes: Notes) ->
     numbers = [j for j in free if not is_text(grid.columns[j])]
     by_number = re.fullmatch(r"column ?\d+", options.field or "", re.I)
     if len(numbers) >= 4 and not by_number and options.input != "returns":
-        cells = [grid.columns[j][:2000] for j in numbers[:5]]
+        # A bad cell is reported later, if its column is the one to be read.
+        texts = (grid.columns[j][:_ROWS_JUDGED].to_pylist() for j in numbers[:5])
+        sound = ([x if x and is_number(x) else None for x in column] for column in texts)
+        cells = [pa.chunked_array([column], pa.string()) for column in sound]
         decimal = settle_decimal(cells, grid.delimiter, options, Notes())
         reader = NumberReader(decimal, options.missing)
         values = np.stack([reader.read(column, grid.place) for column in cells], axis=1)
