@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from llvmlite import binding
 
 from jaxvol.backends import cache
 from jaxvol.backends.elementary import FROM_C_LIBRARY
@@ -46,8 +47,6 @@ class Host(NamedTuple):
 
 @functools.cache
 def host() -> Host:
-    from llvmlite import binding
-
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -109,20 +108,16 @@ def module(function: Function) -> str:
     )
 
 
-def _machine(level: int = 2) -> Any:
-    from llvmlite import binding
-
+def _machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(host().processor, host().features, level, jit=True)
+    return target.create_target_machine(host().processor, host().features, int(__import__("os").environ.get("LV",2)), jit=True)
 
 
 @functools.cache
 def _engine() -> Any:
     """It owns all the machine code, for as long as the process lives."""
-    from llvmlite import binding
-
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     for name in FROM_C_LIBRARY:
         binding.add_symbol(
@@ -134,8 +129,6 @@ def _engine() -> Any:
 
 def target_for(text: str) -> str:
     """Compile and register a handler, and return the name by which XLA calls it."""
-    from llvmlite import binding
-
     name = "jaxvol_" + hashlib.sha256(f"{host()}{text}".encode()).hexdigest()[:32]
     with _lock:
         if name not in _objects:
@@ -155,8 +148,6 @@ def target_for(text: str) -> str:
 
 def register(name: str, code: bytes) -> None:
     """Targets belong to a process, so a program that comes from the cache brings its own."""
-    from llvmlite import binding
-
     with _lock:
         if name not in _objects:
             engine = _engine()

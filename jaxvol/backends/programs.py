@@ -214,13 +214,16 @@ def _keep(key: str, value: Any, dump: Callable[[Any], bytes]) -> None:
 
 
 def _dump(program: str, compiled: Any) -> bytes:
-    return pickle.dumps((ffi.code_called_by(program), serialize_executable.serialize(compiled)))
+    needs = (ffi.code_called_by(program), "lapack" in program)
+    return pickle.dumps((*needs, serialize_executable.serialize(compiled)))
 
 
 def _load(device: Any, content: bytes) -> Any:
-    handlers, serialized = pickle.loads(content)
+    handlers, needs_lapack, serialized = pickle.loads(content)
     for name, code in handlers.items():
         ffi.register(name, code)
+    if needs_lapack:  # JAX binds LAPACK only when it first lowers a call of it.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.device_put(np.eye(2, dtype=np.float32), device))
     return serialize_executable.deserialize_and_load(*serialized, device.client, [device])
 
 

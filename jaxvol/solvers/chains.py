@@ -61,90 +61,105 @@ def best_of(progress: Progress) -> Minima:
     return Minima(point, value, sides, status, progress.evaluations)
 
 
+class _Packing:
+    """A tree as one vector for each dtype. XLA spends time on every array that a loop touches."""
+
+    def __init__(self, like: PyTree) -> None:
+        self._leaves, self._tree = jax.tree.flatten(like)
+        self._places: dict[str, list[int]] = {}
+        for i, leaf in enumerate(self._leaves):
+            self._places.setdefault(leaf.dtype.name, []).append(i)
+
+    def sizes(self) -> dict[str, int]:
+        return {k: sum(self._leaves[i].size for i in own) for k, own in self._places.items()}
+
+    def pack(self, tree: PyTree) -> dict[str, Array]:
+        leaves = [lax.reshape(x, [np.size(x)]) for x in jax.tree.leaves(tree)]
+        return {k: lax.concatenate([leaves[i] for i in own], 0) for k, own in self._places.items()}
+
+    def unpack(self, packed: dict[str, Array]) -> PyTree:
+        leaves = list(self._leaves)
+        for name, own in self._places.items():
+            parts = lax.split(packed[name], [leaves[i].size for i in own])
+            for i, part in zip(own, parts, strict=True):
+                leaves[i] = lax.reshape(part, leaves[i].shape)
+        return jax.tree.unflatten(self._tree, leaves)
+
+
 class _Loop(NamedTuple):
     places: Int[Array, " slots"]
     """Each slot's case; past the last for a slot that has run out of work."""
-    is_new: Bool[Array, " slots"]
-    slots: tuple[Progress, PyTree]
+    slots: dict[str, Array]
     chains_taken: Int[Array, ""]
     results: Float[Array, "cases columns"]
     rounds: Int[Array, ""]
+
+
+def _at(table: PyTree, places: Array) -> PyTree:
+    return jax.tree.map(lambda x: x.at[places].get(mode="clip", wrap_negative_indices=False), table)
 
 
 def minimize_chains(
     sequel: Sequel, cases: PyTree, chains: Chains, slots: int
 ) -> tuple[Minima, Array]:
     """The minimum of each case, and the rounds that it took. No minimum depends on `slots`."""
-    size, heads = len(chains.is_head), chains.heads()
-    slots = min(slots, size)
-    idle = lanewise(lambda case: sequel.search(case).idle(), jax.tree.map(lambda x: x[0], cases))
-    blank = (idle, jax.tree.map(jnp.asarray, sequel.no_memory()))
+    size, no_memory = len(chains.is_head), sequel.no_memory()
+    slots, queue = min(slots, size), jnp.append(chains.heads(), np.int32(size))
+    successors = jnp.arange(size, dtype=np.int32) + chains.stride
+    is_last = _at(chains.is_head, successors) | (successors >= chains.count)
+    entries = (cases, chains.is_head.astype(np.int32), jnp.where(is_last, size, successors))
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), entries)
+    idle = jax.eval_shape(lambda case: sequel.search(case).idle(), like[0])
+    entry_form, slot_form = _Packing(like), _Packing((idle, no_memory, np.False_))
+    table, best_like = jax.vmap(entry_form.pack)(entries), jax.eval_shape(best_of, idle)
 
-    def prepare(case: PyTree, slot: tuple[Progress, PyTree], is_head: Array, is_new: Array) -> Any:
-        search, (progress, memory) = sequel.search(case), slot
-        value = jnp.where(is_head, jnp.inf, progress.found.value)
-        points, explore, moved = sequel.inherit(
-            case,
-            progress.found.point,
-            choose(is_head, jax.tree.map(jnp.asarray, sequel.no_memory()), memory),
-        )
+    def prepare(place: Array, entry: PyTree, slot: PyTree) -> Any:
+        case, is_head, successor = entry_form.unpack(entry)
+        progress, memory, is_open = slot_form.unpack(slot)
+        search, found, is_head = sequel.search(case), progress.found, is_head > 0
+        inherited = choose(is_head, no_memory, memory)
+        points, explore, moved = sequel.inherit(case, found.point, inherited)
         last = progress._replace(
-            found=progress.found._replace(point=points, value=value),
+            found=found._replace(point=points, value=jnp.where(is_head, jnp.inf, found.value)),
             age=jnp.where(is_head, 0, progress.age),
         )
-        opened = search.opened(last, explore, sequel.is_skipped(case))
-        progress, memory = choose(is_new, (opened, moved), slot)
+        opened = search.opened(last, explore, sequel.is_skipped(case) | (place == size))
+        progress, memory = choose(is_open, (progress, memory), (opened, moved))
         progress = search.started(progress)
-        return progress, memory, progress.is_descending
+        slot = slot_form.pack((progress, memory, is_open))
+        return case, successor, slot, progress.descent.x, progress.is_descending
 
-    def advance(case: PyTree, progress: Progress, evaluation: Any) -> Any:
-        progress = sequel.search(case).advanced(progress, evaluation)
-        best = [jnp.ravel(x).astype(evaluation.value.dtype) for x in best_of(progress)]
-        return progress, progress.is_over, jnp.concatenate(best)
+    def advance(place: Array, case: PyTree, successor: Array, slot: PyTree, found: Any) -> Any:
+        progress, memory, _ = slot_form.unpack(slot)
+        progress = sequel.search(case).advanced(progress, found)
+        best = jnp.concatenate([jnp.ravel(x).astype(found.value.dtype) for x in best_of(progress)])
+        ends = progress.is_over & (place < size)
+        moves = jnp.where(ends, place, size), jnp.where(ends, successor, place)
+        takes_chain = (ends & (successor == size)).astype(np.int32)
+        return slot_form.pack((progress, memory, ~progress.is_over)), (best, *moves, takes_chain)
 
-    def one_round(
-        case: PyTree, slot: tuple[Progress, PyTree], is_head: Array, is_new: Array
-    ) -> Any:
-        progress, memory, wanted = lanewise(prepare, case, slot, is_head, is_new)
-        evaluation = sequel.search(case, wanted).problem.evaluate(progress.descent.x, True)
-        progress, is_over, best = lanewise(advance, case, progress, evaluation)
-        return (progress, memory), is_over, best
-
-    def at(table: PyTree, places: Array) -> PyTree:
-        return jax.tree.map(
-            lambda x: x.at[places].get(mode="clip", wrap_negative_indices=False), table
-        )
+    def one_round(place: Array, entry: PyTree, slot: PyTree) -> Any:
+        case, successor, slot, x, wanted = lanewise(prepare, place, entry, slot)
+        found = sequel.search(case, wanted).problem.evaluate(x, True)
+        return lanewise(advance, place, case, successor, slot, found)
 
     def iterate(loop: _Loop) -> _Loop:
-        case, is_head, following = at((cases, chains.is_head, successors), loop.places)
-        moved, is_over, best = jax.vmap(one_round, (0, -1, 0, 0), (-1, 0, 0))(
-            case, loop.slots, is_head, loop.is_new
+        moved, (best, ended, places, takes_chain) = jax.vmap(one_round, (0, 0, -1), (-1, 0))(
+            loop.places, _at(table, loop.places), loop.slots
         )
-        ends = is_over & (loop.places < size)
-        results = loop.results.at[jnp.where(ends, loop.places, size)].set(
-            best, mode="drop", wrap_negative_indices=False
-        )
-        takes = ends & (following == size)
-        taken = loop.chains_taken + jnp.cumsum(takes, dtype=np.int32)
-        following = jnp.where(takes, at(queue, taken - 1), following)
-        places = jnp.where(ends, following, loop.places)
-        return _Loop(places, ends & (places < size), moved, taken[-1], results, loop.rounds + 1)
+        results = loop.results.at[ended].set(best, mode="drop", wrap_negative_indices=False)
+        taken = loop.chains_taken + jnp.cumsum(takes_chain, dtype=np.int32)
+        places = jnp.where(takes_chain > 0, _at(queue, taken - 1), places)
+        return _Loop(places, moved, taken[-1], results, loop.rounds + 1)
 
-    successors = jnp.arange(size, dtype=np.int32) + chains.stride
-    ends_chain = at(chains.is_head, successors) | (successors >= chains.count)
-    successors, queue = jnp.where(ends_chain, size, successors), jnp.append(heads, np.int32(size))
-    shapes = jax.eval_shape(best_of, idle)
-    edges = np.cumsum([x.size for x in shapes])
-    first = _Loop(
-        heads[:slots],
-        heads[:slots] < size,
-        jax.tree.map(lambda x: lax.broadcast_in_dim(x, (*x.shape, slots), range(x.ndim)), blank),
-        jnp.int32(slots),
-        jnp.zeros((size, edges[-1]), shapes.value.dtype),
-        jnp.int32(0),
+    # A slot that is not open begins its case afresh, so it may start from zeros.
+    first = {k: jnp.zeros((count, slots), k) for k, count in slot_form.sizes().items()}
+    edges = np.cumsum([x.size for x in best_like])
+    results = jnp.zeros((size, edges[-1]), best_like.value.dtype)
+    last = lax.while_loop(
+        lambda loop: jnp.any(loop.places < size),
+        iterate,
+        _Loop(queue[:slots], first, jnp.int32(slots), results, jnp.int32(0)),
     )
-    last = lax.while_loop(lambda loop: jnp.any(loop.places < size), iterate, first)
-    columns = zip(jnp.split(last.results, edges[:-1], axis=1), shapes, strict=True)
-    return Minima(
-        *(x.reshape(size, *like.shape).astype(like.dtype) for x, like in columns)
-    ), last.rounds
+    columns = zip(jnp.split(last.results, edges[:-1], axis=1), best_like, strict=True)
+    return Minima(*(x.reshape(size, *y.shape).astype(y.dtype) for x, y in columns)), last.rounds

@@ -164,6 +164,7 @@ class Search(NamedTuple):
             warm=warm,
             found=warm._replace(value=jnp.full_like(warm.value, jnp.inf)),
             waiting=(waiting | self._fresh(explore | everywhere)) & ~jnp.asarray(skip),
+            descent=last.descent._replace(start=jnp.int32(-1)),
             evaluations=jnp.int32(0),
             age=age,
         )

@@ -154,10 +154,8 @@ def fit_windows(
     places = jnp.arange(len(windows), dtype=np.int32)
     cases = Case(summaries, places, windows.start, windows.length, floor)
 
-    def with_status(solution: Solution) -> Solution:
-        return solution._replace(
-            status=jnp.where(summaries.unfit != 0, summaries.unfit, solution.status)
-        )
+    def with_status(solution: Solution, unfit: Array = summaries.unfit) -> Solution:
+        return solution._replace(status=jnp.where(unfit != 0, unfit, solution.status))
 
     def as_held(y: Array, inputs: Inputs, *rest: PyTree) -> Solution:
         window = build(y, inputs, *rest)
