@@ -112,7 +112,7 @@ def _machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(host().processor, host().features, int(__import__("os").environ.get("LV",2)), jit=True)
+    return target.create_target_machine(host().processor, host().features, 2, jit=True)
 
 
 @functools.cache

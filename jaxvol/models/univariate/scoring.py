@@ -142,6 +142,7 @@ def total(criterion: Criterion, carry: Carry) -> Evaluation:
 
 
 def in_coordinates(found: Evaluation, jacobian: Array) -> Evaluation:
-    """By the chain rule, with `jacobian` the derivative of theta."""
-    gradient, curvature = found.gradient @ jacobian, jacobian.T @ found.curvature @ jacobian
-    return Evaluation(found.value, gradient, curvature)
+    """By the chain rule, with `jacobian` the derivative of theta. Sums fuse; products do not."""
+    half = jnp.sum(found.curvature[:, :, None] * jacobian[None], axis=1)
+    curvature = jnp.sum(jacobian[:, :, None] * half[:, None], axis=0)
+    return Evaluation(found.value, jnp.sum(jacobian * found.gradient[:, None], axis=0), curvature)
