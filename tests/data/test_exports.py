@@ -77,9 +77,12 @@ def test_each_stamp_tells_its_own_unit(bars, save):
 @pytest.mark.parametrize(
     ("header", "gap"),
     [
-        ("X Index,,,Y Comdty,\nDate,PX_LAST,,Date,PX_LAST", ",,"),
+        ("Source,terminal\nX Index,,,Y Comdty,\nDate,PX_LAST,,Date,PX_LAST", ",,"),
         (",X Index,,Y Comdty\nDates,Last Price,Dates,Last Price", ","),
+        ("Security,X Index,,Security,Y Comdty\nIn,USD,,In,EUR\n,,,,\nDate,Last,,Date,Last", ",,"),
+        (",X Index,,,Y Comdty\n,PX_LAST,,,PX_LAST", ",,"),
         ("X Index,,,Y Comdty,", ",,"),
+        ("DATE,X Index,observation_date,Y Comdty", ","),
         ("date,X Index,date.1,Y Comdty", ","),
     ],
 )

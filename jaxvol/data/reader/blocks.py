@@ -42,7 +42,11 @@ def _are_alike(headings: list[list[str]]) -> bool:
     if all(names[0] and not any(names[1:]) for names in headings):
         return True
     firsts = {fields.plain(_unnumbered(names[0])) for names in headings}
-    return len(firsts) == 1 or all(_shares_a_name(*names[:2]) for names in headings)
+    tickers = all(
+        len(names) == 2 and fields.heads_dates(names[0]) and not fields.field_of(names[1])
+        for names in headings
+    )
+    return len(firsts) == 1 or tickers or all(_shares_a_name(*names[:2]) for names in headings)
 
 
 def _shares_a_name(dates: str, values: str) -> bool:

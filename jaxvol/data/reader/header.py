@@ -1,7 +1,9 @@
 """Find the header among a file's first rows, below any title and above any row of units."""
 
 import functools
+import itertools
 import re
+from collections import Counter
 from typing import NamedTuple
 
 from jaxvol.data.names import unguard
@@ -102,7 +104,11 @@ def find_header(rows: list[Row], notes: Notes) -> Header:
         start = next((i for i in used if line < i < start and _belongs(rows[i])), start)
         under = [rows[i] for i in used if line < i < start]
         over = [rows[i] for i in above if line - 2 <= i < line and _filled(rows[i])]
-        names, owners, taken = _join_levels(over, rows[line], under, notes)
+        owners: Row | None
+        if found := _block_titles(rows[:line], rows[line], rows[start]):
+            names, (owners, taken) = [unguard(cell) for cell in rows[line]], found
+        else:
+            names, owners, taken = _join_levels(over, rows[line], under, notes)
         top, header = line - taken, Header(names, owners, start)
     if titles := [i for i in used if i < top]:
         dated = any(
@@ -157,11 +163,6 @@ def _join_levels(
     if _filled(names) == 1 and label and over and _filled(over[-1][1:]):
         # pandas gives the index's name a row of its own, below the column names.
         names, over, taken = [label, *over[-1][1:]], over[:-1], 1
-    if _repeats_dates(names):
-        # Blocks side by side, whose titles may stand anywhere above them.
-        titles = next((row for row in over[::-1] if _filled(row) > 1), None)
-        if titles is not None and not _repeats_dates(titles):
-            return names, titles, len(over) - over.index(titles)
     for other, is_over in [*((row, True) for row in over[-1:]), *((r, False) for r in under[:1])]:
         if _are_two_levels(names, other, is_over, indexed=taken == 1):
             width = max(len(names), len(other))
@@ -179,9 +180,21 @@ def _join_levels(
     return names, None, taken
 
 
-def _repeats_dates(row: Row) -> bool:
-    dates = [fields.plain(cell) for cell in row if fields.plain(cell) in fields.DATE_NAMES]
-    return len(set(dates)) < len(dates)
+def _block_titles(above: list[Row], line: Row, first: Row) -> tuple[Row, int] | None:
+    """For blocks side by side, the row that names their assets, and how far up it stands."""
+    repeated = [name for name, times in Counter(map(str.strip, line)).items() if name and times > 1]
+    if not repeated:
+        return None
+    cells = enumerate(zip(line, first, strict=False))
+    starts = [j for j, (name, cell) in cells if is_date(cell) or _names_dates([name])]
+    spans = list(itertools.pairwise([*starts, len(line)]))
+    for number, row in enumerate(above if len(spans) > 1 else []):
+        # A label such as "Security" stands above every block, and a title above one.
+        times = Counter(row)
+        titles = [unguard(cell) if times[cell] == 1 and not is_date(cell) else "" for cell in row]
+        if all(_filled(titles[start:stop]) for start, stop in spans):
+            return titles, len(above) - number
+    return None
 
 
 def _are_two_levels(names: Row, other: Row, is_over: bool, indexed: bool) -> bool:
