@@ -32,7 +32,7 @@ MODELS = {
     name if dist == "normal" else f"{name}-{dist}": build(dist=dist)
     for name, build in FAMILIES.items()
     for dist in ("normal", "t", "skewt", "ged")
-} | {"logarch": jv.LogARCH(), "select": jv.Select(), "arma-garch": jv.ARMAGARCH()}
+} | {"logarch": jv.LogARCH(), "select": jv.Select()}
 PANELS = ("sp500", "skfolio", "dow29", "us30")
 
 

@@ -13,7 +13,7 @@ def fast_and_slow(model, theta, y, inputs):
     y, inputs, _ = model.window(y, inputs)
     window, windows = Estimation(model, y, inputs, None), Windows.single(y, *model.split(inputs))
     x = window.standardised(window.layout.unflatten(theta))
-    case = Case(window.summary(), 0, windows.start[0], windows.length[0], None)
+    case = Case(window.summary(), 0, windows.start[0], None)
     fast = Fits(model, windows, Options()).search(case).problem.evaluate(x, True)
     fast = fast._replace(value=fast.value + window.size * jax.numpy.log(window.scale))
     scores = jax.jacfwd(lambda x: window.terms(window.natural(x)))(x)

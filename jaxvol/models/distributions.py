@@ -52,7 +52,9 @@ class Normal(Distribution):
 
 
 class StudentT(Distribution):
-    parameters: tuple[Parameter, ...] = (Parameter("nu", 7.0, 2.05, 500.0, reciprocal=True),)
+    parameters: tuple[Parameter, ...] = (
+        Parameter("nu", 7.0, 2.05, 500.0, reciprocal=True, when_stale=(500.0, 500.0)),
+    )
 
     def log_density(self, params: Params, z: Array) -> Array:
         return _t_log_density(params.nu, z)
@@ -73,7 +75,7 @@ class StudentT(Distribution):
 class SkewedT(StudentT):
     """Fernandez and Steel's: the halves of a t stretched by `skew` and 1/`skew`."""
 
-    parameters = (*StudentT.parameters, Parameter("skew", 1.0, 0.1, 10.0))
+    parameters = (*StudentT.parameters, Parameter("skew", 1.0, 0.1, 10.0, when_stale=(1.0, 1.0)))
 
     def log_density(self, params: Params, z: Array) -> Array:
         xi = params.skew
@@ -103,7 +105,7 @@ class SkewedT(StudentT):
 
 
 class GeneralizedError(Distribution):
-    parameters = (Parameter("nu", 1.4, 1.01, 500.0, reciprocal=True),)
+    parameters = (Parameter("nu", 1.4, 1.01, 500.0, reciprocal=True, when_stale=(2.0, 500.0)),)
 
     def log_density(self, params: Params, z: Array) -> Array:
         nu = params.nu

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -77,6 +77,7 @@ class Parameter:
             variance, 0 for a weight.
         reciprocal: Search over 1/value, in which a likelihood in degrees of freedom is nearly
             quadratic.
+        when_stale: The (lower, upper) towards which its bounds close in where prices are stale.
     """
 
     name: str
@@ -86,6 +87,7 @@ class Parameter:
     size: int | None = None
     units: float = 0
     reciprocal: bool = False
+    when_stale: tuple[float, float] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,6 +113,11 @@ class Layout:
         """An attribute of the declarations, entry by entry."""
         entries = [np.broadcast_to(getattr(p, attribute), p.shape) for p in self.parameters]
         return np.concatenate([np.ravel(entry) for entry in entries])
+
+    def when_stale(self) -> "Layout":
+        """This layout with the bounds of a window whose prices hardly move."""
+        ends = ((p, p.when_stale or (p.lower, p.upper)) for p in self.parameters)
+        return Layout([replace(p, lower=lower, upper=upper) for p, (lower, upper) in ends])
 
     def starts(self) -> list[dict[str, Any]]:
         """The i-th fresh start takes each parameter's i-th value, cycling through short tuples."""

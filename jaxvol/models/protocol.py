@@ -272,12 +272,19 @@ class Model(eqx.Module):
         if y.ndim != 1 + self.joint:
             expected = "(rows, assets)" if self.joint else "(rows,); use jax.vmap for more series"
             raise InputError(f"{type(self).__name__} expects y of shape {expected}; got {y.shape}")
+        check_mask((inputs or {}).get("mask"), y.shape)
         given = {name: jnp.asarray(x) for name, x in (inputs or {}).items() if x is not None}
         known = {"mask", *self.requires, *self.accepts(None), *self.constants, "realized"}
         if unknown := set(given) - known:
             raise InputError(f"{type(self).__name__} does not use the inputs {sorted(unknown)}")
+        if missing := [name for name in self.requires if name != "returns" and name not in given]:
+            raise InputError(f"{type(self).__name__} needs inputs[{missing[0]!r}]")
         mask = ~jnp.isnan(given.get(self.requires[0], y))
-        mask = mask & given["mask"].astype(bool) if "mask" in given else mask
+        if "mask" in given:
+            # A traced fraction cannot raise, so it spoils the result instead.
+            if given["mask"].dtype != bool:
+                y = jnp.where((given["mask"] == 0) | (given["mask"] == 1), y, jnp.nan)
+            mask &= given["mask"].astype(bool)
         series, constants = self.split({**given, "mask": mask})
         y = jnp.where(mask, y, 0)
         if self.joint:
@@ -344,6 +351,15 @@ def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
         counts = np.sum(codes == int(status), axis=0)
         lines += about_assets(f"{outcome}, because {reason}", panel.assets, counts, len(codes))
     return lines
+
+
+def check_mask(mask: Any, shape: tuple[int, ...]) -> None:
+    if mask is None:
+        return
+    if np.ndim(mask) == 1 and np.shape(mask) != shape:
+        raise InputError(f"mask must have the shape of y, {shape}; got {np.shape(mask)}")
+    if not isinstance(mask, jax.core.Tracer) and not np.isin(mask, (0, 1)).all():
+        raise InputError("mask must hold True and False, or 1 and 0; it cannot weight rows")
 
 
 def cast(params: Params, dtype: Any) -> Params:

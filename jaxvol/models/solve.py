@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jaxvol.backends import programs
-from jaxvol.errors import InputError
-from jaxvol.models.protocol import Inputs, Model, Solution
+from jaxvol.errors import InputError, warn
+from jaxvol.models.own_loss import for_fitting, loss_notices
+from jaxvol.models.protocol import Inputs, Model, Solution, check_mask
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, has_estimate
 
@@ -30,14 +32,20 @@ def solve(
     """Fit one series (or, for a joint model, one panel) in the precision of `y`.
 
     It works under `jit`, `vmap` and `grad`. Derivatives of the estimates, with respect to the data
-    or to anything that `loss` closes over, come from the implicit function theorem.
+    or to anything that `loss` closes over, come from the implicit function theorem. They are NaN
+    for a fit that did not converge, to which it does not apply.
     """
     used = {"mask", *model.requires, *model.accepts(loss), *model.constants}
     given = {name for name, x in (inputs or {}).items() if x is not None}
     if unused := given - used:
         raise InputError(f"{type(model).__name__} does not use {sorted(unused)} under this loss")
-    options = Options(loss, optimizer, tuple(horizons), True, tolerance, max_steps)
+    options = Options(for_fitting(loss), optimizer, tuple(horizons), True, tolerance, max_steps)
     check_steering([model], options, given)
+    check_mask((inputs or {}).get("mask"), np.shape(y))
+    if callable(loss):
+        sample = np.ones(np.shape(y)) if isinstance(y, jax.core.Tracer) else np.asarray(y)
+        for line in loss_notices(model, options.loss, sample):
+            warn(line)
     y, inputs = (
         jnp.asarray(y),
         {name: jnp.asarray(inputs[name]) for name in given} if inputs else None,
@@ -63,7 +71,22 @@ def _solve(
     options = dataclasses.replace(options, tolerance=tolerance, max_steps=max_steps)
     with jax.default_matmul_precision("highest"):
         y, inputs, _ = model.window(y, inputs)
-        return without_guesses(model.estimate(y, inputs, options)[0])
+        solution = without_guesses(model.estimate(y, inputs, options)[0])
+    optimal = jnp.where(solution.status <= int(Status.BOUNDARY), 1, jnp.nan)
+    params, loglik = jax.tree.map(
+        lambda x: _with_slope_times(x, optimal.astype(x.dtype)), (solution.params, solution.loglik)
+    )
+    return solution._replace(params=params, loglik=loglik)
+
+
+@jax.custom_jvp
+def _with_slope_times(x: Array, factor: Array) -> Array:
+    return x
+
+
+@_with_slope_times.defjvp
+def _scaled_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return _with_slope_times(*primals), tangents[0] * primals[1]
 
 
 def without_guesses(solution: Solution) -> Solution:

@@ -107,8 +107,16 @@ class CWGARCH(VarianceModel):
         omegas, size = tuple(1 - alpha - beta for alpha, beta in _STARTS), self.groups + 1
         return [
             _ByState("omega", omegas, lower=1e-8, size=size, units=2),
-            _ByState("alpha", alphas, lower=0.0, size=size),
-            _ByState("beta", betas, lower=0.0, upper=self.max_beta or np.inf, size=size),
+            # Nothing else keeps a state from exploding to make up for a halt.
+            _ByState("alpha", alphas, lower=0.0, size=size, when_stale=(0.0, 0.3)),
+            _ByState(
+                "beta",
+                betas,
+                lower=0.0,
+                upper=self.max_beta or np.inf,
+                size=size,
+                when_stale=(0.0, 1.0),
+            ),
         ]
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:

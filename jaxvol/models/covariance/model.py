@@ -26,6 +26,7 @@ from jaxvol.models.own_loss import for_fitting
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Model, Request, Solution, Table, status_notices
+from jaxvol.models.univariate.model import will_settle
 from jaxvol.solvers.minimize import Loss, Options
 
 Expected = dict[str, Array]
@@ -312,16 +313,22 @@ class JointModel(Model):
         if "first_covariance" in self.constants and ("omega" in params or not targets):
             inputs.setdefault("first_covariance", jnp.diag(size**2))
         y, window, _ = self.window(jnp.stack([size, -size]), inputs)
-        return self.simulate_like(params, key, n, {}, y, window)
+        return self._draws(params, key, n, y, window)[self.burn_in :]
 
     def simulate_like(
         self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
     ) -> Array:
+        draws = self._draws(params, key, n, y, window)
+        figures = self.properties(self.completed(params, y.dtype), y, window)
+        settles = jnp.all(will_settle(figures.get("persistence", 0.0), self.burn_in))
+        return jnp.where(settles, draws[self.burn_in :], draws[:n])
+
+    def _draws(self, params: Params, key: Array, n: int, y: Array, window: Inputs) -> Array:
+        """The burn-in, and n rows after it."""
         setting, memory = self.begin(params, y, window)
-        draws = self._follow(
-            self.completed(params, y.dtype), setting, memory, key, self.burn_in + n
-        )[0]
-        return jnp.where(setting.usable[None], draws[self.burn_in :], jnp.nan)
+        params = self.completed(params, y.dtype)
+        draws = self._follow(params, setting, memory, key, self.burn_in + n)[0]
+        return jnp.where(setting.usable[None], draws, jnp.nan)
 
 
 def usable_cells(params: Params, y: Array, mask: Array) -> tuple[Flags, Array]:

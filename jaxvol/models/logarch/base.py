@@ -165,6 +165,9 @@ class LogSquareModel(Model):
         needed = {"phi", "gamma", *["rho"] * self.joint, *["network_gamma"] * self._shares_gamma}
         if missing := sorted(needed - set(params)):
             raise InputError(f"the parameters of {type(self).__name__} lack {missing}")
+        known = {*_ORDER, *self.hidden} - {"rho", "network_gamma"} | needed
+        if unknown := sorted(set(params) - known):
+            raise InputError(f"{type(self).__name__} has no parameter {unknown}")
         if ("x_variance" in params) != ("x_variance" in inputs):
             raise InputError("x_variance must be in both the parameters and the inputs, or neither")
         assets = len(self._weights(inputs, None)) if self.joint else 1  # type: ignore[arg-type]

@@ -82,7 +82,7 @@ class Search:
 
     def daily_losses(self, x: Array) -> Array:
         def term(proxy: Array, h: Array) -> Array:
-            return self.criterion.term(Params(), jnp.zeros_like(h), h, {"realized": proxy})
+            return self.criterion.term(Params(), jnp.zeros_like(h), h, {"proxy": proxy})
 
         terms = _each_cell(term, self.proxy, jnp.exp(self.log_variance(x)))
         return jnp.sum(terms, axis=1, where=self.scored)

@@ -1,5 +1,6 @@
 """The losses of a variance model, each scaled like a negative log-likelihood."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxvol.errors import InputError
 from jaxvol.models.distributions import LOG_2PI, Distribution, Normal
+from jaxvol.models.own_loss import one_number
 from jaxvol.models.params import Params
 from jaxvol.solvers.minimize import Loss
 
@@ -29,7 +31,7 @@ def is_likelihood(loss: Loss) -> bool:
 
 
 def proxy_of(shock: Array, row: Row) -> Array:
-    return row["realized"] if "realized" in row else shock * shock
+    return row["proxy"] if "proxy" in row else shock * shock
 
 
 class Criterion:
@@ -77,13 +79,7 @@ class ProxyLoss(Criterion):
     log_weight = 0.0
 
     def __init__(self, loss: Callable[[Array, Array], Array], typical: Array) -> None:
-        shape = jax.eval_shape(loss, typical, typical).shape
-        if shape != ():
-            raise InputError(
-                "a loss is called with one day's proxy and variance and must return one number; "
-                f"it returned shape {shape}"
-            )
-        self.loss = loss
+        self.loss = functools.partial(one_number, loss)
         self.factor = lax.stop_gradient(1 / (2 * typical**2 * self._bends(typical)[0]))
 
     def _bends(self, h: Array) -> tuple[Array, Array]:

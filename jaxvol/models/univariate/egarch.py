@@ -37,7 +37,8 @@ class EGARCH(LaggedModel):
         alphas = self.lag_starts(self.fresh_starts()[0], self.p)
         return [
             Parameter("omega", 0.0),
-            Parameter("alpha", alphas, size=self.p),
+            # With alpha below 0, the first real move after a calm sends the variance to 0 for good.
+            Parameter("alpha", alphas, size=self.p, when_stale=(0.0, math.inf)),
             Parameter("gamma", 0.0, size=self.p),
             *self.beta_parameter(-self.q, self.q),
         ]

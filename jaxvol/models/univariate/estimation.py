@@ -11,6 +11,8 @@ from jax import Array, lax
 from jaxvol.backends.lanes import fold
 from jaxvol.models.params import Layout, Params
 from jaxvol.models.protocol import Inputs
+from jaxvol.models.univariate import stale
+from jaxvol.models.univariate.contract import listed_constraints
 from jaxvol.models.univariate.criteria import Row, criterion_for, is_likelihood
 from jaxvol.models.univariate.scoring import observe, weighted
 from jaxvol.solvers.inference import estimator_covariances, standard_errors
@@ -31,6 +33,10 @@ class Summary(NamedTuple):
     backcast: Array
     size: Array
     """The observations in the loss."""
+    length: Array
+    """The rows after the presample that the loss runs through."""
+    freedom: Array | None
+    """How far the bounds are open; see `stale.freedom`. None if no bound depends on it."""
     regressor_sizes: dict[str, Array]
     held: Array
     starts: Array
@@ -53,7 +59,9 @@ class Coordinates:
         held: Any,
         typical: Array,
         sizes: Mapping[str, Array],
+        freedom: Array | None = None,
     ) -> None:
+        self.freedom = freedom
         self.model, self.layout, self.held, self.sizes = model, layout, held, sizes
         self.typical, self.scale, self.dtype = typical, jnp.sqrt(typical), typical.dtype
         self.free = (jnp if isinstance(held, Array) else np).isnan(held)
@@ -81,13 +89,20 @@ class Coordinates:
         return self.flip(self.layout.flatten(params))
 
     def constraints(self, x: Array) -> Array:
-        slack = self.model.constraints(self.layout.unflatten(self.natural(x)))
+        slack = listed_constraints(self.model, self.layout.unflatten(self.natural(x)))
         # The margin keeps rounding from carrying an estimate across its constraint.
         margin = max(1e-10, 16 * float(jnp.finfo(self.dtype).eps))
         return jnp.concatenate([x[:0], *map(jnp.atleast_1d, slack)]) - margin
 
     def bounds(self) -> tuple[Array, Array]:
-        ends = [self.flip(self.layout.each(end).astype(self.dtype)) for end in ("lower", "upper")]
+        def end(name: str) -> Array:
+            loose, tight = (
+                self.flip(layout.each(name).astype(self.dtype))
+                for layout in (self.layout, self.layout.when_stale())
+            )
+            return loose if self.freedom is None else stale.narrowed(loose, tight, self.freedom)
+
+        ends = [end("lower"), end("upper")]
         pinned = self.flip(jnp.where(self.free, 1, self.held))
         lower, upper = jnp.minimum(*ends), jnp.maximum(*ends)
         return jnp.where(self.free, lower, pinned), jnp.where(self.free, upper, pinned)
@@ -123,7 +138,14 @@ class Estimation(Coordinates):
             if name in inputs
         }
         held = model.fixed_vector(layout).astype(y.dtype) if held is None else held
-        super().__init__(model, layout, held, jnp.where(spread > 0, spread, 1), sizes)
+        typical = jnp.where(spread > 0, spread, 1)
+        is_stale = stale.stale_rows(y, jnp.sqrt(typical))[skipped:]
+        self.length = jnp.sum(mask, dtype=np.int32)
+        if is_likelihood(loss) or "realized" not in inputs:
+            self.length = stale.before_closing_halt(is_stale, mask)
+            mask = np.arange(len(mask), dtype=np.int32) < self.length
+        freedom = stale.freedom(is_stale, mask, y.dtype) if stale.narrows(layout) else None
+        super().__init__(model, layout, held, typical, sizes, freedom)
         self.criterion = criterion_for(loss, model.distribution, self.typical)
 
         series, self.constants = model.split(inputs)
@@ -131,25 +153,34 @@ class Estimation(Coordinates):
         # A scan runs on through the padding at weight 0, so the padding must be harmless.
         padding = self.scale * (1 - 2 * (np.arange(len(mask)) % 2)).astype(y.dtype)
         self.rows = weighted(
-            {**rows, "y": jnp.where(mask, y[skipped:], padding)}, mask, self.typical
+            {**rows, "y": jnp.where(mask, y[skipped:], padding)}, mask, self.typical, loss
         )
-        self.size = jnp.sum(self.rows["weight"]) if "realized" in rows else self.count
+        self.size = (
+            jnp.sum(self.rows["weight"]) if "proxy" in self.rows else self.length.astype(y.dtype)
+        )
 
     def _begin(self, params: Params) -> Any:
         return self.model.first_state(params, self.y, self.inputs, self.backcast)
 
-    def paths(self, params: Params) -> tuple[Array, Array]:
-        """Shocks and variances of the rows in the loss, by a differentiable `lax.scan`."""
+    def paths(self, params: Params, zeroed: Array | None = None) -> tuple[Array, Array]:
+        """Shocks and variances of the rows in the loss, by a differentiable `lax.scan`.
+
+        A `zeroed` row has the return that was expected, whatever the parameters.
+        """
 
         def step(state: Any, row: Row) -> tuple[Any, tuple[Array, Array]]:
+            if zeroed is not None:
+                mean = self.model.arma.expect(params, state[0], row)
+                row = {**row, "y": jnp.where(row["zeroed"], mean, row["y"])}
             state, shock, variance = observe(self.model, params, state, {**row, **self.constants})
             return state, (shock, variance)
 
-        return lax.scan(step, self._begin(params), self.rows)[1]
+        rows = self.rows if zeroed is None else {**self.rows, "zeroed": zeroed}
+        return lax.scan(step, self._begin(params), rows)[1]
 
-    def terms(self, theta: Array) -> Array:
+    def terms(self, theta: Array, zeroed: Array | None = None) -> Array:
         params = self.layout.unflatten(theta)
-        terms = self.criterion.term(params, *self.paths(params), self.rows)
+        terms = self.criterion.term(params, *self.paths(params, zeroed), self.rows)
         return jnp.where(self.rows["weight"] > 0, terms, 0)
 
     def total(self, params: Params, differentiable: bool, rows: int | None = None) -> Array:
@@ -165,7 +196,7 @@ class Estimation(Coordinates):
             return state, carry[1] + jnp.where(row["weight"] > 0, term, 0)
 
         first = (self._begin(params), jnp.zeros((), self.dtype))
-        return fold(step, first, self.rows, length=self.count, most=rows)[1]
+        return fold(step, first, self.rows, length=self.length, most=rows)[1]
 
     def starts(self) -> Array:
         mean = {
@@ -187,13 +218,20 @@ class Estimation(Coordinates):
         starts = jnp.zeros((0, len(self.free)), self.dtype) if nothing_free else self.starts()
         held = jnp.asarray(self.held)
         return Summary(
-            self.typical, self.backcast, self.size, dict(self.sizes), held, starts, unfit
+            self.typical,
+            self.backcast,
+            self.size,
+            self.length,
+            self.freedom,
+            dict(self.sizes),
+            held,
+            starts,
+            unfit,
         )
 
     def std_errors(self, params: Params) -> dict[str, Params]:
         theta = self.layout.flatten(params)
-        lower, upper = self.layout.each("lower"), self.layout.each("upper")
-        standard = self.layout.flatten(self.model.rescale(params, 1 / self.scale))
+        (lower, upper), standard = self.bounds(), self.standardised(params)
         on_bound = (standard <= lower + 1e-9) | (standard >= upper - 1e-9)
         covariances = estimator_covariances(self.terms, theta, jnp.asarray(self.free), on_bound)
         return {kind: self.layout.unflatten(standard_errors(c)) for kind, c in covariances.items()}

@@ -16,9 +16,10 @@ from jaxvol.models.protocol import Inputs, Solution
 from jaxvol.models.univariate import scoring
 from jaxvol.models.univariate.criteria import Row, criterion_for
 from jaxvol.models.univariate.estimation import Coordinates, Estimation, Summary, used_under
+from jaxvol.models.univariate.kinks import differentiable_minimum
 from jaxvol.models.windows import Windows
 from jaxvol.solvers.chains import Minima, minimize_chains
-from jaxvol.solvers.implicit import attach_derivatives, without_derivatives
+from jaxvol.solvers.implicit import without_derivatives
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.problem import Evaluation, Problem
 from jaxvol.solvers.search import Search
@@ -38,7 +39,6 @@ class Case(NamedTuple):
     summary: Summary
     window: Array
     start: Array
-    length: Array
     floor: Array | None
 
 
@@ -59,7 +59,9 @@ class Fits:
 
     def coordinates(self, summary: Summary) -> Coordinates:
         sizes = summary.regressor_sizes
-        return Coordinates(self.model, self.layout, summary.held, summary.typical, sizes)
+        return Coordinates(
+            self.model, self.layout, summary.held, summary.typical, sizes, summary.freedom
+        )
 
     def search(self, case: Case, wanted: ArrayLike = True) -> Search:
         summary, own = case.summary, self.coordinates(case.summary)
@@ -119,7 +121,10 @@ class Fits:
 
         def step(carry: Any, row: Row) -> Any:
             criterion = criterion_for(self.options.loss, model.distribution, summary.typical)
-            row = {**scoring.weighted(row, np.True_, summary.typical), **constants}
+            row = {
+                **scoring.weighted(row, np.True_, summary.typical, self.options.loss),
+                **constants,
+            }
             return scoring.step(model, criterion, self.layout, theta, summary.typical, carry, row)
 
         def end() -> Evaluation:
@@ -127,7 +132,7 @@ class Fits:
             return scoring.in_coordinates(scoring.total(criterion, carry), jacobian)
 
         jacobian, theta, carry = lanewise(begin) if reads_little else begin()
-        length = jnp.where(wanted, case.length - skipped, 0)
+        length = jnp.where(wanted, summary.length, 0)
         most = max(self.windows.rows - skipped, 0)
         carry = fold(step, carry, self.columns, case.start + skipped, length, most)
         return lanewise(end)
@@ -152,7 +157,7 @@ def fit_windows(
     fits = Fits(model, windows, options)
     summaries = windows.map(lambda *window: build(*window).summary(), *arguments)
     places = jnp.arange(len(windows), dtype=np.int32)
-    cases = Case(summaries, places, windows.start, windows.length, floor)
+    cases = Case(summaries, places, windows.start, floor)
 
     def with_status(solution: Solution, unfit: Array = summaries.unfit) -> Solution:
         return solution._replace(status=jnp.where(unfit != 0, unfit, solution.status))
@@ -176,12 +181,9 @@ def fit_windows(
 
     def with_derivatives(y: Array, inputs: Inputs, best: Minima, *rest: PyTree) -> Solution:
         window = build(y, inputs, *rest)
-        loss = lambda x: jnp.sum(window.terms(window.natural(x)))  # noqa: E731
-        problem = Problem(loss, NotImplemented, *window.bounds(), window.size, window.constraints)
-        x = attach_derivatives(problem, best.point, best.sides)
-        return Solution(
-            window.layout.unflatten(window.natural(x)), best.status, -loss(x), best.steps
-        )
+        theta = window.natural(differentiable_minimum(window, best.point, best.sides))
+        loglik = -jnp.sum(window.terms(theta))
+        return Solution(window.layout.unflatten(theta), best.status, loglik, best.steps)
 
     if not summaries.starts.shape[1]:
         return with_status(windows.map(as_held, *arguments))

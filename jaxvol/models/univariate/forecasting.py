@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxvol.errors import InputError
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Request
+from jaxvol.models.univariate.contract import shaped
 
 if TYPE_CHECKING:
     from jaxvol.models.univariate.model import VarianceModel
@@ -25,6 +26,8 @@ def follow(
         z, row = item[0], {**item[1], **constants}
         _, mean, variance = model.observe(params, state, jnp.zeros_like(z), row)
         y = mean + jnp.sqrt(variance) * z
+        if "realized_ratio" in row:
+            row["realized"] = row["realized_ratio"] * variance
         return model.observe(params, state, y, row)[0], (y, variance)
 
     return lax.scan(step, state, (innovations, series))[1]
@@ -60,7 +63,9 @@ def forecast(
         shock_variance = (
             first_variance if exact else model.expected_variances(params, state[1], inputs, steps)
         )
-        if shock_variance is None and request.method == "analytic":
+        if shock_variance is not None:
+            shaped(model, "expected_variances", shock_variance, (steps,))
+        elif request.method == "analytic":
             raise InputError(
                 f"{model!r} has no formula beyond one step; use method='simulation' or 'bootstrap'"
             )

@@ -16,10 +16,11 @@ from jaxvol.backends.lanes import fold
 from jaxvol.checks import one_of
 from jaxvol.errors import InputError
 from jaxvol.models.distributions import DISTRIBUTIONS, Distribution
+from jaxvol.models.own_loss import for_fitting
 from jaxvol.models.panel import Panel
 from jaxvol.models.params import Layout, Parameter, Params
 from jaxvol.models.protocol import Filtered, Inputs, Request, SideBySide, Solution, cast
-from jaxvol.models.univariate import forecasting
+from jaxvol.models.univariate import contract, forecasting
 from jaxvol.models.univariate.criteria import LOSSES, is_likelihood, proxy_of
 from jaxvol.models.univariate.estimation import Estimation
 from jaxvol.models.univariate.fitting import fit_windows
@@ -81,7 +82,7 @@ class VarianceModel(SideBySide):
         if self.fixed:
             # A constraint that involves a free parameter comes out as NaN, and passes.
             with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-                slack = self.constraints(layout.unflatten(jnp.asarray(values)))
+                slack = contract.listed_constraints(self, layout.unflatten(jnp.asarray(values)))
             if any(np.any(np.asarray(x) < -1e-9) for x in slack):
                 raise InputError(
                     f"the fixed values {dict(self.fixed)} break a constraint of "
@@ -153,6 +154,10 @@ class VarianceModel(SideBySide):
     def presample_rows(self) -> int:
         return self.arma.p
 
+    @property
+    def reads_realized(self) -> bool:
+        return "realized" in self.requires
+
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         return self.known_ahead if is_likelihood(loss) else (*self.known_ahead, "realized")
 
@@ -172,7 +177,7 @@ class VarianceModel(SideBySide):
         return Layout(
             [
                 *self.arma.parameters(in_mean),
-                *self.parameters(),
+                *contract.declared(self),
                 *(self.regressor_parameters(in_variance) if in_variance else ()),
                 *self.distribution.parameters,
             ]
@@ -227,20 +232,41 @@ class VarianceModel(SideBySide):
     ) -> tuple[tuple[MeanState, PyTree], Array, Array]:
         """The next state, and the mean and variance that were expected of `y`."""
         mean = self.arma.expect(params, state[0], row)
-        # Asking for the variance without the shock rules out look-ahead in a user's step.
-        variance = self.step(params, state[1], jnp.zeros_like(y), row)[1]
-        moved = self.step(params, state[1], y - mean, row)[0]
+        before = {**row, "realized": jnp.full_like(y, jnp.nan)} if self.reads_realized else row
+        # Asking for the variance without the day's news rules out look-ahead in a user's step.
+        variance = contract.stepped(self, params, state[1], jnp.zeros_like(y), before)[1]
+        moved = self.step(params, state[1], y - mean, self.filled(row, y - mean))[0]
         return (self.arma.step(state[0], y, y - mean), moved), mean, variance
+
+    def filled(self, row: Inputs, shock: Array) -> Inputs:
+        """A row for `step`, with the squared shock in place of a missing realized variance."""
+        if not self.reads_realized:
+            return row
+        realized = row.get("realized", jnp.nan)
+        return {**row, "realized": jnp.where(jnp.isnan(realized), shock * shock, realized)}
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
         residuals = self.arma.least_squares(y, inputs)[1]
         backcast = self.backcast(residuals, inputs["mask"][self.arma.p :])
-        return self.first_state(params, y, inputs, backcast), jnp.asarray(self.arma.p, y.dtype)
+        first = self.first_state(params, y, inputs, backcast)
+        return first, jnp.asarray(self.arma.p, y.dtype), *self._realized_ratio(y, inputs).values()
+
+    def _realized_ratio(self, y: Array, inputs: Inputs) -> dict[str, Array]:
+        """Realized variance over squared shocks in a window, by which later days are imagined."""
+        if not self.reads_realized:
+            return {}
+        realized, residuals = (
+            inputs["realized"][self.arma.p :],
+            self.arma.least_squares(y, inputs)[1],
+        )
+        known = inputs["mask"][self.arma.p :] & ~jnp.isnan(realized)
+        ratio = jnp.sum(realized, where=known) / jnp.sum(residuals**2, where=known)
+        return {"realized_ratio": jnp.where(jnp.any(known), ratio, 1).astype(y.dtype)}
 
     def advance(
         self, params: Params, state: PyTree, y: Array, row: Inputs
     ) -> tuple[PyTree, dict[str, Array]]:
-        current, to_skip = state
+        current, to_skip, *ratio = state
         moved, mean, variance = self.observe(params, current, y, row)
         if self.arma.p:
             moved, mean, variance = jax.tree.map(
@@ -249,7 +275,7 @@ class VarianceModel(SideBySide):
                 (moved, mean, variance),
             )
             to_skip = jnp.maximum(to_skip - 1, 0)
-        return (moved, to_skip), {"mean": mean, "variance": variance}
+        return (moved, to_skip, *ratio), {"mean": mean, "variance": variance}
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
         series, constants = self.split(inputs)
@@ -263,6 +289,8 @@ class VarianceModel(SideBySide):
     def forecast(
         self, params: Params, state: PyTree, request: Request, ahead: Inputs
     ) -> dict[str, Array]:
+        if self.reads_realized:
+            ahead = {**ahead, "realized_ratio": jnp.full(max(request.horizons), state[2])}
         return forecasting.forecast(self, params, state[0], request, ahead)
 
     # Estimation.
@@ -310,12 +338,17 @@ class VarianceModel(SideBySide):
         return {"robust": errors["robust"]}
 
     def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
-        persistence = jnp.asarray(self.persistence(params), y.dtype)
+        persistence = jnp.asarray(
+            contract.shaped(self, "persistence", self.persistence(params)), y.dtype
+        )
         half_life = jnp.log(0.5) / jnp.log(jnp.abs(persistence))
         return {
             "persistence": persistence,
             "half_life": jnp.where(is_integrated(persistence), jnp.inf, half_life),
-            "long_run_variance": jnp.asarray(self.long_run_variance(params, inputs), y.dtype),
+            "long_run_variance": jnp.asarray(
+                contract.shaped(self, "long_run_variance", self.long_run_variance(params, inputs)),
+                y.dtype,
+            ),
         }
 
     # For users of the core.
@@ -325,13 +358,20 @@ class VarianceModel(SideBySide):
     ) -> Filtered:
         """Run the model through `y`. `parallel` is for a few long series on an accelerator."""
         run = functools.partial(run_in_parallel, self) if parallel else self.run
-        return self.filter_by(run, params, y, inputs)
+        return self.filter_by(run, self._checked(params, inputs, y), y, inputs)
+
+    def _checked(self, params: Params, inputs: Inputs | None, *like: Any) -> Params:
+        given = {name: x for name, x in (inputs or {}).items() if x is not None}
+        dtype = jnp.result_type(*map(jnp.asarray, like), float)
+        return contract.matching(self, self.layout(given), params, dtype)
 
     def loss(
         self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
     ) -> Array:
         y, inputs, _ = self.window(y, inputs)
-        params = cast(params, y.dtype)
+        if "realized" in inputs and "realized" not in (*self.requires, *self.accepts(loss)):
+            raise InputError("realized is the proxy of a loss such as 'qlike'; name one")
+        params, loss = self._checked(params, inputs, y), for_fitting(loss)
         window = Estimation(self, y, inputs, loss)
         if is_likelihood(loss):
             return jnp.sum(window.terms(window.layout.flatten(params))) / window.size
@@ -344,27 +384,43 @@ class VarianceModel(SideBySide):
         """Draw n returns, after 500 that are discarded.
 
         The recursion starts at its long-run variance, or at 1 if it has none; a scalar
-        `inputs["start_variance"]` overrides that.
+        `inputs["start_variance"]` overrides that. Nothing is discarded from a process that would
+        not settle in that time, such as EWMA.
         """
-        dtype = jnp.result_type(*jax.tree.leaves(params), float)
-        params = cast(params, dtype)
+        params = self._checked(params, inputs, *jax.tree.leaves(params))
+        dtype = jnp.result_type(*jax.tree.leaves(params))
         inputs = {name: jnp.asarray(x) for name, x in (inputs or {}).items()}
-        level = inputs.pop("start_variance", self.long_run_variance(params, inputs))
+        own = ("start_variance", "realized_ratio", "mask")
+        if unknown := set(inputs) - {*own, *self.requires, *self.accepts(None), *self.constants}:
+            raise InputError(f"{type(self).__name__} does not use the inputs {sorted(unknown)}")
+        long_run = self.long_run_variance(params, inputs)
+        settles = will_settle(self.persistence(params), _BURN_IN)
+        if "start_variance" in inputs:  # A model that reports neither figure may be integrated.
+            settles &= ~(jnp.isnan(long_run) & jnp.isnan(self.persistence(params)))
+        level = inputs.pop("start_variance", long_run)
         level = jnp.asarray(jnp.where(jnp.isfinite(level), level, 1), dtype)
         at_rest = self.arma.initial_state(jnp.zeros(self.arma.p, dtype))
         state = (at_rest, cast(self.initial_state(params, level), dtype))
+        if self.reads_realized and "realized" not in inputs:
+            inputs["realized_ratio"] = jnp.full(n, inputs.get("realized_ratio", 1), dtype)
         series, constants = self.split(inputs)
-        rows = np.arange(-_BURN_IN, n) % n
+        burn_in = np.int32(_BURN_IN) * settles.astype(np.int32)
+        rows = (np.arange(_BURN_IN + n, dtype=np.int32) - burn_in) % n
         series = {name: x[rows] for name, x in series.items()}
         innovations = self.distribution.sample(params, key, (_BURN_IN + n,), dtype)
         returns, _ = forecasting.follow(self, params, state, innovations, {**series, **constants})
-        return returns[_BURN_IN:]
+        return jnp.where(settles, returns[_BURN_IN:], returns[:n])
 
     def simulate_like(
         self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
     ) -> Array:
-        typical = Estimation(self, y, window, None).typical
-        return self.simulate(params, key, n, {**inputs, "start_variance": typical})
+        start = {"start_variance": Estimation(self, y, window, None).typical}
+        return self.simulate(params, key, n, {**inputs, **start, **self._realized_ratio(y, window)})
+
+
+def will_settle(persistence: Array | float, days: int) -> Array:
+    """Whether a burn-in halves a shock. If not it is a random walk, mostly towards no variance."""
+    return ~(jnp.abs(jnp.asarray(persistence)) ** days > 0.5)
 
 
 def is_integrated(persistence: Array) -> Array:

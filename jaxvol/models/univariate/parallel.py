@@ -22,7 +22,7 @@ def run_in_parallel(
     """`Model.run` in two affine scans: the mean, then the variance given the mean's shocks."""
     if not model.linear:
         raise InputError(f"{type(model).__name__} is not linear in its state; use parallel=False")
-    (mean_state, variance_state), to_skip = state
+    (mean_state, variance_state), to_skip, *rest = state
     series, constants = model.split(inputs)
     moves = series["mask"] & (jnp.arange(len(y), dtype=y.dtype) >= to_skip)
 
@@ -36,7 +36,9 @@ def run_in_parallel(
 
     def variance_step(state: PyTree, item: tuple[Array, Array, Inputs]) -> tuple[PyTree, Array]:
         moves, shock, row = item
-        moved, variance = model.step(params, state, shock, {**row, **constants})
+        moved, variance = model.step(
+            params, state, shock, model.filled({**row, **constants}, shock)
+        )
         return where(moves, moved, state), variance
 
     before, mean_state = affine_scan(mean_step, mean_state, (moves, y, series))
@@ -46,4 +48,4 @@ def run_in_parallel(
     paths = {"mean": mean, "variance": jax.vmap(variance_step)(before, rows)[1]}
     left_to_skip = jnp.maximum(to_skip - jnp.sum(series["mask"], dtype=y.dtype), 0)
     paths = {name: jnp.where(moves, path, jnp.nan) for name, path in paths.items()}
-    return ((mean_state, variance_state), left_to_skip), paths
+    return ((mean_state, variance_state), left_to_skip, *rest), paths

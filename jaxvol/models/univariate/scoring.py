@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.models.params import Layout, Params
-from jaxvol.models.univariate.criteria import Criterion, Row
+from jaxvol.models.univariate.criteria import Criterion, Row, is_likelihood
+from jaxvol.solvers.minimize import Loss
 from jaxvol.solvers.problem import Evaluation
 
 if TYPE_CHECKING:
@@ -33,11 +34,14 @@ class Carry(NamedTuple):
     """Its upper triangle; empty where it is not wanted."""
 
 
-def weighted(rows: Row, present: Any, typical: Array) -> Row:
-    """One row or many, with the "weight" of each in the loss: 1, or 0 where a proxy is missing."""
-    if "realized" in rows:
+def weighted(rows: Row, present: Any, typical: Array, loss: Loss) -> Row:
+    """One row or many, with the "weight" of each in the loss: 1, or 0 where a "proxy" is missing.
+
+    A likelihood is that of the returns, even if the model reads realized variances.
+    """
+    if "realized" in rows and not is_likelihood(loss):
         present = present & ~jnp.isnan(rows["realized"])
-        rows = {**rows, "realized": jnp.where(present, rows["realized"], typical)}
+        rows = {**rows, "proxy": jnp.where(present, rows["realized"], typical)}
     return {**rows, "weight": present.astype(typical.dtype)}
 
 
