@@ -1,30 +1,33 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+# Further requirements, such as 'jax==0.10.*', for an environment that is being made.
+PINS ?=
+BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint benchmarks
 
-demo: .venv/examples.installed
+demo: $(VENV)/examples.installed
 	$(BIN)/jaxvol demo
 
-test: .venv/dev.installed
+test: $(VENV)/dev.installed
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-lint: .venv/dev.installed
+lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test-slow: .venv/dev.installed
+test-slow: $(VENV)/dev.installed
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m slow
 
-benchmarks: .venv/dev.installed
+benchmarks: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxvol needs Python 3.11+')"
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS)
 	touch $@

@@ -7,6 +7,8 @@ import sys
 SUITES = {
     "rolling": "daily GARCH(1,1) refits on the Dow stocks, beside arch, scivol and SciPy",
     "family": "GJR-t, EGARCH and AR-GARCH-skewt, and optax's optimisers",
+    "versions": "this checkout beside commit 8b50152",
+    "gpu_plan": "what an A100 would launch; it needs JAX's CUDA plugin, and no GPU",
     "accuracy": "optima beside arch's on every Dow and S&P stock",
     "sweep": "every univariate model on whole panels: no wild forecast goes unnamed",
     "scale": "the whole S&P panel, growth with size, workers, saving and float32",
@@ -19,7 +21,7 @@ SUITES = {
     "reading": "reading large files",
     "test_sizes": "the sizes of the statistical tests",
 }
-_WITHOUT_JAX = ("reading", "test_sizes")
+_WITHOUT_DEVICE = ("versions", "gpu_plan", "reading", "test_sizes")
 
 
 def main() -> None:
@@ -36,7 +38,7 @@ def main() -> None:
     for name in SUITES if "all" in arguments.suites else arguments.suites:
         print(f"\n== {name}: {SUITES[name]}", flush=True)
         device = (
-            ["--device", arguments.device] if arguments.device and name not in _WITHOUT_JAX else []
+            ["--device", arguments.device] if arguments.device and name not in _WITHOUT_DEVICE else []
         )
         if code := subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *device]):
             sys.exit(code)

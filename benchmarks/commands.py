@@ -20,7 +20,7 @@ def main(argv: list[str] | None = None) -> None:
     device = device_argument(__doc__, argv)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+        environment = {**os.environ, "JAXVOL_CACHE_DIR": str(folder / "cache")}
 
         def start(*words: object) -> subprocess.Popen:
             command = [sys.executable, "-m", "jaxvol", *map(str, words)]
@@ -43,11 +43,11 @@ def main(argv: list[str] | None = None) -> None:
             print(f"GARCH backtest, cache {label}: {seconds:.1f} s; {entries} cache entries after")
 
         out, rng = folder / "killed", np.random.default_rng(0)
-        for blocks in np.sort(rng.choice(np.arange(1, 80, 4), KILLS, replace=False)):
+        for blocks in np.sort(rng.integers(1, 8, KILLS)):
             process = start(*backtest, "--out", out)
             while process.poll() is None and len(list(out.glob("*.blocks/*.parquet"))) < blocks:
                 time.sleep(0.01)
-            time.sleep(rng.uniform(0, 0.15))
+            time.sleep(rng.uniform(0, 0.03))
             process.kill()
             if process.wait() == 0:
                 sys.exit("the run ended before it could be killed")

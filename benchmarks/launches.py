@@ -32,6 +32,7 @@ _LIMITS = {
     "device_memory_size": 40 << 30,
 }
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_OVER_ROWS = re.compile(r'over_rows\)*/while"')
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%\S+ = .*?[)}\]] ([a-z][a-z\-]*)\((.*)$")
 
 
@@ -41,6 +42,8 @@ class Loop(NamedTuple):
     own: int
     """The launches of one trip, besides those of its inner loops. Every branch is counted."""
     inner: list["Loop"]
+    is_over_rows: bool = False
+    """Whether the source marks it as a loop over time."""
 
     def each_trip(self, open_trips: float) -> float:
         """With `open_trips` for every inner loop whose trips the data decide."""
@@ -81,7 +84,8 @@ def loops_of(text: str) -> Loop:
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
                 # With a known number of trips, the condition is never computed.
                 parts = re.findall(rf"(?:body{'' if known else '|condition'})=(%[\w.\-]+)", rest)
-                inner.append(count(parts, int(known[1]) if known else None))
+                loop = count(parts, int(known[1]) if known else None)
+                inner.append(loop._replace(is_over_rows=bool(_OVER_ROWS.search(rest))))
             elif kind in ("conditional", "call"):
                 called = re.search(r"(?:branch_computations=\{|to_apply=)([^}]*)", rest)
                 branches = count(

@@ -212,7 +212,7 @@ def test_estimation_lowers_for_cuda(case, monkeypatch):
         sizing = job.sizing(Kind(is_accelerator=True, memory=1 << 34))
         with jax.enable_x64(dtype == "float64"), monkeypatch.context() as patch:
             patch.setattr(jax, "default_backend", lambda: "gpu")
-            patch.setattr(unrolled, "ROWS_AT_ONCE", 2)
+            patch.setattr(unrolled, "MOST_ROWS_AT_ONCE", 2)
             program, launch = job.estimation(Block(0, len(job.lanes)), sizing)
             kernel = jax.jit(functools.partial(program.function, *program.static))
             arguments = (job.data_on(jax.devices()[0]), launch, *job.limits)

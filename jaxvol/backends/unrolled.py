@@ -6,13 +6,16 @@ With only scalars in each lane's carry, XLA fuses a run of steps into one GPU ke
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxvol.backends.graph import Loop, Node, Unsupported
 
-ROWS_AT_ONCE = 16
+MOST_ROWS_AT_ONCE = 16
+# XLA's time to fuse a kernel grows faster than its size, so a long step is unrolled less.
+_MOST_OPERATIONS = 2400
 
 _NAMES = {name: f"bitwise_{name}" for name in ("and", "or", "xor", "not")}
 
@@ -73,13 +76,17 @@ def fold(
         _compute([x for x in nodes if x.scope is loop], values, read, lanes)
         return [where(t < length, values[x], old) for x, old in zip(loop.moved, state, strict=True)]
 
+    operations = len(loop.moved) + sum(x.scope is loop for x in nodes)
+    at_once = min(1 << max(_MOST_OPERATIONS // operations, 1).bit_length() - 1, MOST_ROWS_AT_ONCE)
+
     def several(trip: Array, state: list[Array]) -> list[Array]:
-        for k in range(ROWS_AT_ONCE):
-            state = step(state, trip * ROWS_AT_ONCE + k)
+        for k in range(at_once):
+            state = step(state, trip * at_once + k)
         return state
 
     first = [small[i][place] for i, place in (x.detail for x in loop.variables)]
-    last = iter(lax.fori_loop(np.int32(0), np.int32(-(-most // ROWS_AT_ONCE)), several, first))
+    with jax.named_scope("over_rows"):
+        last = iter(lax.fori_loop(np.int32(0), np.int32(-(-most // at_once)), several, first))
     return [
         jnp.stack([next(last) for _ in range(x.size // lanes)]).reshape(x.shape) if x.size else x
         for x in carry

@@ -134,7 +134,8 @@ class Estimation:
             return memory, d_memory, sums
 
         zero = Evaluation(*(jnp.zeros((n,) * rank, x.dtype) for rank in range(3)))
-        sums = lax.fori_loop(jnp.int32(0), self.days, day, (memory, d_memory, zero))[2]
+        with jax.named_scope("over_rows"):
+            sums = lax.fori_loop(jnp.int32(0), self.days, day, (memory, d_memory, zero))[2]
         return jax.tree.map(lambda total: self.scale * total, sums)
 
     def _score(
