@@ -144,7 +144,7 @@ class Fit:
 
     @functools.cached_property
     def _figures(self) -> dict[str, np.ndarray]:
-        return self._estimates.apply(tasks.OnWindow(_properties))
+        return self._estimates.apply(tasks.OnWindow(_properties, unpadded=False))
 
     def describe(self, name: str) -> pd.Series:
         """One of the figures that the model reports about a fit, such as "persistence"."""

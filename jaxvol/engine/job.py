@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxvol.backends.programs import Program
+from jaxvol.backends.programs import Program, is_built_in
 from jaxvol.engine import devices
 from jaxvol.engine.kernels import Data, Launch, Task, estimate_kernel, task_kernel
 from jaxvol.engine.lanes import Block, Lanes, bucket, observed_cells
@@ -48,11 +48,12 @@ class Job:
         self.model, self.panel, self.schedule, self.dtype = model, panel, schedule, np.dtype(dtype)
         self.core = model.for_kernels()
         self.lanes = Lanes.plan(model, panel, schedule)
-        longest = int(self.lanes.length.max(initial=1))
+        self.longest = longest = int(self.lanes.length.max(initial=1))
         self.rows = bucket(max(longest, 32))
         if model.joint:
             grows = schedule.window is None or schedule.expanding
-            self.rows = -(-longest // _JOINT_ROWS) * _JOINT_ROWS if grows else longest
+            step = _JOINT_ROWS if grows and is_built_in(type(model)) else 1
+            self.rows = -(-longest // step) * step
         self.lane_bytes = model.lane_bytes(self.rows, len(panel.assets) if model.joint else 1)
 
         self.options = options
@@ -120,7 +121,9 @@ class Job:
             size = sizing.padded(part.stop - part.first, capacity)
             own = _padded(part, size) - block.first
             chosen, given = jax.tree.map(lambda x: self._cast(x[own]), (params, dict(ahead or {})))
-            program = Program(task_kernel, kernels.task, self.core, self.rows, batch, light=True)
+            unpadded = self.model.joint and getattr(kernels.task, "unpadded", False)
+            rows = self.longest if unpadded else self.rows
+            program = Program(task_kernel, kernels.task, self.core, rows, batch, light=True)
             lanes = self._launch(part, size)._replace(ahead=given)
             program = kernels.programs.setdefault(batch, program)
             return program(device, self.data_on(device), lanes, chosen)

@@ -103,6 +103,8 @@ class OnWindow:
     """Call `function(model, params, y, inputs)` on the estimation window."""
 
     function: Callable[[Model, Params, Array, Inputs], PyTree]
+    unpadded: bool = True
+    """Whether a joint model's window must have its own length, which a new day then changes."""
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> PyTree:
         return self.function(model, params, lane.y, lane.inputs)
