@@ -38,7 +38,9 @@ def main() -> None:
     for name in SUITES if "all" in arguments.suites else arguments.suites:
         print(f"\n== {name}: {SUITES[name]}", flush=True)
         device = (
-            ["--device", arguments.device] if arguments.device and name not in _WITHOUT_DEVICE else []
+            ["--device", arguments.device]
+            if arguments.device and name not in _WITHOUT_DEVICE
+            else []
         )
         if code := subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *device]):
             sys.exit(code)

@@ -55,7 +55,8 @@ def on_the_gpu_schedule() -> Iterator[tuple[list[Any], list[tuple[int, int]]]]:
 
     def counted(sequel: Any, cases: Any, chains: Any, slots: int) -> Any:
         minima, rounds = minimize(sequel, cases, chains, slots)
-        jax.debug.callback(lambda rounds: loops.append((slots, int(rounds))), rounds)
+        widths = list(rounds)
+        jax.debug.callback(lambda found: loops.extend((k, int(found[k])) for k in widths), rounds)
         return minima, rounds
 
     with (
@@ -70,7 +71,7 @@ def on_the_gpu_schedule() -> Iterator[tuple[list[Any], list[tuple[int, int]]]]:
 
 
 def switches_a_round(job: Job, slots: int) -> float:
-    """Trips of the quadratic programme's loop, on cold starts in every slot, which need the most."""
+    """Trips of the quadratic programme's loop, with cold starts, which need most, in every slot."""
     trips, solve, plan = [], quadratic.solve_definite, job.lanes
 
     def counted(*arguments: Any) -> Any:
@@ -79,12 +80,17 @@ def switches_a_round(job: Job, slots: int) -> float:
 
     chosen = np.linspace(0, len(plan) - 1, slots).astype(int)
     by_lane = ("unit", "number", "start", "length", "remaining", "span")
-    cold = Job(job.model, job.panel, job.schedule, dataclasses.replace(job.options, max_steps=8), "float64")
-    cold.lanes = dataclasses.replace(plan, chain=1, **{k: getattr(plan, k)[chosen] for k in by_lane})
+    cold = Job(
+        job.model, job.panel, job.schedule, dataclasses.replace(job.options, max_steps=8), "float64"
+    )
+    cold.lanes = dataclasses.replace(
+        plan, chain=1, **{k: getattr(plan, k)[chosen] for k in by_lane}
+    )
     with (
         on_the_gpu_schedule() as (_, loops),
         mock.patch.object(quadratic, "solve_definite", counted),
         mock.patch("jaxvol.engine.sizing._FREE_SLOTS", slots),
+        mock.patch("jaxvol.solvers.chains._WIDE", slots + 1),
     ):
         cold.estimate(Block(0, slots), jax.devices("cpu")[0])
     return len(trips) / loops[0][1]
@@ -93,7 +99,9 @@ def switches_a_round(job: Job, slots: int) -> float:
 def whole_panel(assets: int | None) -> dict[str, float]:
     returns = jv.log_returns(table("sp500_adjclose")).iloc[:, :assets]
     with on_the_gpu_schedule() as (launches, loops):
-        run = jv.backtest(jv.GARCH(), returns, window=WINDOW, device="cpu", workers=1)._runs["garch"]
+        run = jv.backtest(jv.GARCH(), returns, window=WINDOW, device="cpu", workers=1)._runs[
+            "garch"
+        ]
     switches, rounds = switches_a_round(run.job, loops[0][0]), iter(loops)
     programs: dict[Any, Loop] = {}
     total = per_step = 0.0
@@ -133,7 +141,10 @@ def family(name: str) -> float:
     call, data = Program.__call__, {"returns": table("us30_returns"), "realized": table("us30_rv5")}
     data = {key: x.iloc[-300:, : 30 if name == "cwgarch" else 4] for key, x in data.items()}
     try:
-        with mock.patch.object(devices, "kind_of", lambda _: A100), mock.patch.object(Program, "__call__", stop):
+        with (
+            mock.patch.object(devices, "kind_of", lambda _: A100),
+            mock.patch.object(Program, "__call__", stop),
+        ):
             jv.backtest(build_models([name]), **data, window=256, device="cpu", workers=1)
     except Reached as reached:
         return launches_a_step(compiled(*reached.args), 256)

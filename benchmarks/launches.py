@@ -58,7 +58,8 @@ def on_a100() -> Any:
     limits = " ".join(f"{name}: {value}" for name, value in _LIMITS.items())
     description = (
         f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {limits} }} "
-        'platform_name: "CUDA" runtime_version { major: 13 } dnn_version_info { major: 9 minor: 12 }'
+        'platform_name: "CUDA" runtime_version { major: 13 } '
+        "dnn_version_info { major: 9 minor: 12 }"
     )
     try:
         found = topologies.get_topology_desc(

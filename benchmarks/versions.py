@@ -82,11 +82,20 @@ class Version:
         home.mkdir()
         others = {k: x for k, x in os.environ.items() if "_CACHE_" not in k}
         paths = os.pathsep.join(map(str, (package, ROOT)))
-        self._where: Any = {"cwd": home, "env": others | {"PYTHONPATH": paths, "XDG_CACHE_HOME": home}}
+        self._where: Any = {
+            "cwd": home,
+            "env": others | {"PYTHONPATH": paths, "XDG_CACHE_HOME": home},
+        }
 
     @contextlib.contextmanager
     def process(self) -> Iterator[Callable[..., Any]]:
-        command = [sys.executable, "-W", "ignore", "-c", "import benchmarks.versions as v; v.serve()"]
+        command = [
+            sys.executable,
+            "-W",
+            "ignore",
+            "-c",
+            "import benchmarks.versions as v; v.serve()",
+        ]
         with subprocess.Popen(command, stdin=-1, stdout=-1, **self._where) as child:
 
             def call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -116,7 +125,9 @@ def compare(versions: list[Version], studies: dict[str, tuple], repeats: int) ->
     """With no repeats, the only run includes the compiling."""
     with versions[0].process() as before, versions[1].process() as now:
         for name, study in studies.items():
-            turns = [[call(backtest, name, *study) for call in (before, now)] for _ in range(repeats + 1)]
+            turns = [
+                [call(backtest, name, *study) for call in (before, now)] for _ in range(repeats + 1)
+            ]
             old, new = ([turn[i][0] for turn in turns[-max(repeats, 1) :]] for i in (0, 1))
             (first_old, expected, old_peak), (first_new, found, new_peak) = turns[0]
             gaps = (expected - found)[np.isfinite(expected)]

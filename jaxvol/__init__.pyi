@@ -49,3 +49,4 @@ from .solvers.newton import projected_newton as projected_newton
 from .solvers.status import Status as Status
 
 __version__: str
+_imported_at: float

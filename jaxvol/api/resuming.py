@@ -65,7 +65,7 @@ def _same_estimates(study: Study, models: Mapping[str, Model], folder: "RunFolde
             for lane in run.lanes.heads(block)
             if has_estimate(solution.status[lane - block.first])
         ]
-        device = study.compute.for_light_work().slots()[0]
+        device = study.compute.for_light_work().thread_devices()[0]
         alike = [
             _alike(old, run.job.estimate(Block(lane, lane + 1), device))
             for lane, old in heads[:_WINDOWS_REFITTED]

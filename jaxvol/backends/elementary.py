@@ -112,20 +112,18 @@ def _in_float64(function: Callable[..., Node], *operands: Node) -> Node:
     return function(*(x.to(np.float64) for x in operands)).to(operands[0].dtype)
 
 
-EXPANSIONS: dict[str, Callable[..., Node]] = {
-    name: functools.partial(_in_float64, function)
-    for name, function in {
-        "exp": exp,
-        "exp2": lambda x: exp(x * math.log(2)),
-        "expm1": expm1,
-        "log": log,
-        "log1p": log1p,
-        "logistic": lambda x: 1 / (exp(-x) + 1),
-        "tanh": tanh,
-        "pow": power,
-        "digamma": digamma,
-    }.items()
+_FUNCTIONS: dict[str, Callable[..., Node]] = {
+    "exp": exp,
+    "exp2": lambda x: exp(x * math.log(2)),
+    "expm1": expm1,
+    "log": log,
+    "log1p": log1p,
+    "logistic": lambda x: 1 / (exp(-x) + 1),
+    "tanh": tanh,
+    "pow": power,
+    "digamma": digamma,
 }
+EXPANSIONS = {name: functools.partial(_in_float64, f) for name, f in _FUNCTIONS.items()}
 
 FROM_C_LIBRARY = frozenset(
     "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc lgamma sin sinh tan".split()  # noqa: SIM905

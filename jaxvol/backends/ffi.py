@@ -102,7 +102,8 @@ def buffers(function: Function, operands: int, results: int) -> tuple[list[str],
 
 
 def module(function: Function) -> str:
-    opening = f'define ptr @handler(ptr %frame) nounwind "min-legal-vector-width"="{8 * host().vector_bytes}" {{'
+    width = f'"min-legal-vector-width"="{8 * host().vector_bytes}"'
+    opening = f"define ptr @handler(ptr %frame) nounwind {width} {{"
     return "\n".join(
         [opening, "entry:", *function.lines, "ret ptr null", "}", *function.declarations]
     )

@@ -20,8 +20,14 @@ COMPARISONS = frozenset({"eq", "ne", "lt", "le", "gt", "ge"})
 
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")},
-    **{"and": operator.and_, "or": operator.or_, "not": operator.invert, "div": operator.truediv},
-    **{"max": np.maximum, "min": np.minimum, "abs": np.abs, "sqrt": np.sqrt},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "div": operator.truediv,
+    "max": np.maximum,
+    "min": np.minimum,
+    "abs": np.abs,
+    "sqrt": np.sqrt,
 }
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or"})
 
@@ -170,6 +176,8 @@ class Graph:
                 return -a
             case "and" | "or" if b.dtype == BOOL and b.is_constant:
                 return a if operation == "and" else b
+            case "add" if a is b and a.operation == "neg":
+                return -(a.operands[0] + a.operands[0])
             case "neg" if a.operation == "neg":
                 return a.operands[0]
             case "div" if a.equals(0):

@@ -62,125 +62,145 @@ def lanewise(operands: int, results: Sequence[Nodes], lanes: int) -> str:
     return ffi.module(function)
 
 
-def fold(
-    loop: Loop, results: Sequence[Nodes], captured: int, columns: Sequence[Any], lanes: int
-) -> str:
+class FoldHandler:
     """The operands are the captured arrays, the carry, the columns, their starts and the lengths.
 
-    After the results comes room for twice `lanes` indices. Lanes without rows keep their carry and
-    take no place in a vector.
+    The carry ends with `optional` arrays, then each lane's flag of whether it wants those. After
+    the results comes room for twice `lanes` indices. Lanes without rows keep their carry, and take
+    no place in a vector.
     """
-    function, first_column = Function(), captured + len(results)
-    first_start = first_column + len(columns)
-    inputs, outputs = ffi.buffers(function, first_start + len(columns) + 1, len(results) + 1)
-    lengths, value = inputs[-1], function.value
-    for source, target, array in zip(inputs[captured:], outputs, results, strict=False):
-        size = ("i64", str(lanes * sum(node.dtype.itemsize for node in array.flat)))
-        function.call(
-            "void", "llvm.memcpy.p0.p0.i64", ("ptr", target), ("ptr", source), size, ("i1", "0")
-        )
-    width = _width(loop.moved, lanes)
-    indices, flags, pointers = f"<{width} x i32>", f"<{width} x i1>", f"<{width} x ptr>"
 
-    def addresses(pointer: str, place: int, dtype: np.dtype) -> tuple[str, str]:
-        row = function.offset(pointer, scalar_type(dtype), place * lanes)
-        return pointers, value(f"getelementptr {scalar_type(dtype)}, ptr {row}, {indices} {chosen}")
+    def __init__(
+        self, loop: Loop, results: Sequence[Nodes], captured: int, rows: Sequence[Any], lanes: int
+    ) -> None:
+        self.loop, self.results, self.rows, self.lanes = loop, results, rows, lanes
+        self.captured, self.first_column = captured, captured + len(results)
+        self.function, self.width = Function(), _width(loop.moved, lanes)
+        operands = self.first_column + 2 * len(rows) + 1
+        self.inputs, self.outputs = ffi.buffers(self.function, operands, len(results) + 1)
+        self.indices, self.flags = f"<{self.width} x i32>", f"<{self.width} x i1>"
 
-    def gather(pointer: str, place: int, dtype: np.dtype) -> str:
-        kind, name = emit.stored_type(dtype), f"llvm.masked.gather.{emit.suffix(dtype)}.v{width}p0"
-        rest = ("i32", "1"), (flags, emit.literal(np.True_)), (kind, "poison")
-        return emit.from_memory(
-            function.call(kind, name, addresses(pointer, place, dtype), *rest), dtype
-        )
+    def text(self, optional: int) -> str:
+        function, busy = self.function, self.outputs[-1]
+        for i, array in enumerate(self.results):
+            ends = ("ptr", self.outputs[i]), ("ptr", self.inputs[self.captured + i])
+            size = ("i64", str(self.lanes * sum(node.dtype.itemsize for node in array.flat)))
+            function.call("void", "llvm.memcpy.p0.p0.i64", *ends, size, ("i1", "0"))
+        wanting, last = self._list_lanes(True, "0", "0")
+        count, last = self._list_lanes(False, wanting, last)
+        for k in range(self.width):  # Copies of the last lane fill the last vector.
+            place = function.offset(function.offset(busy, "i32", count), "i32", k)
+            function.do(f"store i32 {last}, ptr {place}")
+        arrays = len(self.results) - 1
+        done = self._groups("0", wanting, arrays) if optional else "0"
+        self._groups(done, count, arrays - optional)
+        return ffi.module(function)
 
-    def scatter(pointer: str, place: int, node: Node, mask: str) -> None:
-        name = f"llvm.masked.scatter.{emit.suffix(node.dtype)}.v{width}p0"
-        stored = emit.stored_type(node.dtype), emit.for_memory(carried[pointer, place], node.dtype)
-        function.call(
-            "void", name, stored, addresses(pointer, place, node.dtype), ("i32", "1"), (flags, mask)
-        )
-
-    def read(node: Node) -> str:
-        operand, place = node.detail
-        if operand < first_column:
-            return gather(inputs[operand], place, node.dtype)
-        kind = scalar_type(node.dtype)
-        at = value(
-            f"add i64 {value(f'mul i64 {row}, {columns[operand - first_column].size}')}, {place}"
-        )
-        own = [value(f"load {kind}, ptr {function.offset(x, kind, at)}") for x in windows[operand]]
-        return emit.from_memory(emit.vector(kind, own), node.dtype)
-
-    def window_starts(i: int) -> list[str]:
-        starts, kind = gather(inputs[first_start + i], 0, _INDEX), scalar_type(columns[i].dtype)
-        own = [value(f"extractelement {indices} {starts}, i32 {k}") for k in range(width)]
-        row_type = f"[{columns[i].size} x {kind}]"
-        return [
-            value(f"getelementptr {row_type}, ptr {inputs[first_column + i]}, i32 {x}") for x in own
-        ]
-
-    emit = Emitter(function, width, loop.moved, read)
-    busy, count = _list_busy_lanes(function, lengths, lanes, width, outputs.pop())
-    with function.loop([("i64", "0")]) as (group, after_groups):
-        function.only_if(value(f"icmp slt i64 {group[0]}, {count}"), after_groups)
-        chosen = value(f"load {indices}, ptr {function.offset(busy, 'i32', group[0])}, align 4")
-        length = gather(lengths, 0, _INDEX)
-        windows = {first_column + i: window_starts(i) for i in range(len(columns))}
-        emit.scope(emit.nodes[0].graph.top)
-        emit.read_inputs(loop.depth)
-        for node in loop.moved:
-            if node.scope is not loop:
-                emit[node]
-        first = [(emit.type(x.dtype), read(x)) for x in loop.variables]
-        # Rows are not masked: the loop pauses where a lane ends, and that lane's carry is stored.
-        with function.loop([("i32", "0"), *first]) as (paused, after_pauses):
-            done = emit.vector("i32", [paused[0]] * width)
-            ahead = value(f"icmp sgt {indices} {length}, {done}")
-            function.only_if(
-                function.call("i1", f"llvm.vector.reduce.or.v{width}i1", (flags, ahead)),
-                after_pauses,
+    def _list_lanes(self, flag: bool, count: str, last: str) -> tuple[str, str]:
+        """Append the lanes that have rows and this flag. Gives their count, and the last one."""
+        function, value = self.function, self.function.value
+        with function.loop([("i64", "0"), ("i64", count), ("i32", last)]) as (state, after):
+            lane, count, last = state
+            function.only_if(value(f"icmp slt i64 {lane}, {self.lanes}"), after)
+            length = value(f"load i32, ptr {function.offset(self.inputs[-1], 'i32', lane)}")
+            own = function.offset(self.inputs[self.first_column - 1], "i8", lane)
+            matches = value(f"icmp {'ne' if flag else 'eq'} i8 {value(f'load i8, ptr {own}')}, 0")
+            listed = value(f"and i1 {matches}, {value(f'icmp sgt i32 {length}, 0')}")
+            number = value(f"trunc i64 {lane} to i32")
+            function.do(
+                f"store i32 {number}, ptr {function.offset(self.outputs[-1], 'i32', count)}"
             )
+            state[:] = [
+                value(f"add i64 {lane}, 1"),
+                value(f"add i64 {count}, {value(f'zext i1 {listed} to i64')}"),
+                value(f"select i1 {listed}, i32 {number}, i32 {last}"),
+            ]
+        return count, last
+
+    def _groups(self, first: str, stop: str, arrays: int) -> str:
+        """Fold the first `arrays` of the carry, a vector of listed lanes at a time."""
+        function, value, loop = self.function, self.function.value, self.loop
+        places = [(self.outputs[i], k) for i in range(arrays) for k in range(self.results[i].size)]
+        moved = loop.moved[: len(places)]
+        self.emit = emit = Emitter(function, self.width, moved, self._read)
+        with function.loop([("i64", first)]) as (group, after):
+            at = group[0]
+            function.only_if(value(f"icmp slt i64 {at}, {stop}"), after)
+            listed = function.offset(self.outputs[-1], "i32", at)
+            self.chosen = value(f"load {self.indices}, ptr {listed}, align 4")
+            self.windows = [self._window_starts(i) for i in range(len(self.rows))]
+            emit.scope(moved[0].graph.top)
+            emit.read_inputs(loop.depth)
+            emit.names.update({x: emit[x] for x in moved if x.scope is not loop})
+            self._rows(loop.variables[: len(places)], moved, places)
+            group[0] = value(f"add i64 {at}, {self.width}")
+        return at
+
+    def _rows(
+        self, variables: list[Node], moved: list[Node], places: list[tuple[str, int]]
+    ) -> None:
+        """Rows are not masked: the loop pauses where a lane ends, and its carry is stored."""
+        function, value, emit = self.function, self.function.value, self.emit
+        indices, flags, width = self.indices, self.flags, self.width
+        length, kinds = (
+            self._gather(self.inputs[-1], 0, _INDEX),
+            [emit.type(x.dtype) for x in moved],
+        )
+        first = zip(kinds, map(self._read, variables), strict=True)
+        with function.loop([("i32", "0"), *first]) as (paused, after_pauses):
+            ahead = value(f"icmp sgt {indices} {length}, {emit.vector('i32', [paused[0]] * width)}")
+            any_ahead = function.call("i1", f"llvm.vector.reduce.or.v{width}i1", (flags, ahead))
+            function.only_if(any_ahead, after_pauses)
             never = emit.literal(np.int32(np.iinfo(np.int32).max))
             ends = value(f"select {flags} {ahead}, {indices} {length}, {indices} {never}")
             stop = function.call("i32", f"llvm.vector.reduce.smin.v{width}i32", (indices, ends))
             begin, end = (value(f"sext i32 {x} to i64") for x in (paused[0], stop))
-            resumed = [(kind, x) for (kind, _), x in zip(first, paused[1:], strict=True)]
+            resumed = zip(kinds, paused[1:], strict=True)
             with function.loop([("i64", begin), *resumed]) as (state, after_rows):
-                row = state[0]
-                emit.names.update(zip(loop.variables, state[1:], strict=True))
-                emit.scope(loop)
-                state[:] = [value(f"add i64 {row}, 1"), *(emit[x] for x in loop.moved)]
+                self.row = state[0]
+                emit.names.update(zip(variables, state[1:], strict=True))
+                emit.scope(self.loop)
+                state[:] = [value(f"add i64 {self.row}, 1"), *(emit[x] for x in moved)]
                 function.only_if(value(f"icmp slt i64 {state[0]}, {end}"), after_rows)
             paused[:] = [stop, *state[1:]]
-            places = [
-                (p, i) for p, array in zip(outputs, results, strict=True) for i in range(array.size)
-            ]
-            carried = dict(zip(places, state[1:], strict=True))
             ended = value(f"icmp eq {indices} {length}, {emit.vector('i32', [stop] * width)}")
-            for (pointer, place), node in zip(places, loop.moved, strict=True):
-                scatter(pointer, place, node, ended)
-        group[0] = value(f"add i64 {group[0]}, {width}")
-    return ffi.module(function)
+            for place, node, carried in zip(places, moved, state[1:], strict=True):
+                name = f"llvm.masked.scatter.{emit.suffix(node.dtype)}.v{width}p0"
+                stored = emit.stored_type(node.dtype), emit.for_memory(carried, node.dtype)
+                where = self._addresses(*place, node.dtype)
+                function.call("void", name, stored, where, ("i32", "1"), (flags, ended))
 
+    def _addresses(self, pointer: str, place: int, dtype: np.dtype) -> tuple[str, str]:
+        kind = scalar_type(dtype)
+        line = self.function.offset(pointer, kind, place * self.lanes)
+        own = self.function.value(f"getelementptr {kind}, ptr {line}, {self.indices} {self.chosen}")
+        return f"<{self.width} x ptr>", own
 
-def _list_busy_lanes(
-    function: Function, lengths: str, lanes: int, width: int, busy: str
-) -> tuple[str, str]:
-    """The lanes that have rows, and how many. Copies of the last one fill the last vector."""
-    value = function.value
-    with function.loop([("i64", "0"), ("i64", "0"), ("i32", "0")]) as (state, after):
-        lane, count, last = state
-        function.only_if(value(f"icmp slt i64 {lane}, {lanes}"), after)
-        length = value(f"load i32, ptr {function.offset(lengths, 'i32', lane)}")
-        has_rows, number = value(f"icmp sgt i32 {length}, 0"), value(f"trunc i64 {lane} to i32")
-        function.do(f"store i32 {number}, ptr {function.offset(busy, 'i32', count)}")
-        state[:] = [
-            value(f"add i64 {lane}, 1"),
-            value(f"add i64 {count}, {value(f'zext i1 {has_rows} to i64')}"),
-            value(f"select i1 {has_rows}, i32 {number}, i32 {last}"),
-        ]
-    for k in range(width):
-        function.do(
-            f"store i32 {last}, ptr {function.offset(function.offset(busy, 'i32', count), 'i32', k)}"
+    def _gather(self, pointer: str, place: int, dtype: np.dtype) -> str:
+        emit, where = self.emit, self._addresses(pointer, place, dtype)
+        kind, name = emit.stored_type(dtype), f"llvm.masked.gather.{emit.suffix(dtype)}"
+        rest = ("i32", "1"), (self.flags, emit.literal(np.True_)), (kind, "poison")
+        found = self.function.call(kind, f"{name}.v{self.width}p0", where, *rest)
+        return emit.from_memory(found, dtype)
+
+    def _window_starts(self, i: int) -> list[str]:
+        value, column = self.function.value, self.inputs[self.first_column + i]
+        starts = self._gather(self.inputs[self.first_column + len(self.rows) + i], 0, _INDEX)
+        own = [value(f"extractelement {self.indices} {starts}, i32 {k}") for k in range(self.width)]
+        row = f"[{self.rows[i].size} x {scalar_type(self.rows[i].dtype)}]"
+        return [value(f"getelementptr {row}, ptr {column}, i32 {x}") for x in own]
+
+    def _read(self, node: Node) -> str:
+        (operand, place), function = node.detail, self.function
+        if (i := operand - self.first_column) < 0:
+            return self._gather(self.inputs[operand], place, node.dtype)
+        kind, row = (
+            scalar_type(node.dtype),
+            function.value(f"mul i64 {self.row}, {self.rows[i].size}"),
         )
-    return busy, count
+        at = function.value(f"add i64 {row}, {place}")
+        own = [
+            function.value(f"load {kind}, ptr {function.offset(x, kind, at)}")
+            for x in self.windows[i]
+        ]
+        return self.emit.from_memory(self.emit.vector(kind, own), node.dtype)

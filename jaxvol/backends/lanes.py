@@ -6,6 +6,7 @@ JAX function wherever neither can be generated. It has no derivative.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -47,30 +48,39 @@ def fold(
     start: ArrayLike = 0,
     length: ArrayLike | None = None,
     most: int | None = None,
+    wants_last: ArrayLike | None = None,
 ) -> Result:
     """Apply `carry = step(carry, row)` to `length` of the `rows`, from `start` on.
 
     Lanes may share their rows and differ in both. `most` bounds the length, and there must be that
-    many rows after the start. By default it is all of them.
+    many rows after the start. By default it is all of them. Where `wants_last` is false, the
+    carry's last array, on which no other may depend, may be left unfinished.
 
     >>> float(fold(lambda total, x: 2 * total + x, jnp.zeros(()), jnp.ones(10)))
     1023.0
     """
-    carry, columns = jax.tree.map(jnp.asarray, carry), jax.tree.leaves(rows)
+    flagged = (carry, np.True_ if wants_last is None else wants_last)
+    flagged, columns = jax.tree.map(jnp.asarray, flagged), jax.tree.leaves(rows)
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-    traced, captured = trace(step, carry, row)
-    carried, most = jax.tree.leaves(carry), len(columns[0]) if most is None else most
+    traced, captured = trace(lambda x, row: (step(x[0], row), x[1]), flagged, row)
+    carried, most = jax.tree.leaves(flagged), len(columns[0]) if most is None else most
     before, after = ([(x.shape, x.dtype) for x in xs] for xs in (carried, traced.results))
     if before != after:
         raise TypeError(f"a step must keep the shapes and types of its state: {before} to {after}")
-    if not (most and any(x.size for x in carried)):
-        return carry
+    if not (most and any(x.size for x in carried[:-1])):
+        return flagged[0]
     start = jnp.clip(jnp.asarray(start, np.int32), 0, len(columns[0]) - most)
     length = jnp.clip(jnp.asarray(most if length is None else length, np.int32), 0, most)
     found = _lanes.bind(
-        *captured, *carried, *columns, start, length, work=_Fold(traced, most), axes=0
+        *captured,
+        *carried,
+        *columns,
+        start,
+        length,
+        work=_Fold(traced, most, int(wants_last is not None)),
+        axes=0,
     )
-    return jax.tree.unflatten(jax.tree.structure(carry), found)
+    return jax.tree.unflatten(jax.tree.structure(carry), found[:-1])
 
 
 def when(needed: Array, costly: Callable[[], Result], otherwise: Result) -> Result:
@@ -128,6 +138,7 @@ class _Fold:
 
     traced: Traced
     most: int
+    optional: int
 
     @property
     def columns(self) -> range:
@@ -136,7 +147,7 @@ class _Fold:
 
     def _parts(self, operands: Sequence[Array]) -> list[list[Array]]:
         edges = (0, len(self.traced.captured), self.columns.start, self.columns.stop, -1)
-        return [list(operands[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+        return [list(operands[a:b]) for a, b in itertools.pairwise(edges)]
 
     def _graph(self, expand: bool) -> tuple[Loop, list[Nodes]]:
         traced, graph = self.traced, Graph(share_reciprocals=True)
@@ -159,16 +170,18 @@ class _Fold:
                 unrolled.where(t < operands[-1], *x) for x in zip(moved, carry, strict=True)
             ], None
 
-        return lax.scan(step, carry, np.arange(self.most, dtype=np.int32))[0]
+        return lax.scan(step, carry, jnp.arange(self.most, dtype=np.int32))[0]
 
     def fused(self, operands: Sequence[Array], lanes: int) -> list[Array]:
         loop, _ = self._graph(expand=False)
-        return unrolled.fold(loop, *self._parts(operands), operands[-1], self.most)
+        captured, carry, columns, starts = self._parts(operands)
+        return unrolled.fold(loop, captured, carry, columns, starts, operands[-1], self.most)
 
     def vectorised(self, operands: Sequence[Array], lanes: int) -> list[Array]:
         traced, (loop, results) = self.traced, self._graph(expand=True)
         rows = traced.inputs[len(results) :]
-        target = ffi.target_for(handlers.fold(loop, results, len(traced.captured), rows, lanes))
+        handler = handlers.FoldHandler(loop, results, len(traced.captured), rows, lanes)
+        target = ffi.target_for(handler.text(self.optional))
         room = jax.ShapeDtypeStruct((2 * lanes,), np.int32)
         return list(jax.ffi.ffi_call(target, [*_shapes(traced, lanes), room])(*operands))[:-1]
 

@@ -142,6 +142,7 @@ def describe(value: Any) -> str | None:
     """Text that fixes what a value does when it is traced. None if a user's code has a part."""
     if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.generic):
         return repr(value)
+    kind: Any
     parts: list[Any]
     if isinstance(value, types.FunctionType):
         kind, parts = value, []
@@ -156,7 +157,9 @@ def describe(value: Any) -> str | None:
     texts = [describe(part) for part in parts]
     if None in texts or not (kind is None or is_built_in(kind)):
         return None
-    return f"{f'{kind.__module__}.{kind.__qualname__}' if kind else ''}({', '.join(texts)})"
+    return (
+        f"{f'{kind.__module__}.{kind.__qualname__}' if kind else ''}({', '.join(map(str, texts))})"
+    )
 
 
 @functools.cache
@@ -219,12 +222,12 @@ def _dump(program: str, compiled: Any) -> bytes:
 
 
 def _load(device: Any, content: bytes) -> Any:
-    handlers, needs_lapack, serialized = pickle.loads(content)
-    for name, code in handlers.items():
-        ffi.register(name, code)
+    handlers, needs_lapack, (code, inputs, results) = pickle.loads(content)
+    for name, handler in handlers.items():
+        ffi.register(name, handler)
     if needs_lapack:  # JAX binds LAPACK only when it first lowers a call of it.
         jax.jit(jax.lax.linalg.cholesky).lower(jax.device_put(np.eye(2, dtype=np.float32), device))
-    return serialize_executable.deserialize_and_load(*serialized, device.client, [device])
+    return serialize_executable.deserialize_and_load(code, inputs, results, device.client, [device])
 
 
 @contextlib.contextmanager

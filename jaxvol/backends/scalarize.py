@@ -101,7 +101,10 @@ _COMPOSED: dict[str, Callable[..., Node]] = {
 
 
 def _each(function: Callable[..., Node], *operands: Nodes) -> Nodes:
-    return np.asarray(np.frompyfunc(function, len(operands), 1)(*operands), object)
+    together = np.broadcast_arrays(*operands)
+    found = np.empty(together[0].size, object)
+    found[:] = [function(*row) for row in zip(*(x.flat for x in together), strict=True)]
+    return found.reshape(together[0].shape)
 
 
 def _along(function: Callable[[list[Node]], Node], x: Nodes, axes: Sequence[int]) -> Nodes:
@@ -124,7 +127,7 @@ def _place_of_extreme(beats: str, dtype: Any, values: list[Node]) -> Node:
 def _dynamic_slice(x: Nodes, *starts: Nodes, slice_sizes: Any) -> Nodes:
     for axis, (start, size) in enumerate(zip(starts, slice_sizes, strict=True)):
         cuts = [x.take(range(i, i + size), axis) for i in range(x.shape[axis] - size + 1)]
-        x = _each(lambda *cases, which=start.item(): _select(which, *cases), cuts[0], *cuts[1:])
+        x = _each(_select, start, *cuts)
     return x
 
 
@@ -142,14 +145,14 @@ class Scalarizer:
         """Inputs whose detail is (source, place in the flattened array)."""
         _check(aval.shape, aval.dtype)
         places = np.arange(aval.size).reshape(aval.shape)
-        return _each(lambda i: self.graph.variable(aval.dtype, (source, i)), places)
+        return _each(lambda i: self.graph.variable(aval.dtype, (source, int(i))), places)
 
     def run(self, jaxpr: Any, constants: Sequence[Nodes], inputs: Sequence[Nodes]) -> list[Nodes]:
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
 
         def read(variable: Any) -> Nodes:
             if isinstance(variable, core.Literal):
-                return self.constants(variable.val, variable.aval.dtype)
+                return self.constants(variable.val, variable.aval.dtype)  # type: ignore[attr-defined]
             return values[variable]
 
         for equation in jaxpr.eqns:
@@ -190,7 +193,7 @@ class Scalarizer:
                 find = functools.partial(_place_of_extreme, beats, result.dtype)
                 return _along(find, operands[0], params["axes"])
             case "dot_general":
-                return self._dot(*operands, params["dimension_numbers"], result)
+                return self._dot(operands[0], operands[1], params["dimension_numbers"], result)
             case "cumsum":
                 order = slice(None, None, -1 if params["reverse"] else 1)
                 lines = np.moveaxis(operands[0], params["axis"], 0)[order]

@@ -42,9 +42,9 @@ def _compute(
             case "input":
                 values[node] = values[node] if node in values else read(*node.detail)
             case "convert":
-                values[node] = lax.convert_element_type(*operands, node.dtype)
+                values[node] = lax.convert_element_type(operands[0], node.dtype)
             case "bitcast":
-                values[node] = lax.bitcast_convert_type(*operands, node.dtype)
+                values[node] = lax.bitcast_convert_type(operands[0], node.dtype)
             case "variable" | "final":
                 raise Unsupported("a loop within a step")
             case name:

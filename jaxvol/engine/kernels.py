@@ -12,17 +12,18 @@ from jaxtyping import PyTree
 from jaxvol.models.params import Params
 from jaxvol.models.protocol import Inputs, Model, Solution
 from jaxvol.models.solve import without_guesses
-from jaxvol.models.windows import Spread, Windows, entry, in_batches
+from jaxvol.models.windows import Spread, Windows, in_batches
 from jaxvol.solvers.chains import Chains
 from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.rows import entry
 
 
 class Data(NamedTuple):
     """The whole panel by position. It stays on the device, and windows are cut from it there."""
 
-    y: Array
-    series: dict[str, Array]
-    constants: dict[str, Array]
+    y: Any
+    series: dict[str, Any]
+    constants: dict[str, Any]
 
 
 class Launch(NamedTuple):

@@ -8,7 +8,7 @@ from jaxvol.models.protocol import Model, SideBySide
 from jaxvol.models.windows import Spread
 
 # A CPU's launches all have one size, so that one kernel serves every panel and block size.
-_CPU_LANES_TOGETHER, _CPU_LANES_IN_TURN, _CPU_JOINT_LANES = 4096, 512, 8
+_CPU_LANES_TOGETHER, _CPU_LANES_IN_TURN, _CPU_JOINT_LANES = 8192, 512, 8
 _CPU_TASK_BATCH = 32
 _RESULT_BYTES = 1 << 28
 
@@ -17,7 +17,7 @@ _MOST_SIDE_BY_SIDE = 1 << 14
 _SUMMARY_BYTES = 2048
 # Slots go idle one by one at the end of a launch, so each should get several chains. But a GPU
 # takes no longer over this many slots than over one.
-_CHAINS_FOR_EACH_SLOT, _FREE_SLOTS = 8, 256
+_CHAINS_FOR_EACH_SLOT, _FREE_SLOTS = 5, 512
 
 _BLOCKS_FOR_EACH_WORKER = 4
 _CLUSTER_BLOCKS_FOR_EACH_WORKER = 12

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Int, PyTree
 
 from jaxvol.solvers.chains import Chains
+from jaxvol.solvers.rows import entry, with_entry
 
 Inputs = Mapping[str, Array]
 
@@ -81,7 +82,7 @@ class Windows:
         return self.blanked(i, rows_of, np.arange(size, dtype=np.int32) < entry(self.length, i))
 
     def blanked(
-        self, i: Array, rows_of: Callable[[Array], Array], real: Array
+        self, i: Array, rows_of: Callable[[Array], Array], real: Any
     ) -> tuple[Array, Inputs]:
         y, series = jax.tree.map(lambda x: blank(rows_of(x), real), (self.y, dict(self.series)))
         return y, {"mask": real, **series, **self.constants_of(i)}
@@ -92,7 +93,7 @@ class Windows:
         def one(i: Array) -> PyTree:
             return function(*self.cut(i), *jax.tree.map(lambda x: entry(x, i), arguments))
 
-        return in_batches(one, len(self), self.chains.count, self.spread.batch)
+        return in_batches(one, len(self), self.chains.real, self.spread.batch)
 
     def in_chains(
         self, estimate: Callable[..., Any], cold_start: Callable[..., Any], *arguments: PyTree
@@ -129,10 +130,6 @@ class Windows:
         return jax.tree.map(lambda x: x.at[numbers, within].get(mode="clip"), found)
 
 
-def entry(array: Array, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
-
-
 def blank(series: Array, keep: Array) -> Array:
     """Zero a series wherever `keep`, which covers its leading axes, is false."""
     keep = keep.reshape(keep.shape + (1,) * (series.ndim - keep.ndim))
@@ -164,10 +161,7 @@ def _in_turn(
 
     def body(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         carry, result = step(state[0], i)
-        store = lambda all, one: lax.dynamic_update_index_in_dim(
-            all, one, i, 0, allow_negative_indices=False
-        )  # noqa: E731
-        return carry, jax.tree.map(store, state[1], result)
+        return carry, jax.tree.map(lambda all, one: with_entry(all, i, one), state[1], result)
 
     results = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, (carry, results))[1]

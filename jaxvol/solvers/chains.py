@@ -18,12 +18,18 @@ from jaxvol.backends.lanes import lanewise
 from jaxvol.solvers.search import Progress, Search, choose
 from jaxvol.solvers.status import Status
 
+# A few chains take several times as long as most. A wide loop hands them to a narrower one.
+_WIDE, _NARROWING = 1024, 8
+
 
 class Sequel(Protocol):
     """Problems of one form. A `case` is the few numbers that tell one of them from the others."""
 
     def search(self, case: PyTree, wanted: ArrayLike = True) -> Search:
-        """Where it is not `wanted`, an evaluation may skip its work and return anything."""
+        """Where it is not `wanted`, an evaluation may skip its work and return anything.
+
+        Its `evaluate` must take a traced `with_curvature`.
+        """
 
     def is_skipped(self, case: PyTree) -> Array: ...
 
@@ -31,20 +37,20 @@ class Sequel(Protocol):
         """What the head of a chain inherits."""
 
     def inherit(self, case: PyTree, points: Array, memory: PyTree) -> tuple[Array, Array, PyTree]:
-        """The last case's minima as starts for this one, fresh starts to run, and the new memory."""
+        """The last case's minima as starts for this one, fresh starts to run, and a memory."""
 
 
 class Chains(NamedTuple):
-    """The first `count` cases are real. Case i + `stride` follows case i, unless it is a head."""
+    """Case i + `stride` follows case i, unless it is a head. After `real` cases comes padding."""
 
     is_head: Bool[Array, " cases"]
-    count: ArrayLike
+    real: ArrayLike
     stride: int = 1
 
     def heads(self) -> Int[Array, " cases"]:
         """Their places, in order, and then the number of cases over and over."""
         places = jnp.arange(len(self.is_head), dtype=np.int32)
-        return jnp.sort(jnp.where(self.is_head & (places < self.count), places, len(places)))
+        return jnp.sort(jnp.where(self.is_head & (places < self.real), places, len(places)))
 
 
 class Minima(NamedTuple):
@@ -92,7 +98,6 @@ class _Loop(NamedTuple):
     slots: dict[str, Array]
     chains_taken: Int[Array, ""]
     results: Float[Array, "cases columns"]
-    rounds: Int[Array, ""]
 
 
 def _at(table: PyTree, places: Array) -> PyTree:
@@ -101,12 +106,12 @@ def _at(table: PyTree, places: Array) -> PyTree:
 
 def minimize_chains(
     sequel: Sequel, cases: PyTree, chains: Chains, slots: int
-) -> tuple[Minima, Array]:
-    """The minimum of each case, and the rounds that it took. No minimum depends on `slots`."""
+) -> tuple[Minima, dict[int, Array]]:
+    """The minimum of each case, which does not depend on `slots`, and the rounds at each width."""
     size, no_memory = len(chains.is_head), sequel.no_memory()
     slots, queue = min(slots, size), jnp.append(chains.heads(), np.int32(size))
     successors = jnp.arange(size, dtype=np.int32) + chains.stride
-    is_last = _at(chains.is_head, successors) | (successors >= chains.count)
+    is_last = _at(chains.is_head, successors) | (successors >= chains.real)
     entries = (cases, chains.is_head.astype(np.int32), jnp.where(is_last, size, successors))
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), entries)
     idle = jax.eval_shape(lambda case: sequel.search(case).idle(), like[0])
@@ -127,7 +132,15 @@ def minimize_chains(
         progress, memory = choose(is_open, (progress, memory), (opened, moved))
         progress = search.started(progress)
         slot = slot_form.pack((progress, memory, is_open))
-        return case, successor, slot, progress.descent.x, progress.is_descending
+        descent = progress.descent
+        return (
+            case,
+            successor,
+            slot,
+            descent.x,
+            descent.state.wants_curvature,
+            progress.is_descending,
+        )
 
     def advance(place: Array, case: PyTree, successor: Array, slot: PyTree, found: Any) -> Any:
         progress, memory, _ = slot_form.unpack(slot)
@@ -139,8 +152,8 @@ def minimize_chains(
         return slot_form.pack((progress, memory, ~progress.is_over)), (best, *moves, takes_chain)
 
     def one_round(place: Array, entry: PyTree, slot: PyTree) -> Any:
-        case, successor, slot, x, wanted = lanewise(prepare, place, entry, slot)
-        found = sequel.search(case, wanted).problem.evaluate(x, True)
+        case, successor, slot, x, with_curvature, wanted = lanewise(prepare, place, entry, slot)
+        found = sequel.search(case, wanted).problem.evaluate(x, with_curvature)
         return lanewise(advance, place, case, successor, slot, found)
 
     def iterate(loop: _Loop) -> _Loop:
@@ -150,16 +163,27 @@ def minimize_chains(
         results = loop.results.at[ended].set(best, mode="drop", wrap_negative_indices=False)
         taken = loop.chains_taken + jnp.cumsum(takes_chain, dtype=np.int32)
         places = jnp.where(takes_chain > 0, _at(queue, taken - 1), places)
-        return _Loop(places, moved, taken[-1], results, loop.rounds + 1)
+        return _Loop(places, moved, taken[-1], results)
 
     # A slot that is not open begins its case afresh, so it may start from zeros.
     first = {k: jnp.zeros((count, slots), k) for k, count in slot_form.sizes().items()}
     edges = np.cumsum([x.size for x in best_like])
     results = jnp.zeros((size, edges[-1]), best_like.value.dtype)
-    last = lax.while_loop(
-        lambda loop: jnp.any(loop.places < size),
-        iterate,
-        _Loop(queue[:slots], first, jnp.int32(slots), results, jnp.int32(0)),
-    )
+    loop = _Loop(queue[:slots], first, jnp.int32(slots), results)
+
+    def while_busy(loop: _Loop, fewest: int) -> tuple[_Loop, Array]:
+        return lax.while_loop(
+            lambda state: jnp.sum(state[0].places < size) > fewest,
+            lambda state: (iterate(state[0]), state[1] + 1),
+            (loop, jnp.int32(0)),
+        )
+
+    rounds = {}
+    if slots >= _WIDE:
+        loop, rounds[slots] = while_busy(loop, slots // _NARROWING)
+        busy = jnp.argsort(loop.places)[: slots // _NARROWING]
+        kept = {name: x[:, busy] for name, x in loop.slots.items()}
+        loop = loop._replace(places=loop.places[busy], slots=kept)
+    last, rounds[len(loop.places)] = while_busy(loop, 0)
     columns = zip(jnp.split(last.results, edges[:-1], axis=1), best_like, strict=True)
-    return Minima(*(x.reshape(size, *y.shape).astype(y.dtype) for x, y in columns)), last.rounds
+    return Minima(*(x.reshape(size, *y.shape).astype(y.dtype) for x, y in columns)), rounds

@@ -1,7 +1,7 @@
 """One search as a machine that takes an evaluation at a time.
 
-It descends from warm and fresh starts, and keeps the best few distinct minima. It has no loop of its
-own, so lanes that are at different starts, or windows, can share a pass over the data.
+It descends from warm and fresh starts, and keeps the best few distinct minima. It has no loop of
+its own, so lanes that are at different starts, or windows, can share a pass over the data.
 """
 
 from typing import Any, NamedTuple
@@ -186,7 +186,7 @@ class Search(NamedTuple):
         return progress._replace(descent=descent)
 
     def advanced(self, progress: Progress, evaluation: Evaluation) -> Progress:
-        """Take in the loss at the descent's point. Without a descent nothing that counts changes."""
+        """Take in the loss at the descent's point. Between descents it is ignored."""
         descent, ends = self._descended(progress.descent, progress.found, evaluation)
         i, end, ends = descent.start, descent.state, ends & progress.is_descending
         found = choose(ends, self._recorded(progress.found, end), progress.found)

@@ -71,6 +71,18 @@ def test_a_lane_does_not_feel_its_place_or_the_vector_width(monkeypatch):
     assert_array_equal(run(jax.vmap(in_lanes), WEIGHTS, STARTS, LENGTHS)[0], together)
 
 
+def test_only_the_lanes_that_want_it_are_sure_of_the_last_array():
+    def sums(start, wanted):
+        step = lambda carry, x: (carry[0] + x, carry[1] + x * x)  # noqa: E731
+        return fold(step, (0.0, 0.0), np.arange(99.0), start, most=3, wants_last=wanted)
+
+    starts, wanted = np.arange(40), np.arange(40) % 13 == 5
+    total, squares = run(jax.vmap(sums), starts, wanted)
+    assert_array_equal(total, 3 * starts + 3)
+    assert_array_equal(squares[wanted], (3 * starts**2 + 6 * starts + 5)[wanted])
+    assert squares[-1] == 0
+
+
 def test_nested_vmaps_over_rows_and_over_weights():
     panel = RNG.normal(size=(20, 3))
 

@@ -136,7 +136,8 @@ LATER_PROCESS = """
 import sys, jax, jaxvol as jv
 from jaxvol.backends import programs
 from tests.cases import market
-returns, changes, before = market(3, 300)["returns"][: int(sys.argv[1])], [], dict(jax.config.values)
+returns = market(3, 300)["returns"][: int(sys.argv[1])]
+changes, before = [], dict(jax.config.values)
 with programs.watching(changes.append):
     fit = jv.fit(jv.GJR(dist="t"), returns)
     fit.summary(), jv.fit(jv.EWMACovariance(), returns).forecast(2).covariance

@@ -84,7 +84,7 @@ def test_products_keep_full_precision_in_float32():
 
 
 @pytest.mark.parametrize(
-    ("model", "lanes"), [(jv.DCC(), [8 * 4]), (OrderSearch(), [2 * 4096, 6 * 4096])]
+    ("model", "lanes"), [(jv.DCC(), [8 * 4]), (OrderSearch(), [2 * 8192, 6 * 8192])]
 )
 def test_margins_and_orders_are_lanes_of_one_loop(model, lanes, monkeypatch, x64):
     class Seen(Exception): ...

@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxvol.solvers.chains import Chains, minimize_chains
@@ -49,4 +48,12 @@ def test_no_slot_waits_and_no_minimum_depends_on_the_slots(x64):
     busy_until = np.zeros(3)
     for cost in costs.reshape(10, 4).sum(axis=1):
         busy_until[busy_until.argmin()] += cost
-    assert (in_turn, rounds) == (costs.sum(), pytest.approx(busy_until.max()))
+    assert (in_turn, rounds) == ({1: costs.sum()}, {3: busy_until.max()})
+
+
+def test_a_wide_loop_hands_its_stragglers_to_a_narrow_one(x64, monkeypatch):
+    monkeypatch.setattr("jaxvol.solvers.chains._WIDE", 8)
+    found, rounds = jax.jit(lambda x: minimize_chains(Wells(), x, CHAINS, 8))(CENTRES)
+    assert_allclose(found.point[12:35, 0], CENTRES[12:35], atol=1e-6)
+    assert_allclose(found.point[:8, 0], CENTRES[:8], atol=1e-6)
+    assert rounds[1] > 0 and rounds[8] + rounds[1] == found.steps[:4].sum()
