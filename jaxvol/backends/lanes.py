@@ -63,13 +63,14 @@ def fold(
     flagged, columns = jax.tree.map(jnp.asarray, flagged), jax.tree.leaves(rows)
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     traced, captured = trace(lambda x, row: (step(x[0], row), x[1]), flagged, row)
-    carried, most = jax.tree.leaves(flagged), len(columns[0]) if most is None else most
+    carried, available = jax.tree.leaves(flagged), len(columns[0])
+    most = available if most is None else min(most, available)
     before, after = ([(x.shape, x.dtype) for x in xs] for xs in (carried, traced.results))
     if before != after:
         raise TypeError(f"a step must keep the shapes and types of its state: {before} to {after}")
     if not (most and any(x.size for x in carried[:-1])):
         return flagged[0]
-    start = jnp.clip(jnp.asarray(start, np.int32), 0, len(columns[0]) - most)
+    start = jnp.clip(jnp.asarray(start, np.int32), 0, available - most)
     length = jnp.clip(jnp.asarray(most if length is None else length, np.int32), 0, most)
     found = _lanes.bind(
         *captured,

@@ -1,7 +1,7 @@
 """A constrained minimisation, as the solvers see it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ class Evaluation(NamedTuple):
     value: Float[Array, ""]
     gradient: Float[Array, " n"]
     curvature: Float[Array, "n n"]
-    """A positive semi-definite stand-in for the Hessian; zeros when it was not asked for."""
+    """A positive semi-definite stand-in for the Hessian; anything when it was not asked for."""
 
 
 def unconstrained(x: Array) -> Array:
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     """
 
     loss: Callable[[Array], Array]
-    evaluate: Callable[[Array, bool], Evaluation]
+    evaluate: Callable[[Array, Any], Evaluation]
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
     size: ArrayLike

@@ -105,7 +105,7 @@ class Fits:
         )
 
     def _evaluate(
-        self, case: Case, wanted: ArrayLike, x: Array, with_curvature: bool
+        self, case: Case, wanted: ArrayLike, x: Array, with_curvature: ArrayLike
     ) -> Evaluation:
         model, summary, skipped = self.model, case.summary, self.model.arma.p
         # From a backcast, jaxvol's own first states read no more than the opening rows.
@@ -117,7 +117,7 @@ class Fits:
             natural = self.coordinates(summary).natural
             jacobian, theta = jax.jacfwd(lambda x: (natural(x),) * 2, has_aux=True)(x)
             first = lambda p: model.first_state(p, y, inputs, summary.backcast)  # noqa: E731
-            return jacobian, theta, scoring.first_carry(first, self.layout, theta, with_curvature)
+            return jacobian, theta, scoring.first_carry(first, self.layout, theta)
 
         def step(carry: Any, row: Row) -> Any:
             criterion = criterion_for(self.options.loss, model.distribution, summary.typical)
@@ -134,7 +134,7 @@ class Fits:
         jacobian, theta, carry = lanewise(begin) if reads_little else begin()
         length = jnp.where(wanted, summary.length, 0)
         most = max(self.windows.rows - skipped, 0)
-        carry = fold(step, carry, self.columns, case.start + skipped, length, most)
+        carry = fold(step, carry, self.columns, case.start + skipped, length, most, with_curvature)
         return lanewise(end)
 
 

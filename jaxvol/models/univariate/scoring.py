@@ -31,7 +31,7 @@ class Carry(NamedTuple):
     exponent: Any
     score: Any
     information: Any
-    """Its upper triangle; empty where it is not wanted."""
+    """Its upper triangle."""
 
 
 def weighted(rows: Row, present: Any, typical: Array, loss: Loss) -> Row:
@@ -69,15 +69,13 @@ def _upper_triangle(vector: Array, weight: Array | float) -> Array:
     return jnp.concatenate([weighted[i] * vector[i:] for i in range(len(vector))])
 
 
-def first_carry(
-    begin: Callable[[Params], PyTree], layout: Layout, theta: Array, with_curvature: bool
-) -> Carry:
+def first_carry(begin: Callable[[Params], PyTree], layout: Layout, theta: Array) -> Carry:
     n, dtype = len(theta), theta.dtype
     state, d_state = jax.vmap(
         lambda seed: jax.jvp(lambda theta: begin(layout.unflatten(theta)), (theta,), (seed,)),
         out_axes=(None, 0),
     )(np.eye(n, dtype=dtype))
-    zero, pairs = np.zeros((), dtype), np.zeros(n * (n + 1) // 2 * with_curvature, dtype)
+    zero, pairs = np.zeros((), dtype), np.zeros(n * (n + 1) // 2, dtype)
     exponent = np.zeros((), f"int{8 * dtype.itemsize}")
     return Carry(
         state, d_state, zero, zero, np.ones((), dtype), exponent, np.zeros(n, dtype), pairs
@@ -95,7 +93,7 @@ def step(
 ) -> Carry:
     """Add one row's loss times its weight, with variances over `typical`."""
 
-    def move(seed: Array, d_state: PyTree) -> tuple[Any, Any]:
+    def move(seed: Any, d_state: PyTree) -> tuple[Any, Any]:
         return jax.jvp(
             lambda theta, state: observe(model, layout.unflatten(theta), state, row),
             (theta, carry.state),
@@ -125,9 +123,9 @@ def step(
     mantissa, exponent = split_exponent(carry.mantissa * jnp.where(weight > 0, h / typical, 1))
 
     information = carry.information
-    if information.size and (bends := criterion.information(h, precision)) is None:
+    if (bends := criterion.information(h, precision)) is None:
         information += _upper_triangle(score, 1.0)
-    elif information.size and bends is not None:
+    else:
         information += _upper_triangle(d_h, weight * bends[0])
         information += _upper_triangle(d_shock, weight * bends[1])
     sums = (value, rounding, mantissa, carry.exponent + exponent, carry.score + score, information)
@@ -138,8 +136,6 @@ def total(criterion: Criterion, carry: Carry) -> Evaluation:
     n, dtype = len(carry.score), carry.score.dtype
     logs = jnp.log(carry.mantissa) + carry.exponent.astype(dtype) * float(np.log(2))
     value = carry.value + criterion.log_weight * logs
-    if not carry.information.size:
-        return Evaluation(value, carry.score, jnp.zeros((n, n), dtype))
     rows = jnp.split(carry.information, np.cumsum(np.arange(n, 1, -1)))
     upper = jnp.stack([jnp.concatenate([np.zeros(i, dtype), x]) for i, x in enumerate(rows)])
     return Evaluation(value, carry.score, jnp.where(np.tri(n, dtype=bool), upper.T, upper))
