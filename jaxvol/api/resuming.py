@@ -78,7 +78,7 @@ def _same_estimates(study: Study, models: Mapping[str, Model], folder: "RunFolde
 def _alike(old: Solution, new: Solution) -> bool:
     """Rounding moves the path of a search, so neither is expected to the digit."""
     return list(old.params) == list(new.params) and (
-        np.allclose(old.steps, new.steps, rtol=0.25, atol=2)
+        np.allclose(old.steps, new.steps, rtol=0.01, atol=3)
         and all(
             np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=2e-3, atol=1e-9, equal_nan=True)
             for a, b in zip(old.params.values(), new.params.values(), strict=True)
