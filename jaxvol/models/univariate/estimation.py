@@ -61,10 +61,13 @@ class Coordinates:
         sizes: Mapping[str, Array],
         freedom: Array | None = None,
     ) -> None:
-        self.freedom = freedom
+        self._freedom = freedom
         self.model, self.layout, self.held, self.sizes = model, layout, held, sizes
         self.typical, self.scale, self.dtype = typical, jnp.sqrt(typical), typical.dtype
         self.free = (jnp if isinstance(held, Array) else np).isnan(held)
+
+    def freedom(self) -> Array | None:
+        return self._freedom
 
     def flip(self, vector: Any) -> Array:
         """Between the searched coordinates and the standardised parameters, either way."""
@@ -95,12 +98,14 @@ class Coordinates:
         return jnp.concatenate([x[:0], *map(jnp.atleast_1d, slack)]) - margin
 
     def bounds(self) -> tuple[Array, Array]:
+        freedom = self.freedom()
+
         def end(name: str) -> Array:
             loose, tight = (
                 self.flip(layout.each(name).astype(self.dtype))
                 for layout in (self.layout, self.layout.when_stale())
             )
-            return loose if self.freedom is None else stale.narrowed(loose, tight, self.freedom)
+            return loose if freedom is None else stale.narrowed(loose, tight, freedom)
 
         ends = [end("lower"), end("upper")]
         pinned = self.flip(jnp.where(self.free, 1, self.held))
@@ -139,13 +144,11 @@ class Estimation(Coordinates):
         }
         held = model.fixed_vector(layout).astype(y.dtype) if held is None else held
         typical = jnp.where(spread > 0, spread, 1)
-        is_stale = stale.stale_rows(y, jnp.sqrt(typical))[skipped:]
-        self.length = jnp.sum(mask, dtype=np.int32)
+        scale, self.length = jnp.sqrt(typical), self.count.astype(np.int32)
         if is_likelihood(loss) or "realized" not in inputs:
-            self.length = stale.before_closing_halt(is_stale, mask)
+            self.length = stale.before_closing_halt(y[skipped:], self.length, scale)
             mask = np.arange(len(mask), dtype=np.int32) < self.length
-        freedom = stale.freedom(is_stale, mask, y.dtype) if stale.narrows(layout) else None
-        super().__init__(model, layout, held, typical, sizes, freedom)
+        super().__init__(model, layout, held, typical, sizes)
         self.criterion = criterion_for(loss, model.distribution, self.typical)
 
         series, self.constants = model.split(inputs)
@@ -158,6 +161,11 @@ class Estimation(Coordinates):
         self.size = (
             jnp.sum(self.rows["weight"]) if "proxy" in self.rows else self.length.astype(y.dtype)
         )
+
+    def freedom(self) -> Array | None:
+        if not stale.narrows(self.layout):
+            return None
+        return stale.freedom(self.y[self.model.arma.p :], self.length, self.scale)
 
     def _begin(self, params: Params) -> Any:
         return self.model.first_state(params, self.y, self.inputs, self.backcast)
@@ -222,7 +230,7 @@ class Estimation(Coordinates):
             self.backcast,
             self.size,
             self.length,
-            self.freedom,
+            self.freedom(),
             dict(self.sizes),
             held,
             starts,

@@ -6,10 +6,11 @@ window's closing halt is left out, and the staler the rest, the nearer normal it
 """
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxvol.backends.lanes import fold
 from jaxvol.models.params import Layout
+from jaxvol.models.windows import entry
 
 # Returns closer than this, in standard deviations, count as equal.
 _RESOLUTION = 1e-4
@@ -21,33 +22,41 @@ _HARMLESS_SHARE = 0.1
 _PRIOR_PAIRS = 20
 
 
-def _yesterday(x: Array) -> Array:
-    return jnp.concatenate([jnp.zeros(1, x.dtype), x[:-1]])
+def _is_stale(y: Array, before: Array, scale: Array) -> Array:
+    """Whether a return is zero or repeats the last one, as the zeros of demeaned data do."""
+    return jnp.minimum(jnp.abs(y), jnp.abs(y - before)) <= _RESOLUTION * scale
 
 
-def stale_rows(y: Array, scale: Array) -> Array:
-    """Returns that are zero or repeat the last one, as the zeros of demeaned data do."""
-    return jnp.minimum(jnp.abs(y), jnp.abs(y - _yesterday(y))) <= _RESOLUTION * scale
+def before_closing_halt(y: Array, length: Array, scale: Array) -> Array:
+    """How many of the first `length` rows count."""
+    if len(y) <= _FEWEST_ROWS:
+        return length
+    y, scale = lax.stop_gradient((y, scale))
+
+    def halted(rows: Array) -> Array:
+        return (rows > _FEWEST_ROWS - _HALT) & _is_stale(
+            entry(y, rows - 1), entry(y, rows - 2), scale
+        )
+
+    return jnp.minimum(lax.while_loop(halted, lambda rows: rows - 1, length) + _HALT, length)
 
 
-def before_closing_halt(stale: Array, mask: Array) -> Array:
-    """How many rows count, given which are stale and which are not padding."""
-    days = np.arange(1, len(stale) + 1, dtype=np.int32)
-    last_move = jnp.max(jnp.where(mask & ~stale, days, 0), initial=0)
-    return jnp.minimum(jnp.maximum(last_move + _HALT, _FEWEST_ROWS), jnp.sum(mask, dtype=np.int32))
-
-
-def freedom(stale: Array, mask: Array, dtype: np.dtype) -> Array:
+def freedom(y: Array, length: Array, scale: Array) -> Array:
     """1 for a window that trades, falling to 0 as stale days become the rule or come in runs.
 
     It keeps a t's nu above what both kinds of collapse need: share / (1 - share) for scattered
     zeros, and the length of a halt.
     """
-    stale &= mask
-    after_two = _yesterday(stale & _yesterday(stale)) & mask
-    days, stale_days, pairs, triples = (
-        jnp.sum(x, dtype=dtype) for x in (mask, stale, after_two, after_two & stale)
-    )
+    y, scale = lax.stop_gradient((y, scale))
+
+    def count(carry: tuple[Array, ...], today: Array) -> tuple[Array, ...]:
+        before, run, stale_days, pairs, triples = carry
+        stale, after_two = (x.astype(y.dtype) for x in (_is_stale(today, before, scale), run >= 2))
+        sums = (stale_days + stale, pairs + after_two, triples + after_two * stale)
+        return today, (run + 1) * stale, *sums
+
+    stale_days, pairs, triples = fold(count, (jnp.zeros((), y.dtype),) * 5, y, length=length)[2:]
+    days = length.astype(y.dtype)
     share = jnp.maximum(stale_days / jnp.maximum(days, 1), triples / (pairs + _PRIOR_PAIRS))
     odds = jnp.maximum(share - _HARMLESS_SHARE, 0) / jnp.maximum(1 - share, 1e-3)
     return 1 / (1 + 4 * odds + 12 * odds**2)
