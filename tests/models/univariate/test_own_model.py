@@ -128,9 +128,11 @@ def test_derivatives_at_a_kink_match_differences(x64, model):
     kinks = 0
     for y in 100 * market(60, 1000)["returns"].to_numpy().T:
         _, slope, shocks = estimates(y)
-        if np.nanmin(np.abs(shocks)) < 1e-7:
-            up, down = (estimates(y + step * direction)[0] for step in (1e-5, -1e-5))
-            assert_allclose(slope, (up - down) / 2e-5, rtol=0.02, atol=2e-3)
+        sizes = np.abs(shocks)
+        # A second kink within the step would spoil the difference.
+        if 0 < np.sum(sizes < 1e-7) == np.sum(sizes < 1e-3):
+            up, down = (estimates(y + step * direction)[0] for step in (1e-4, -1e-4))
+            assert_allclose(slope, (up - down) / 2e-4, rtol=0.02, atol=2e-3)
             kinks += 1
     assert kinks >= 2
 
