@@ -226,7 +226,8 @@ class Backtest(Records):
         # One model without a single estimate would leave no day to compare the others on.
         empty = [k for k, run in self._runs.items() if not has_estimate(run.solution.status).any()]
         if models is None and empty:
-            meant = target or (evaluation.LOSSES[loss].target if loss in evaluation.LOSSES else "")
+            named = evaluation.LOSSES.get(loss) if isinstance(loss, str) else None
+            meant = target or (named.target if named else "variance")
             offering = self._offering(meant if meant in STANDARD_TARGETS else "variance", None)
             models = [name for name in offering if name not in empty] or None
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)

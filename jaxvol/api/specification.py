@@ -114,7 +114,7 @@ def describe_optimizer(optimizer: Any) -> dict[str, Any] | None:
         updates, state = optimizer.update(slope, state, x, **extras)
         return state, jnp.sum(jnp.abs(updates))
 
-    sizes = jax.lax.scan(step, optimizer.init(jnp.ones(2)), np.arange(4096.0))[1]
+    sizes = jax.lax.scan(step, optimizer.init(jnp.ones(2)), jnp.arange(4096.0))[1]
     return {"values": encode(np.add.reduceat(np.asarray(sizes), 2 ** np.arange(12) - 1).tolist())}
 
 

@@ -32,7 +32,7 @@ def shaped(model: "VarianceModel", method: str, value: Any, shape: tuple[int, ..
 
 
 def declared(model: "VarianceModel") -> Sequence[Parameter]:
-    found = model.parameters()
+    found: Any = model.parameters()
     found = list(found) if hasattr(found, "__iter__") else [None]
     if not all(isinstance(parameter, Parameter) for parameter in found):
         raise InputError(f"{type(model).__name__}.parameters must return a list of jv.Parameter")

@@ -147,7 +147,7 @@ class Estimation(Coordinates):
         scale, self.length = jnp.sqrt(typical), self.count.astype(np.int32)
         if is_likelihood(loss) or "realized" not in inputs:
             self.length = stale.before_closing_halt(y[skipped:], self.length, scale)
-            mask = np.arange(len(mask), dtype=np.int32) < self.length
+            mask = jnp.arange(len(mask), dtype=np.int32) < self.length
         super().__init__(model, layout, held, typical, sizes)
         self.criterion = criterion_for(loss, model.distribution, self.typical)
 

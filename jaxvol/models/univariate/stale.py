@@ -55,7 +55,8 @@ def freedom(y: Array, length: Array, scale: Array) -> Array:
         sums = (stale_days + stale, pairs + after_two, triples + after_two * stale)
         return today, (run + 1) * stale, *sums
 
-    stale_days, pairs, triples = fold(count, (jnp.zeros((), y.dtype),) * 5, y, length=length)[2:]
+    zeros: tuple[Array, ...] = (jnp.zeros((), y.dtype),) * 5
+    stale_days, pairs, triples = fold(count, zeros, y, length=length)[2:]
     days = length.astype(y.dtype)
     share = jnp.maximum(stale_days / jnp.maximum(days, 1), triples / (pairs + _PRIOR_PAIRS))
     odds = jnp.maximum(share - _HARMLESS_SHARE, 0) / jnp.maximum(1 - share, 1e-3)

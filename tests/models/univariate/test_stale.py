@@ -74,7 +74,7 @@ def test_a_shape_that_is_fixed_cannot_be_mended_and_says_so():
 
 @pytest.mark.slow
 def test_clusterwise_garch_is_guarded_too():
-    states = pd.DataFrame({name: DAYS // 5 % 2 for name in STALE}, STALE.index)
+    states = pd.DataFrame(dict.fromkeys(STALE, DAYS // 5 % 2), STALE.index)
     fits = [jv.fit(jv.CWGARCH(1, dist=x), STALE, memberships=states) for x in ("t", "normal")]
     assert (fits[0].variance / fits[1].variance).median().between(0.5, 2).all()
     assert (fits[0].forecast(10).variance < 20 * STALE.var()).all(axis=None)
