@@ -13,6 +13,7 @@ import pandas as pd
 
 import jaxvol as jv
 from benchmarks import harness
+from jaxvol.engine.stages import clear_cache
 
 DAYS, WINDOW, REFIT_EVERY = 2500, 1500, 50
 FLOOR, SEPARATION = 0.1, 2.3263478740408408
@@ -89,10 +90,9 @@ def show(title, table):
 
 
 def time_clustering(realized, sample, device):
-    from jaxvol.models.clusterwise.days import forget
 
     def afresh():
-        forget()
+        clear_cache()
         return jv.clusterwise.cluster(realized, device=device)
 
     own = harness.measure(afresh)

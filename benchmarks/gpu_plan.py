@@ -22,10 +22,10 @@ from benchmarks.harness import table
 from benchmarks.launches import A100, Loop, loops_of, on_a100
 from jaxvol.backends.programs import Program
 from jaxvol.cli.names import build_models
+from jaxvol.core.plan import Block
+from jaxvol.core.variance import fitting
 from jaxvol.engine import devices
 from jaxvol.engine.job import Job
-from jaxvol.engine.lanes import Block
-from jaxvol.models.univariate import fitting
 from jaxvol.solvers import quadratic
 
 WINDOW = 1000

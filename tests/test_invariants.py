@@ -12,8 +12,9 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxvol as jv
 from jaxvol.backends import ffi, hints, unrolled
-from jaxvol.engine.devices import Kind
-from jaxvol.engine.lanes import Block
+from jaxvol.core.plan import Block
+from jaxvol.engine.devices import Compute, Kind
+from jaxvol.engine.run import run_stages
 from tests.cases import all_cases
 
 CASES = {case.name: case for case in all_cases()}
@@ -209,6 +210,7 @@ def test_estimation_lowers_for_cuda(case, monkeypatch):
     for dtype in case.model.precisions:
         job = baseline(case.name)._runs["m"].job
         job = type(job)(job.model, job.panel, job.schedule, job.options, dtype)
+        run_stages(job, Compute())
         sizing = job.sizing(Kind(is_accelerator=True, memory=1 << 34))
         with jax.enable_x64(dtype == "float64"), monkeypatch.context() as patch:
             patch.setattr(jax, "default_backend", lambda: "gpu")

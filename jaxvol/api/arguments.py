@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxvol.api.plausibility import Cells, wild_cells, wild_notices
 from jaxvol.checks import whole_number
+from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.own_loss import loss_notices
+from jaxvol.core.protocol import Model
 from jaxvol.data.names import printable
 from jaxvol.engine.run import Estimates
 from jaxvol.errors import InputError, about_assets, name_some, warn
-from jaxvol.models.own_loss import for_fitting, loss_notices
-from jaxvol.models.protocol import Model
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import WITHOUT_ESTIMATE, Status, has_estimate
 
@@ -80,7 +81,7 @@ def warn_about_lanes(
             lines += about_assets(f"{name}: {text}", labels, counts, totals)
         if (totals == 0).any():
             lines.append(f"{name}: too short for one window: {name_some(labels[totals == 0])}")
-        lines += [f"{name}: {x}" for x in job.model.notices(estimates.solution.params, job.panel)]
+        lines += [f"{name}: {x}" for x in job.host.notices(estimates.solution.params)]
         lines += [
             f"{name}: {x}" for x in loss_notices(job.model, job.options.loss, job.panel.returns)
         ]

@@ -7,18 +7,19 @@ from typing import Any
 
 from jaxvol.api.arguments import check_model, make_options, warn_about_lanes
 from jaxvol.api.forecast import usual_targets
-from jaxvol.api.inputs import Dataset, build_dataset, used_inputs
 from jaxvol.api.results import Backtest
-from jaxvol.api.rolled import Rolled, Study
-from jaxvol.api.run_folder import RunFolder
+from jaxvol.api.rolled import Rolled
 from jaxvol.checks import whole_number
+from jaxvol.core.estimator import observed_cells
+from jaxvol.core.panel import Schedule
+from jaxvol.core.protocol import Model
+from jaxvol.core.solve import check_steering
 from jaxvol.engine.devices import Compute
-from jaxvol.engine.lanes import observed_cells
+from jaxvol.engine.inputs import Dataset, build_dataset, used_inputs
+from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
-from jaxvol.models.panel import Schedule
-from jaxvol.models.protocol import Model
-from jaxvol.models.solve import check_steering
 from jaxvol.solvers.minimize import Loss
+from jaxvol.store.run_folder import RunFolder
 
 
 def backtest(
@@ -92,9 +93,9 @@ def backtest(
         for run in runs.values():
             if folder is None:
                 run.estimate(usual_targets(run.model))
-            elif not folder.restore(run):
-                run.estimate(usual_targets(run.model), folder.checkpoint(run))
-                folder.keep(run)
+            elif not run.restore(folder):
+                run.estimate(usual_targets(run.model), folder.checkpoint(run.name))
+                run.keep(folder)
     wild = {name: run.wild for name, run in runs.items()}
     warn_about_lanes({name: run.estimates for name, run in runs.items()}, wild)
     return Backtest(study, runs)

@@ -9,14 +9,14 @@ from jaxvol.api.arguments import (
     warn_about_lanes,
 )
 from jaxvol.api.fitted import Fit
-from jaxvol.api.inputs import build_dataset, used_inputs
 from jaxvol.api.plausibility import probed
+from jaxvol.core.panel import Schedule
+from jaxvol.core.protocol import Model
+from jaxvol.core.solve import check_steering
 from jaxvol.engine import run as engine
 from jaxvol.engine.devices import Compute
+from jaxvol.engine.inputs import build_dataset, used_inputs
 from jaxvol.errors import InputError
-from jaxvol.models.panel import Schedule
-from jaxvol.models.protocol import Model
-from jaxvol.models.solve import check_steering
 from jaxvol.solvers.minimize import Loss
 
 
@@ -56,7 +56,7 @@ def fit(
         max_steps: The most steps from any one start.
         device: "cpu", "gpu", "gpu:1" or JAX devices; by default all GPUs, or else the CPU.
         dtype: "float64" or "float32".
-        block_size: Lanes in a unit of work. It affects speed only.
+        block_size: Plan in a unit of work. It affects speed only.
         workers: Threads to run blocks on; by default one a core.
         client: A Dask client, to run blocks on its cluster.
         progress: Whether to show a progress bar; by default only on a terminal.

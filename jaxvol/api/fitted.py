@@ -11,28 +11,33 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import evaluation
-from jaxvol.api import saving
 from jaxvol.api.arguments import (
     lane_labels,
     status_labels,
 )
 from jaxvol.api.forecast import Forecast, check_method, labelled_rows
-from jaxvol.api.inputs import Dataset, regressor_array, regressor_tables, say
 from jaxvol.api.summary import Summary
 from jaxvol.checks import one_of, whole_number
+from jaxvol.core.capabilities import Clocked, without_a_clock
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution, observed_cells
+from jaxvol.core.panel import Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.plan import bucket
+from jaxvol.core.protocol import Model
+from jaxvol.core.released import ReleasedHooks
+from jaxvol.core.sandwich import COVARIANCE_KINDS
+from jaxvol.core.windows import Inputs
 from jaxvol.data.plausibility import about_origins
 from jaxvol.data.tables import as_table, like_input
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
-from jaxvol.engine.lanes import bucket, observed_cells
+from jaxvol.engine.inputs import Dataset, regressor_array, regressor_tables, say
 from jaxvol.errors import InputError
-from jaxvol.models.panel import Schedule
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Model, Request, Solution
-from jaxvol.solvers.inference import COVARIANCE_KINDS
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
+from jaxvol.store import saving
 
 
 def _properties(model: Model, params: Params, y: jax.Array, inputs: Inputs) -> Any:
@@ -287,7 +292,7 @@ class Fit:
         fitted = self._options.horizons
         steps = fitted[-1] if horizon is None else whole_number("horizon", horizon)
         horizons = tuple(range(1, steps + 1))
-        if self.model.direct:
+        if getattr(self.model, "direct", False):
             if steps not in fitted:
                 raise InputError(
                     f"{type(self.model).__name__} forecasts each horizon by its own regression, "
@@ -303,6 +308,8 @@ class Fit:
         estimates, panel = self._estimates, self._data.panel_for(self.model, self._options.loss)
         if as_of is not None:
             job, compute = estimates.job, estimates.compute
+            if not isinstance(self.model, Clocked | ReleasedHooks):
+                raise without_a_clock(self.model)
             panel = self.model.known_at(panel, as_of)
             job = engine.prepare(self.model, panel, job.schedule, self._options, compute)
             if np.array_equal(job.lanes.length, estimates.lanes.length):

@@ -9,19 +9,19 @@ import pandas as pd
 
 from jaxvol.api.arguments import warn_about_forecast
 from jaxvol.checks import one_of, tail_level
+from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS, offered_targets
+from jaxvol.core.dynamics import Request
+from jaxvol.core.plan import bucket
+from jaxvol.core.protocol import Model
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
-from jaxvol.engine.lanes import bucket
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
-from jaxvol.models.derived import HISTORICAL_RISK, offered_targets
-from jaxvol.models.protocol import Model, Request
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-STANDARD_TARGETS = ("variance", "mean", "log_square", "log_realized")
 RISK_METHODS = ("parametric", "historical")
 
 
@@ -55,12 +55,13 @@ class Forecast:
     def __init__(
         self,
         estimates: Estimates,
-        as_of: pd.Series,
+        assets: pd.Series | pd.Index,
         request: Request,
         ahead: "Mapping[str, np.ndarray]",
     ) -> None:
         self._estimates, self._request, self._ahead = estimates, request, ahead
-        self._as_of, self._assets = as_of, as_of.index
+        self._as_of = assets if isinstance(assets, pd.Series) else pd.Series(pd.NaT, assets)
+        self._assets = self._as_of.index
         self._model = estimates.job.model
         self._index = pd.Index(request.horizons, name="horizon")
         self._arrays = self._compute(targets=usual_targets(self._model))

@@ -4,18 +4,19 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxvol.api import saving
 from jaxvol.api.fitted import Fit
 from jaxvol.api.results import Backtest
-from jaxvol.api.rolled import Rolled, Study
-from jaxvol.api.run_folder import RunFolder
-from jaxvol.api.specification import decode
+from jaxvol.api.rolled import Rolled
+from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.panel import Schedule
 from jaxvol.engine.arrays import read_arrays, unpack_result
 from jaxvol.engine.devices import Compute
+from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
-from jaxvol.models.own_loss import for_fitting
-from jaxvol.models.panel import Schedule
 from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.store import saving
+from jaxvol.store.run_folder import RunFolder
+from jaxvol.store.specification import decode
 
 
 def _unsaved_loss(*_: Any) -> Any:
@@ -57,7 +58,7 @@ def load(path: str | os.PathLike[str], *, loss: Loss = None, device: Any = None)
     study = Study(data, schedule, options, compute, manifest["paths"], manifest["seed"])
     runs = {name: Rolled(name, decode(model), study) for name, model in manifest["models"]}
     saved = RunFolder(folder, list(runs))
-    if unfinished := [name for name, run in runs.items() if not saved.restore(run)]:
+    if unfinished := [name for name, run in runs.items() if not run.restore(saved)]:
         raise InputError(
             f"the run in {folder} has not finished {', '.join(unfinished)}; repeat the call or "
             "command that started it, and it will resume"

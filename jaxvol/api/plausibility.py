@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution, observed_cells
 from jaxvol.engine.job import Job
-from jaxvol.engine.lanes import observed_cells
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import RollingForecasts
 from jaxvol.errors import about_assets
-from jaxvol.models.protocol import Request, Solution
 from jaxvol.solvers.status import Status, has_estimate
 
 Cells = tuple[np.ndarray, ...]

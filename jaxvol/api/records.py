@@ -9,13 +9,14 @@ import pandas as pd
 from jaxvol import evaluation
 from jaxvol.api import covariances
 from jaxvol.api.arguments import status_labels
-from jaxvol.api.forecast import RISK_METHODS, STANDARD_TARGETS
-from jaxvol.api.rolled import Rolled, Study
+from jaxvol.api.forecast import RISK_METHODS
+from jaxvol.api.rolled import Rolled
 from jaxvol.checks import one_of, probability, tail_level
+from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS
+from jaxvol.core.protocol import Model
+from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.evaluation.risk_tests import DRAWS
-from jaxvol.models.derived import HISTORICAL_RISK
-from jaxvol.models.protocol import Model
 from jaxvol.solvers.status import Status
 
 FLOOR = 0.01

@@ -11,13 +11,12 @@ import pandas as pd
 
 from jaxvol import evaluation
 from jaxvol.api import covariances
-from jaxvol.api.forecast import STANDARD_TARGETS
 from jaxvol.api.records import FLOOR, Records
-from jaxvol.api.run_folder import RunFolder
 from jaxvol.checks import one_of
+from jaxvol.core.derived import STANDARD_TARGETS, offered_targets
 from jaxvol.errors import InputError
-from jaxvol.models.derived import offered_targets
 from jaxvol.solvers.status import has_estimate
+from jaxvol.store.run_folder import RunFolder
 
 Names = Sequence[str] | None
 Loss = str | Callable[..., Any]
@@ -226,8 +225,8 @@ class Backtest(Records):
         # One model without a single estimate would leave no day to compare the others on.
         empty = [k for k, run in self._runs.items() if not has_estimate(run.solution.status).any()]
         if models is None and empty:
-            named = evaluation.LOSSES.get(loss) if isinstance(loss, str) else None
-            meant = target or (named.target if named else "variance")
+            named = evaluation.LOSSES.get(str(loss))
+            meant = target or (named.target if named else "")
             offering = self._offering(meant if meant in STANDARD_TARGETS else "variance", None)
             models = [name for name in offering if name not in empty] or None
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
@@ -395,7 +394,7 @@ class Backtest(Records):
             losses: Target -> the name of its loss; by default `usual_losses()`.
             level: The tail probability of the value at risk.
         """
-        from jaxvol.api.reporting import write_report
+        from jaxvol.report.assembly import write_report
 
         return write_report(self, path, title=title, assets=assets, losses=losses, level=level)
 
@@ -403,7 +402,7 @@ class Backtest(Records):
         """Write the folder that `out=` would have left."""
         with RunFolder.open(path, self._study, self.models) as folder:
             for run in self._runs.values():
-                folder.keep(run)
+                run.keep(folder)
 
     def _heading(self) -> str:
         settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())

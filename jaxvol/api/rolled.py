@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,31 +10,19 @@ import pandas as pd
 from jaxvol.api import plausibility
 from jaxvol.api.arguments import lane_labels
 from jaxvol.api.forecast import check_target, labelled_rows
-from jaxvol.api.inputs import Dataset
 from jaxvol.backends.programs import describe
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.plan import Plan
+from jaxvol.core.protocol import Model
 from jaxvol.engine import run as engine
 from jaxvol.engine.checkpoint import Checkpoint
-from jaxvol.engine.devices import Compute
 from jaxvol.engine.job import Job
 from jaxvol.engine.kernels import Task
-from jaxvol.engine.lanes import Lanes
+from jaxvol.engine.study import Study
 from jaxvol.engine.tasks import Scorer
 from jaxvol.errors import InputError
-from jaxvol.models.panel import Schedule
-from jaxvol.models.protocol import Model, Request, Solution
-from jaxvol.solvers.minimize import Options
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    """What all the models of a backtest share."""
-
-    data: Dataset
-    schedule: Schedule
-    options: Options
-    compute: Compute
-    paths: int
-    seed: int
+from jaxvol.store.run_folder import RunFolder
 
 
 class Rolled:
@@ -54,12 +41,10 @@ class Rolled:
 
     @functools.cached_property
     def job(self) -> Job:
-        study = self.study
-        panel = study.data.panel_for(self.model, study.options.loss)
-        return engine.prepare(self.model, panel, study.schedule, study.options, study.compute)
+        return self.study.job(self.model)
 
     @property
-    def lanes(self) -> Lanes:
+    def lanes(self) -> Plan:
         return self.job.lanes
 
     @property
@@ -82,6 +67,15 @@ class Rolled:
     @functools.cached_property
     def wild(self) -> plausibility.Cells:
         return plausibility.wild_in_backtest(self.estimates, self.outputs)
+
+    def restore(self, folder: RunFolder) -> bool:
+        """Load the results, if the model has finished."""
+        if saved := folder.results(self.name):
+            self.solution, self.outputs = saved
+        return saved is not None
+
+    def keep(self, folder: RunFolder) -> None:
+        folder.keep(self.name, self.solution, self.outputs)
 
     def compute(
         self, targets: tuple[str, ...], scorer: Scorer | None = None, **settings: Any

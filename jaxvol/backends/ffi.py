@@ -39,20 +39,20 @@ _lock = threading.RLock()
 _objects: dict[str, bytes] = {}
 
 
-class Host(NamedTuple):
-    processor: str
+class Processor(NamedTuple):
+    name: str
     features: str
     vector_bytes: int
 
 
 @functools.cache
-def host() -> Host:
+def host() -> Processor:
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
     # A 16-byte unit, as on ARM, gets two registers for each value, which keeps its pipes full.
-    return Host(binding.get_host_cpu_name(), features, 64 if "+avx512f" in features else 32)
+    return Processor(binding.get_host_cpu_name(), features, 64 if "+avx512f" in features else 32)
 
 
 def version_in(header: str) -> tuple[int, int] | None:
@@ -113,7 +113,7 @@ def _machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(host().processor, host().features, 2, jit=True)
+    return target.create_target_machine(host().name, host().features, 2, jit=True)
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
     from jaxvol.api.results import Backtest
-    from jaxvol.api.run_outputs import Writer
+    from jaxvol.store.run_outputs import Writer
 
 
 @reads_files
@@ -79,7 +79,7 @@ def report(
     ] = None,
 ) -> None:
     """Write the HTML report of a saved backtest."""
-    from jaxvol.api.run_outputs import REPORT, write_outputs
+    from jaxvol.store.run_outputs import REPORT, write_outputs
 
     run = jv.load(folder)
     if not isinstance(run, jv.Backtest):
@@ -102,7 +102,7 @@ def _connect(scheduler: str | None) -> Any:
 def run_and_show(
     models: dict[str, Any], out: Path | None, inputs: Sequence[Path] = (), **arguments: Any
 ) -> None:
-    from jaxvol.api.run_outputs import REPORT, write_outputs
+    from jaxvol.store.run_outputs import REPORT, write_outputs
 
     started = time.perf_counter()
     try:

@@ -71,7 +71,7 @@ def forecast(
     (built,) = build_models([model], network, hours).values()
     shared.keep_inputs([out], shared.input_files(files, realized, network))
     inputs = shared.read_inputs(files, reading, realized)
-    horizons = range(1, horizon + 1) if built.direct else (1,)
+    horizons = range(1, horizon + 1) if getattr(built, "direct", False) else (1,)
     result = jv.fit(built, **inputs, horizons=horizons, loss=loss, device=device, dtype=dtype)
     target = target or built.targets[0]
     ahead = result.forecast(horizon, seed=seed)

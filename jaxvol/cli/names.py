@@ -1,64 +1,36 @@
-"""The command-line name of each model."""
+"""From a name on the command line to a model."""
 
+import inspect
 import re
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 import jaxvol as jv
+from jaxvol import families
 from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxvol.models.protocol import Model
+    from jaxvol.core.protocol import Model
 
-_VARIANCE_MODELS = ("garch", "gjr", "egarch", "aparch", "ewma")
+_DECLARED = families.command_names()
+NAMES = tuple(_DECLARED)
+# A variance model's name may carry its mean, its orders and its distribution.
 _PATTERN = re.compile(
-    rf"(?:ar(?P<ar>\d+)-|arma(?P<arma>\d\d)-|(?P<zero>zero)-)?(?P<model>{'|'.join(_VARIANCE_MODELS)})"
+    r"(?:ar(?P<ar>\d+)-|arma(?P<arma>\d\d)-|(?P<zero>zero)-)?(?P<model>[a-z-]+?)"
     r"(?P<orders>\d\d)?(?:-(?P<dist>normal|t|skewt|ged))?"
 )
-
-# name -> (class, arguments, the network that it takes unless --network names another).
-_OTHERS: dict[str, tuple[str, dict[str, Any], str | None]] = {
-    "auto": ("Select", {}, None),
-    "cwgarch": ("CWGARCH", {}, None),
-    "scwgarch": ("CWGARCH", {"smooth": True}, None),
-    "network-garch": ("NetworkGARCH", {}, "threshold:0.3"),
-    "gngarch": ("GNGARCH", {}, "threshold:0.3"),
-    "dcc-gngarch": ("DCCGNGARCH", {}, "threshold:0.3"),
-    "dcc": ("DCC", {}, None),
-    "ewma-covariance": ("EWMACovariance", {}, None),
-    "logarch": ("LogARCH", {}, None),
-    "network-logarch": ("NetworkLogARCH", {}, "inverse:euclidean"),
-    "network-logarch-long": ("NetworkLogARCH", {"memory": (1, 5, 22, 66)}, "threshold:1"),
-    "har": ("HAR", {}, None),
-    "har-levels": ("HAR", {"log": False}, None),
-    "network-har": ("NetworkHAR", {}, "threshold:1"),
-    **{
-        f"{prefix}-{form.lower()}": (f"Lasso{form}", {"penalty": penalty}, None)
-        for form in ("AR", "VAR")
-        for prefix, penalty in (
-            ("lasso", "lasso"),
-            ("hierarchical", "hierarchical"),
-            ("ordered", "ordered"),
-            ("ols", "none"),
-        )
-    },
-    "nar-garch": ("NARGARCH", {}, None),
-    "var-garch": ("VARGARCH", {}, None),
-    "arma-garch": ("ARMAGARCH", {}, None),
-    "ar": ("AR", {}, None),
-}
-NAMES = (*_VARIANCE_MODELS, *_OTHERS)
 
 
 def models() -> None:
     """List the names that --model and --models take."""
-    typer.echo(", ".join(_VARIANCE_MODELS))
-    typer.echo("  add a distribution, orders or a mean: gjr-t, garch21-ged, ar1-garch-skewt,")
-    typer.echo("  arma11-egarch, zero-garch")
-    for name, (model, arguments, network) in _OTHERS.items():
-        shown = ", ".join(f"{key}={value!r}" for key, value in arguments.items())
-        typer.echo(f"{name:22}{model}({shown})" + (f" on --network {network}" if network else ""))
+    for name, (model, arguments) in _DECLARED.items():
+        own = {key: x for key, x in arguments.items() if key not in ("network", "hours")}
+        shown = ", ".join(f"{key}={value!r}" for key, value in own.items())
+        network = f" on --network {arguments['network']}" if "network" in arguments else ""
+        typer.echo(f"{name:22}{model}({shown}){network}")
+    typer.echo("To a variance model, add a distribution, orders or a mean: gjr-t, garch21-ged,")
+    typer.echo("ar1-garch-skewt, arma11-egarch, zero-garch")
 
 
 def build_models(
@@ -67,36 +39,41 @@ def build_models(
     names = [name.strip().lower() for name in names]
     if len(set(names)) < len(names):
         raise InputError(f"--models names a model twice: {', '.join(names)}")
-    if network and not any(name in _OTHERS and _OTHERS[name][2] for name in names):
+    taken = {key for name in names if name in _DECLARED for key in _DECLARED[name][1]}
+    if network and "network" not in taken:
         raise InputError("none of these models uses --network")
-    if hours and "nar-garch" not in names:
-        raise InputError("only nar-garch uses --hours")
+    if hours and "hours" not in taken:
+        users = [name for name, (_, arguments) in _DECLARED.items() if "hours" in arguments]
+        raise InputError(f"only {', '.join(users)} uses --hours")
     return {name: _build(name, network, hours) for name in names}
 
 
 def _build(name: str, network: str | None, hours: list[str] | None) -> "Model":
-    if name in _OTHERS:
-        model, arguments, default = _OTHERS[name]
-        if default:
-            arguments = {**arguments, "network": _network(network or default)}
-        if hours and name == "nar-garch":
-            arguments = {**arguments, "hours": dict(map(_market_hours, hours))}
-        return getattr(jv, model)(**arguments)
-    parts = _PATTERN.fullmatch(name)
-    if parts is None or (parts["model"] == "ewma" and parts["orders"]):
+    parts = None if name in _DECLARED else _PATTERN.fullmatch(name)
+    exported, arguments = _DECLARED.get(parts["model"] if parts else name, (None, {}))
+    added = _modifiers(parts) if parts else {}
+    if exported is None or set(added) - set(inspect.signature(getattr(jv, exported)).parameters):
         raise InputError(
             f"there is no model named {name!r}; choose from {', '.join(NAMES)}, "
             "or see `jaxvol models` for forms such as gjr-t"
         )
-    arguments = {"dist": parts["dist"] or "normal"}
+    if "network" in arguments:
+        added["network"] = _network(network or arguments["network"])
+    if hours and "hours" in arguments:
+        added["hours"] = dict(map(_market_hours, hours))
+    return getattr(jv, exported)(**arguments | added)
+
+
+def _modifiers(parts: re.Match[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {"dist": parts["dist"] or "normal"}
     if parts["orders"]:
-        arguments["p"], arguments["q"] = map(int, parts["orders"])
+        found["p"], found["q"] = map(int, parts["orders"])
     if parts["ar"] or parts["arma"]:
         ar, ma = list(parts["arma"]) if parts["arma"] else [parts["ar"], "0"]
-        arguments["mean"] = jv.ARMA(int(ar), int(ma))
+        found["mean"] = jv.ARMA(int(ar), int(ma))
     elif parts["zero"]:
-        arguments["mean"] = "zero"
-    return getattr(jv, parts["model"].upper())(**arguments)
+        found["mean"] = "zero"
+    return found
 
 
 def _network(text: str) -> Any:

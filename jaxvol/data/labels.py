@@ -15,7 +15,7 @@ from jaxvol.data.reader.dates import (
     is_date,
     read_stamps,
 )
-from jaxvol.data.reader.request import Notes, Options
+from jaxvol.data.reader.request import Notes, ReadOptions
 from jaxvol.errors import InputError
 
 _TEMPORAL = ("date", "datetime", "datetime64", "period")
@@ -103,7 +103,7 @@ def _are_date_texts(labels: pd.Index) -> bool:
 
 def _read(texts: pa.ChunkedArray) -> pd.DatetimeIndex:
     def read(**options: object) -> pd.DatetimeIndex:
-        return read_stamps(texts, lambda row: "a label", Options(**options), Notes())  # type: ignore[arg-type]
+        return read_stamps(texts, lambda row: "a label", ReadOptions(**options), Notes())  # type: ignore[arg-type]
 
     if not (sound := could_be_dates(texts)).all():
         raise InputError(f"{texts[int(sound.argmin())].as_py()!r} is not a date like the others")

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.labels import row_name
+from jaxvol.data.layout import Piece, read_file
 from jaxvol.data.names import printable
 from jaxvol.data.reader import fields, limits
-from jaxvol.data.reader.layout import Piece, read_file
-from jaxvol.data.reader.request import Note, Notes, Options, count, option
+from jaxvol.data.reader.request import Note, Notes, ReadOptions, count, option
 from jaxvol.data.reader.sources import Source, blame, open_files
 from jaxvol.data.returns import LEVELS_ADVICE, differences, is_dummy, kind_of, log_returns
 from jaxvol.errors import InputError, name_some, warn
@@ -111,8 +111,8 @@ def read_returns(
     return returns, [printable(note.text) for note in contents.notes]
 
 
-def make_options(missing: Any = None, delimiter: str | None = None, **others: Any) -> Options:
-    known = {field.name for field in dataclasses.fields(Options)}
+def make_options(missing: Any = None, delimiter: str | None = None, **others: Any) -> ReadOptions:
+    known = {field.name for field in dataclasses.fields(ReadOptions)}
     if unknown := sorted(set(others) - known):
         raise TypeError(
             f"unexpected keyword argument {unknown[0]!r}; see read_table for the options"
@@ -121,10 +121,10 @@ def make_options(missing: Any = None, delimiter: str | None = None, **others: An
         missing = [] if missing is None else [missing]
     # A tab is hard to type in a shell.
     delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
-    return Options(missing=tuple(map(str, missing)), delimiter=delimiter, **others)
+    return ReadOptions(missing=tuple(map(str, missing)), delimiter=delimiter, **others)
 
 
-def read_contents(source: Source, options: Options) -> Contents:
+def read_contents(source: Source, options: ReadOptions) -> Contents:
     notes = Notes()
     pieces: list[tuple[str, str, Piece]] = []
     said: dict[Note, list[str]] = {}

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Solution
+from jaxvol.core.estimator import Solution
+from jaxvol.core.params import Params
 
 Arrays = dict[str, np.ndarray]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import pyarrow as pa
 
+from jaxvol.core.estimator import Estimator
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.plan import Block
 from jaxvol.engine.arrays import pack_result, read_arrays, unpack_result, write_arrays
-from jaxvol.engine.lanes import Block
 from jaxvol.errors import name_some, warn
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.protocol import Model
 
 
 class Checkpoint:
@@ -19,7 +19,7 @@ class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def for_stage(self, model: Model, panel: Panel, schedule: Schedule) -> "Checkpoint":
+    def for_stage(self, model: Estimator, panel: Panel, schedule: Schedule) -> "Checkpoint":
         """The blocks of a first stage, which a resumed run may ask for on other assets."""
         name = repr((model, schedule, panel.returns.shape)).encode()
         return Checkpoint(self.folder / f"stage-{panel.digest(name)[:16]}")

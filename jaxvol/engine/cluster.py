@@ -6,8 +6,8 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from jaxvol.core.plan import Block
 from jaxvol.engine import devices
-from jaxvol.engine.lanes import Block
 from jaxvol.errors import warn
 
 _POLL_SECONDS = 0.5

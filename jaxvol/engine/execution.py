@@ -12,9 +12,9 @@ from typing import Any
 import threadpoolctl
 
 from jaxvol.backends import programs
+from jaxvol.core.plan import Block
 from jaxvol.engine.cluster import run_on_cluster
 from jaxvol.engine.devices import Compute
-from jaxvol.engine.lanes import Block
 
 Work = Callable[[Block, Any], Any]
 """(block, device) -> result. For a cluster it is pickled, with the panel that it holds."""

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxvol.backends.programs import Program, is_built_in
+from jaxvol.core.estimator import Solution, observed_cells, plan_for
+from jaxvol.core.host import Host
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.plan import Block, bucket
 from jaxvol.engine import devices
 from jaxvol.engine.kernels import Data, Launch, Task, estimate_kernel, task_kernel
-from jaxvol.engine.lanes import Block, Lanes, bucket, observed_cells
 from jaxvol.engine.sizing import Sizing
 from jaxvol.errors import InputError
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Model, Solution
 from jaxvol.solvers.minimize import Options, default_max_steps, default_tolerance
 
 # For a per-asset model, then for a joint one.
@@ -36,20 +37,28 @@ class TaskKernels:
 
 
 class Job:
-    """It can be pickled, and then brings no device buffers with it."""
+    """A first stage's job has an `Estimator` for its model. Pickling leaves device buffers out."""
 
     def __init__(
-        self, model: Model, panel: Panel, schedule: Schedule, options: Options, dtype: str
+        self,
+        model: Any,
+        panel: Panel,
+        schedule: Schedule,
+        options: Options,
+        dtype: str,
+        rows: int | None = None,
     ) -> None:
         if dtype not in model.precisions:
             raise InputError(
                 f"{type(model).__name__} cannot be trusted in {dtype}; leave dtype at 'float64'"
             )
-        self.model, self.panel, self.schedule, self.dtype = model, panel, schedule, np.dtype(dtype)
+        self.model, self.schedule, self.dtype = model, schedule, np.dtype(dtype)
         self.core = model.for_kernels()
-        self.lanes = Lanes.plan(model, panel, schedule)
+        self.lanes = plan_for(model, panel, schedule)
+        self.host: Host = model.on_host(panel, self.lanes)
+        self.awaits_stages = bool(self.host.stages)
         self.longest = longest = int(self.lanes.length.max(initial=1))
-        self.rows = bucket(max(longest, 32))
+        self.rows = rows or bucket(max(longest, 32))
         if model.joint:
             grows = schedule.window is None or schedule.expanding
             step = _JOINT_ROWS if grows and is_built_in(type(model)) else 1
@@ -74,6 +83,10 @@ class Job:
         self._sizings: dict[Any, Sizing] = {}
         self._programs: dict[Any, Program] = {}
         self._locks: dict[Any, threading.Lock] = {}
+
+    @property
+    def panel(self) -> Panel:
+        return self.host.panel
 
     def check_fits(self, device: Any) -> None:
         available = devices.memory_of(device)
@@ -187,8 +200,8 @@ class Job:
     def _launch(self, block: Block, size: int) -> Launch:
         plan, count, chosen = self.lanes, block.stop - block.first, _padded(block, size)
         inputs: dict[str, np.ndarray] = {}
-        if type(self.model).window_inputs is not Model.window_inputs:
-            own = [self.model.window_inputs(self.panel, plan.window(i)) for i in range(*block)]
+        if first := self.host.window_inputs(plan.window(block.first)):
+            own = [first, *(self.host.window_inputs(plan.window(i)) for i in range(*block)[1:])]
             inputs = jax.tree.map(lambda *xs: self._cast(np.stack(xs))[chosen - block.first], *own)
         real = np.arange(size) < count
         return Launch(

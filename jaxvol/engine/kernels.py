@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Model, Solution
-from jaxvol.models.solve import without_guesses
-from jaxvol.models.windows import Spread, Windows, in_batches
+from jaxvol.core.estimator import Solution
+from jaxvol.core.params import Params
+from jaxvol.core.protocol import Model
+from jaxvol.core.solve import without_guesses
+from jaxvol.core.windows import Inputs, Spread, Windows, in_batches
 from jaxvol.solvers.chains import Chains
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.rows import entry

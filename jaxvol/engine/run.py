@@ -9,6 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.host import Stage
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.plan import Block, Plan, bucket
+from jaxvol.core.protocol import Model
+from jaxvol.core.released import ReleasedHooks
 from jaxvol.engine import devices
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.cluster import survey
@@ -16,10 +23,8 @@ from jaxvol.engine.devices import Compute
 from jaxvol.engine.execution import Work, one_blas_thread, progress_bar, run_blocks
 from jaxvol.engine.job import Job, TaskKernels, concatenate
 from jaxvol.engine.kernels import Task
-from jaxvol.engine.lanes import Block, Lanes, bucket
+from jaxvol.engine.stages import results_of
 from jaxvol.engine.tasks import RollingForecasts, Scorer
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.protocol import Model, Request, Solution
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 
@@ -33,17 +38,20 @@ class Estimates:
     compute: Compute
 
     @property
-    def lanes(self) -> Lanes:
+    def lanes(self) -> Plan:
         return self.job.lanes
 
     def apply(self, task: Task, ahead: Mapping[str, np.ndarray] | None = None) -> PyTree:
         """Run a task on every lane. A lane without an estimate gives NaN."""
+        run_stages(self.job, self.compute)
         work = functools.partial(_apply, self.job, TaskKernels(task), self.solution, ahead)
         return _gather(work, self.job, self.compute, is_light=True)
 
 
 @dataclass(frozen=True)
 class _FirstStage:
+    """What the hooks of a user's model may call."""
+
     compute: Compute
     checkpoint: Checkpoint | None = None
 
@@ -51,7 +59,7 @@ class _FirstStage:
     def devices(self) -> list[Any]:
         return self.compute.for_light_work().thread_devices()
 
-    def __call__(self, model: Model, panel: Panel, schedule: Schedule) -> Estimates:
+    def __call__(self, model: Any, panel: Panel, schedule: Schedule) -> Estimates:
         job = prepare(model, panel, schedule, Options(), self.compute)
         checkpoint = self.checkpoint and self.checkpoint.for_stage(model, panel, schedule)
         return estimate(job, self.compute, None, checkpoint, "first stage")[0]
@@ -68,6 +76,24 @@ def prepare(
     return job
 
 
+def stage_results(
+    stage: Stage, compute: Compute, checkpoint: Checkpoint | None = None
+) -> list[np.ndarray]:
+    def run(panel: Panel) -> tuple[Plan, Solution]:
+        job = Job(stage.estimator, panel, stage.schedule, Options(), "float64", stage.rows)
+        saved = checkpoint and checkpoint.for_stage(stage.estimator, panel, stage.schedule)
+        return job.lanes, estimate(job, compute, None, saved, "first stage")[0].solution
+
+    return results_of(stage, run)
+
+
+def run_stages(job: Job, compute: Compute, checkpoint: Checkpoint | None = None) -> None:
+    """Not before the device needs them, so that a saved result opens without any."""
+    if job.awaits_stages:
+        job.host.take([stage_results(stage, compute, checkpoint) for stage in job.host.stages])
+        job.awaits_stages = False
+
+
 def estimate(
     job: Job,
     compute: Compute,
@@ -76,7 +102,9 @@ def estimate(
     label: str = "",
 ) -> tuple[Estimates, PyTree]:
     """Estimate all lanes, running `task` on each block as soon as it is estimated."""
-    job.model.before_estimation(job.panel, _FirstStage(compute, checkpoint))
+    run_stages(job, compute, checkpoint)
+    if isinstance(job.model, ReleasedHooks):
+        job.model.before_estimation(job.panel, _FirstStage(compute, checkpoint))
     work = functools.partial(_estimate, job, task and TaskKernels(task))
     solution, outputs = _gather(work, job, compute, checkpoint, label)
     return Estimates(job, solution, compute.for_light_work()), outputs

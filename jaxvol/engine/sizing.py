@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from jaxvol.core.estimator import Estimator, SideBySide
+from jaxvol.core.plan import bucket
+from jaxvol.core.windows import Spread
 from jaxvol.engine.devices import Kind
-from jaxvol.engine.lanes import bucket
-from jaxvol.models.protocol import Model, SideBySide
-from jaxvol.models.windows import Spread
 
 # A CPU's launches all have one size, so that one kernel serves every panel and block size.
 _CPU_LANES_TOGETHER, _CPU_LANES_IN_TURN, _CPU_JOINT_LANES = 8192, 512, 8
@@ -25,7 +25,7 @@ _MOST_LAUNCHES_IN_A_BLOCK = 4
 
 
 class Sizing(NamedTuple):
-    model: Model
+    model: Estimator
     lane_bytes: int
     chain: int
     kind: Kind

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.core.derived import calibrate, predict
+from jaxvol.core.dynamics import Request
+from jaxvol.core.params import Params
+from jaxvol.core.protocol import Model, label_paths
+from jaxvol.core.windows import Inputs
 from jaxvol.engine.kernels import Lane
-from jaxvol.models.derived import calibrate, predict
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Model, Request, label_paths
 from jaxvol.solvers.minimize import Options
 
 Scorer = Callable[[dict[str, Array], Array, Array], dict[str, Array]]

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.checks import one_of, probability, tail_level, whole_number
+from jaxvol.core import loss_order
 from jaxvol.errors import InputError, name_some, warn
-from jaxvol.models import own_loss
 
 from ._tables import known_at_origin, origin_rows, reject
 
@@ -127,7 +127,7 @@ def find_loss(loss: str | DailyLoss, options: Mapping[str, Any]) -> Loss:
 
 
 def _wrap(function: DailyLoss) -> Callable[..., DailyLoss]:
-    outcome_first = own_loss.forecast_comes_first(function) is False
+    outcome_first = loss_order.forecast_comes_first(function) is False
 
     def prepare(outcome: pd.DataFrame, horizon: int, /, **options: Any) -> DailyLoss:
         actual = outcome.to_numpy()
@@ -152,8 +152,10 @@ def _wrap(function: DailyLoss) -> Callable[..., DailyLoss]:
 
         # Signed outcomes are left alone: a value at risk is scored against returns that it is not
         # meant to equal.
-        if not (actual < 0).any() and own_loss.favours_a_wrong_forecast(lambda k: call(k * actual)):
-            warn(own_loss.not_least_at_the_truth(_ORDER))
+        if not (actual < 0).any() and loss_order.favours_a_wrong_forecast(
+            lambda k: call(k * actual)
+        ):
+            warn(loss_order.not_least_at_the_truth(_ORDER))
         return daily
 
     return prepare

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.checks import one_of, tail_level, whole_number
+from jaxvol.core.tails import lower_tail
 from jaxvol.errors import InputError, name_some, warn
-from jaxvol.tails import lower_tail
 
 from ._tables import Table, align, known_at_origin, labelled, origin_rows, reject, shaped_like
 from .losses import require_positive

@@ -1,7 +1,7 @@
 """Backtests of value at risk and expected shortfall, one day ahead.
 
 An exception is a day whose loss exceeds the value at risk. Exceptions are rare, so a sample of
-them is held as their day numbers: [samples, slots], ascending, with unused slots at `days` or
+them is held as their day numbers: [samples, places], ascending, with unused places at `days` or
 more. The observed sample and those simulated under the null then share each statistic's code.
 """
 
@@ -177,10 +177,10 @@ def _test(
     statistics, pvalues, chi2_pvalues = np.full((3, len(counts)), np.nan)
     # Day numbers are drawn slot by slot, so a short series sees the same draws whatever the length
     # of the other columns.
-    gaps = np.random.default_rng(seed).geometric(level, (_slots(counts.max(), level), draws))
+    gaps = np.random.default_rng(seed).geometric(level, (_most_hits(counts.max(), level), draws))
     null_hits = gaps.cumsum(axis=0).T - 1
     for days in np.unique(counts[counts >= fewest_days]):
-        null = statistic(np.ascontiguousarray(null_hits[:, : _slots(days, level)]), days)
+        null = statistic(np.ascontiguousarray(null_hits[:, : _most_hits(days, level)]), days)
         for j in np.flatnonzero(counts == days):
             hits, risk = np.flatnonzero(exceeded[j, used[j]])[None], at_risk[j, used[j]]
             (statistics[j],), freedom = statistic(hits, days)(risk)
@@ -200,7 +200,7 @@ def _test(
     return result
 
 
-def _slots(days: int, level: float) -> int:
+def _most_hits(days: int, level: float) -> int:
     """More exceptions than a sample under the null will have."""
     return int(days * level + 5 * np.sqrt(days * level)) + 5
 
@@ -252,14 +252,14 @@ def _dynamic_quantile(hits: np.ndarray, days: int, level: float, lags: int) -> C
         products[:, lag, lag:one] = products[:, lag:one, lag] = pairs
         products[:, lag, one] = products[:, one, lag] = pairs[:, 0]
     products[:, one, one] = days - lags
-    slots = np.minimum(hits, days)
+    places = np.minimum(hits, days)
 
     def given(value_at_risk: np.ndarray) -> tuple[np.ndarray, int]:
         x = value_at_risk[lags:] - value_at_risk[lags:].mean()
         varies = x.std() > 1e-12 * np.abs(value_at_risk).mean()
         x = np.pad(x / x.std() if varies else 0 * x, (lags, lags + 1))
         for lag in range(lags + 1):
-            products[:, lag, risk] = products[:, risk, lag] = x[lag:][slots].sum(axis=1)
+            products[:, lag, risk] = products[:, risk, lag] = x[lag:][places].sum(axis=1)
         products[:, risk, risk] = x @ x
         gram, moment = products[:, 1:, 1:], products[:, 1:, 0] - level * products[:, 1:, one]
         # The ridge stands in for dropping the empty columns of a sample without exceptions.

@@ -51,7 +51,7 @@ class Risk:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimation:
+class FitHistory:
     """One model's estimates through time, and the fits that did not simply converge."""
 
     specification: str
@@ -77,6 +77,6 @@ class Report:
     comparisons: list[Comparison]
     level: float
     risks: dict[str, Risk]
-    estimations: dict[str, Estimation]
+    estimations: dict[str, FitHistory]
     status_counts: pd.DataFrame
     notes: list[str]

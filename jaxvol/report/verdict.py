@@ -12,7 +12,7 @@ _FEW_PERIODS = 100
 
 
 @dataclass(frozen=True)
-class Finding:
+class Verdict:
     topic: str
     headline: str
     detail: str
@@ -23,21 +23,21 @@ def topic(comparison: Comparison) -> str:
     return f"{target}, {counted(comparison.horizon, 'step')} ahead"
 
 
-def on_accuracy(comparison: Comparison) -> Finding:
+def on_accuracy(comparison: Comparison) -> Verdict:
     """Which models are best. Significance is that of the model confidence set."""
     ranking, periods = comparison.ranking, len(comparison.daily)
     best, loss = ranking.index[0], loss_name(comparison.loss)
     name, score = listed([best]), number(ranking["mean"].iloc[0])
     if len(ranking) == 1:
         headline = f"{name} is the only model scored, so there is nothing to compare."
-        return Finding(topic(comparison), headline, f"Its mean {loss} is {score}.")
+        return Verdict(topic(comparison), headline, f"Its mean {loss} is {score}.")
 
     second = ranking.iloc[1]
     rival = listed([second.name])
     detail = f"Mean {loss} is {score} for {name} and {number(second['mean'])} for {rival}"
     if "in_set" not in ranking:
         headline = f"{name} has the lowest loss, but there are too few forecasts to test that."
-        return Finding(topic(comparison), headline, f"{detail}.")
+        return Verdict(topic(comparison), headline, f"{detail}.")
 
     if not np.isnan(second["pvalue"]):
         shown = pvalue(second["pvalue"])
@@ -64,14 +64,14 @@ def on_accuracy(comparison: Comparison) -> Finding:
         detail += f" and rules out {listed(dropped)}." if len(dropped) else "."
     if periods < _FEW_PERIODS:
         detail += f" With only {counted(periods, 'target date')}, the tests are a rough guide."
-    return Finding(topic(comparison), headline, detail)
+    return Verdict(topic(comparison), headline, detail)
 
 
 def rejected(pvalues: pd.Series) -> str:
     return f"{(pvalues < TEST_SIZE).sum():,} of {pvalues.count():,}"
 
 
-def on_risk(report: Report) -> Finding:
+def on_risk(report: Report) -> Verdict:
     name, risk = min(report.risks.items(), key=lambda pair: abs(pair[1].rate - report.level))
     name, rate, pvalues = listed([name]), percent(risk.rate, 2), risk.tests["kupiec"]
     headline = f"{name} is breached {rate} of the time"
@@ -83,10 +83,10 @@ def on_risk(report: Report) -> Finding:
         detail += f"rejects the promised rate for {rejected(pvalues)} assets."
     else:
         detail += f"{'rejects' if pvalues.iloc[0] < TEST_SIZE else 'accepts'} the promised rate."
-    return Finding(f"{100 * report.level:g}% value at risk", headline, detail)
+    return Verdict(f"{100 * report.level:g}% value at risk", headline, detail)
 
 
-def on_fits(report: Report) -> Finding:
+def on_fits(report: Report) -> Verdict:
     counts = report.status_counts.sum()
     fits, unfinished = counts.sum(), counts["max_steps"]
     empty = counts[["constant", "too_short", "failed"]].sum()
@@ -98,4 +98,4 @@ def on_fits(report: Report) -> Finding:
     short = dict.fromkeys(x for model in report.estimations.values() for x in model.no_window)
     if short:
         detail += f" Too short for one window: {listed(short)}."
-    return Finding("Estimation", headline, detail.strip())
+    return Verdict("Estimation", headline, detail.strip())

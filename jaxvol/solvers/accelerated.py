@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 _RELAX, _TIGHTEN = 0.95, 1.5
 
 
-class Descent(NamedTuple):
+class ProximalResult(NamedTuple):
     point: Array
     curvature: Array
     """The reciprocal of the last step length."""
@@ -22,7 +22,7 @@ class Descent(NamedTuple):
 
 
 class _State(NamedTuple):
-    tried: Descent
+    tried: ProximalResult
     accepted: Array
     """The last accepted point, stacked on its product with the Hessian."""
     ahead: Array
@@ -38,7 +38,7 @@ def accelerated_proximal_gradient(
     curvature: Array,
     tolerance: ArrayLike,
     max_steps: int,
-) -> Descent:
+) -> ProximalResult:
     """Minimise b'Gb / 2 - moment'b + penalty(b), until the KKT residual is within `tolerance`.
 
     This is FISTA (Beck and Teboulle) with backtracking, and with the gradient restarts of
@@ -61,7 +61,7 @@ def accelerated_proximal_gradient(
         extrapolated = new + (momentum - 1) / following * (new - state.accepted)
         curvature = jnp.where(accept, _RELAX * curvature, jnp.maximum(met, _TIGHTEN * curvature))
         return _State(
-            Descent(point, curvature, residual, state.tried.steps + 1),
+            ProximalResult(point, curvature, residual, state.tried.steps + 1),
             jnp.where(accept, new, state.accepted),
             jnp.where(accept, extrapolated, state.ahead),
             jnp.where(accept, following, state.momentum),
@@ -71,5 +71,5 @@ def accelerated_proximal_gradient(
         return (state.tried.residual > tolerance) & (state.tried.steps < max_steps)
 
     first, one = jnp.stack([start, product(start)]), jnp.ones((), start.dtype)
-    untried = Descent(start, curvature, jnp.inf * one, jnp.int32(0))
+    untried = ProximalResult(start, curvature, jnp.inf * one, jnp.int32(0))
     return lax.while_loop(unfinished, step, _State(untried, first, first, one)).tried

@@ -1,6 +1,6 @@
 """The lasso's active set, followed down its piecewise linear path (Osborne, Presnell, Turlach).
 
-Active coefficients live in a fixed number of slots, with the inverse of their Gram matrix kept up
+Active coefficients live in a fixed number of places, with the inverse of their Gram matrix kept up
 by rank-one changes. Nothing here checks the result: it is a start for a solver that does.
 """
 
@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxvol.solvers.rows import entry, sum_rows, with_entry
 
 _DEGENERATE = 1e-10
-_BENDS_FOR_EACH_SLOT = 50
+_BENDS_FOR_EACH_PLACE = 50
 
 
 class _Knot(NamedTuple):
@@ -36,14 +36,14 @@ def follow_path(
     gram: Float[Array, "n n"],
     moment: Float[Array, " n"],
     strengths: Float[Array, " grid"],
-    slots: int,
+    capacity: int,
     native: bool,
 ) -> tuple[Array, Array, Array]:
-    """At each of the falling `strengths`, the slots' regressors and values. Also the steps taken.
+    """At each of the falling `strengths`, the places' regressors and values. Also the steps taken.
 
-    `native` loops over the slots in use, where an accelerator does better to multiply them all.
+    `native` loops over the places in use, where an accelerator does better to multiply them all.
     """
-    places, everyone = jnp.arange(slots, dtype=jnp.int32), jnp.arange(len(gram), dtype=jnp.int32)
+    places, everyone = jnp.arange(capacity, dtype=jnp.int32), jnp.arange(len(gram), dtype=jnp.int32)
 
     def combine(matrix: Array, rows: Array, weights: Array, count: Array) -> Array:
         return sum_rows(matrix, rows, weights, count) if native else weights @ matrix[rows]
@@ -102,7 +102,7 @@ def follow_path(
         )
 
     def reach(knot: _Knot, target: Array) -> tuple[_Knot, tuple[Array, Array]]:
-        most = _BENDS_FOR_EACH_SLOT * slots + len(strengths)
+        most = _BENDS_FOR_EACH_PLACE * capacity + len(strengths)
         knot = lax.while_loop(
             lambda knot: (knot.strength > target) & (knot.steps < most),
             lambda knot: bend(knot, target),
@@ -110,7 +110,7 @@ def follow_path(
         )
         return knot, (knot.members, knot.values)
 
-    empty, zero = jnp.zeros(slots, gram.dtype), jnp.int32(0)
+    empty, zero = jnp.zeros(capacity, gram.dtype), jnp.int32(0)
     top = jnp.max(jnp.abs(moment))
     first = _Knot(
         top, moment, everyone < 0, 0 * places, empty, empty, jnp.outer(empty, empty), zero, zero

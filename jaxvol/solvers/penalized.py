@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxvol.backends.hints import by_platform, natively
 from jaxvol.backends.lanes import when
-from jaxvol.solvers.accelerated import Descent, accelerated_proximal_gradient
+from jaxvol.solvers.accelerated import ProximalResult, accelerated_proximal_gradient
 from jaxvol.solvers.homotopy import follow_path
 from jaxvol.solvers.least_squares import least_squares
 from jaxvol.solvers.proximal import prox_hierarchical, prox_lasso, tail_norms
@@ -32,7 +32,7 @@ _BISECTIONS = 60
 class Method:
     hierarchical: bool
     """The nested group penalty, or else the sum of absolute values."""
-    slots: int = 0
+    capacity: int = 0
     """The most non-zero coefficients that the homotopy tracks; 0 does without it."""
     max_steps: int = 200_000
     """For each strength. Reaching it is reported, as a failure to converge."""
@@ -92,7 +92,7 @@ def _descend(
     strengths: Array,
     starts: Array,
     given: Array,
-) -> Descent:
+) -> ProximalResult:
     """Accelerated proximal gradient at each strength, from its start where one is `given`."""
     prox = prox_hierarchical if method.hierarchical else prox_lasso
     sparse = native and len(gram) >= _FEWEST_FOR_SPARSE_PRODUCT
@@ -100,7 +100,7 @@ def _descend(
     tolerance = max(TOLERANCE, 100 * float(limits.eps)) * jnp.max(jnp.abs(moment))
     curvature = jnp.maximum(gram[0, 0], 1)
 
-    def solve(strength: Array, start: Array, given: Array) -> Descent:
+    def solve(strength: Array, start: Array, given: Array) -> ProximalResult:
         found = accelerated_proximal_gradient(
             functools.partial(sparse_product if sparse else jnp.dot, gram),
             moment.ravel(),
@@ -137,8 +137,8 @@ def solve_path(
 
     starts, steps = jnp.zeros((len(strengths), len(gram)), gram.dtype), jnp.int32(0)
     given = strengths >= largest_strength(moment, method.hierarchical)
-    if method.slots:
-        follow = functools.partial(follow_path, slots=method.slots, native=native)
+    if method.capacity:
+        follow = functools.partial(follow_path, capacity=method.capacity, native=native)
         members, values, steps = run(follow, gram, moment.ravel(), strengths)
         starts = starts.at[jnp.arange(len(strengths))[:, None], members].add(values)
         given = jnp.ones_like(given)

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.api.reporting import write_report
+from jaxvol.report.assembly import write_report
 from tests.cases import market
 
 DATA = market(3, 1000)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 from jaxvol.backends import cache, ffi, programs
 from jaxvol.backends.programs import Program, describe
-from jaxvol.models.univariate.scoring import split_exponent
+from jaxvol.core.variance.scoring import split_exponent
 from tests.cases import market
 
 X = np.array([3.0, 40.0], np.float32)

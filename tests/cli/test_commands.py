@@ -109,8 +109,8 @@ def test_an_input_is_never_replaced(jaxvol, command):
 
 @pytest.fixture
 def quick_report(monkeypatch):
-    monkeypatch.setattr("jaxvol.api.reporting.gather", lambda *_: None)
-    monkeypatch.setattr("jaxvol.api.reporting.render", lambda _: "page")
+    monkeypatch.setattr("jaxvol.report.assembly.gather", lambda *_: None)
+    monkeypatch.setattr("jaxvol.report.assembly.render", lambda _: "page")
 
 
 BACKTEST = "backtest prices.csv --models ewma --window 250 --refit-every 250 --out run"

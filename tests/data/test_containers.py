@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
-from jaxvol.api.inputs import build_dataset
 from jaxvol.data.labels import dates_of
 from jaxvol.data.tables import as_table
+from jaxvol.engine.inputs import build_dataset
 
 pytestmark = pytest.mark.filterwarnings("error::jaxvol.errors.JaxvolWarning")
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.api.inputs import build_dataset
 from jaxvol.data.plausibility import about_origins
+from jaxvol.engine.inputs import build_dataset
 
 PRICES = jv.data.simulated_prices(3, 1001, seed=8)
 RETURNS = jv.log_returns(PRICES)

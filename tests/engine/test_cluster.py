@@ -6,13 +6,13 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.plan import Block
 from jaxvol.engine import devices
 from jaxvol.engine import run as engine
 from jaxvol.engine.cluster import run_on_cluster
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.job import Job
-from jaxvol.engine.lanes import Block
-from jaxvol.models.panel import Panel, Schedule
 from jaxvol.solvers.minimize import Options
 from tests.engine.test_devices import A100, forecasts
 

@@ -12,14 +12,14 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.backends.programs import Program
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.plan import Block
+from jaxvol.core.variance.fitting import fit_windows
 from jaxvol.engine import devices
 from jaxvol.engine import run as engine
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.job import Job
-from jaxvol.engine.lanes import Block
 from jaxvol.models.nar.orders import OrderSearch
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.univariate.fitting import fit_windows
 from jaxvol.solvers.minimize import Options
 from tests.cases import market
 
@@ -97,8 +97,8 @@ def test_margins_and_orders_are_lanes_of_one_loop(model, lanes, monkeypatch, x64
             raise Seen
         return fit_windows(model, windows, *arguments)
 
-    for module in ("univariate.model", "nar.orders"):
-        monkeypatch.setattr(f"jaxvol.models.{module}.fit_windows", record)
+    for module in ("core.variance.model", "models.nar.orders"):
+        monkeypatch.setattr(f"jaxvol.{module}.fit_windows", record)
     panel = Panel(RETURNS.to_numpy(), tuple(RETURNS), np.arange(600))
     job = Job(model, panel, Schedule(250), Options(), "float64")
     program, launch = job.estimation(Block(0, 8), job.sizing(devices.Kind(False, 1 << 34)))

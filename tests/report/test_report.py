@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.api.reporting import gather
+from jaxvol.report.assembly import gather
 
 
 class Flat(jv.Model):

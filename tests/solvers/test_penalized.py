@@ -67,7 +67,7 @@ def test_all_zeros_at_the_largest_strength_and_not_just_below(name, data):
 
 def test_proximal_gradient_repairs_a_homotopy_that_ran_out_of_slots():
     x, y = problem(1, 40)
-    expected, found = (solve(Method(False, slots), x, y)[0] for slots in (LAGS * SERIES, 2))
+    expected, found = (solve(Method(False, capacity), x, y)[0] for capacity in (LAGS * SERIES, 2))
     assert np.count_nonzero(expected.coefficients[-1]) > 2
     assert_allclose(found.coefficients, expected.coefficients, atol=1e-6)
 

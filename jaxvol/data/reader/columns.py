@@ -12,7 +12,7 @@ from jaxvol.data.reader import fields
 from jaxvol.data.reader.dates import COMPACT_DAY, is_date
 from jaxvol.data.reader.grid import Grid
 from jaxvol.data.reader.numerals import is_number, is_text
-from jaxvol.data.reader.request import Notes, Options, option, quoted
+from jaxvol.data.reader.request import Notes, ReadOptions, option, quoted
 from jaxvol.errors import InputError, name_some
 
 _UNIX_TIME = re.compile(r"(1\d|[6-9])\d{8}(\d{3}){0,3}(\.\d+)?")
@@ -73,7 +73,7 @@ def counts_rows(grid: Grid, column: int) -> bool:
     return bool(sample) and sample in (numbers[:-1], numbers[1:])
 
 
-def find_dates(grid: Grid, options: Options) -> int | None:
+def find_dates(grid: Grid, options: ReadOptions) -> int | None:
     """Go by the cells before the names, since DAY and DATA are tickers too."""
     if options.date_column is not None:
         return _find(grid, options.date_column, "date_column")
@@ -133,7 +133,7 @@ def find_clock(grid: Grid, date_column: int) -> int | None:
     return None
 
 
-def find_assets(grid: Grid, free: list[int], repeats: bool, options: Options) -> int | None:
+def find_assets(grid: Grid, free: list[int], repeats: bool, options: ReadOptions) -> int | None:
     """The column that names each row's asset, if the layout is long. `repeats`: many dates do."""
     if options.asset_column is not None:
         return _find(grid, options.asset_column, "asset_column")
@@ -187,7 +187,7 @@ def value_columns(grid: Grid, free: list[int], notes: Notes) -> list[int]:
     return kept
 
 
-def choose(grid: Grid, free: list[int], long: bool, options: Options, notes: Notes) -> Choice:
+def choose(grid: Grid, free: list[int], long: bool, options: ReadOptions, notes: Notes) -> Choice:
     """Pick the columns of values: one field of each asset, or every column of a wide table."""
     names = {j: grid.names[j] for j in free}
     if grid.owners is not None:
@@ -227,7 +227,7 @@ def _are_bars(names: list[str]) -> bool:
     return titled and len(known) >= len(names) / 2
 
 
-def _pick_field(names: list[str], options: Options, notes: Notes) -> str:
+def _pick_field(names: list[str], options: ReadOptions, notes: Notes) -> str:
     """The column name to read, among one asset's."""
     by_field: dict[str | None, str] = {}
     for name in sorted(names, key=lambda name: fields.plain(name) in fields.SECOND_BEST):
@@ -267,7 +267,7 @@ def _pick_field(names: list[str], options: Options, notes: Notes) -> str:
     )
 
 
-def _by_owner(pairs: dict[int, tuple[str, str]], options: Options, notes: Notes) -> Choice:
+def _by_owner(pairs: dict[int, tuple[str, str]], options: ReadOptions, notes: Notes) -> Choice:
     """Each asset's best field: yfinance gives an adjusted close to some tickers only."""
     offered: dict[str, dict[str, int]] = {}
     for column, (name, asset) in pairs.items():

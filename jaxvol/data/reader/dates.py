@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxvol.data.reader.fields import plain
-from jaxvol.data.reader.request import Notes, Options, option, quoted
+from jaxvol.data.reader.request import Notes, ReadOptions, option, quoted
 from jaxvol.errors import InputError
 
 Place = Callable[[int], str]
@@ -132,7 +132,7 @@ def _distinct(cells: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
 
 
 def read_stamps(
-    cells: pa.ChunkedArray, place: Place, options: Options, notes: Notes
+    cells: pa.ChunkedArray, place: Place, options: ReadOptions, notes: Notes
 ) -> pd.DatetimeIndex:
     """Local time as written, whatever UTC offset follows it, unless a time zone is asked for."""
     if options.timezone is None:
@@ -208,7 +208,7 @@ def _to_date(year: int, month: int, day: int) -> datetime.date | None:
         return None
 
 
-def _days(cells: pa.ChunkedArray, place: Place, options: Options, notes: Notes) -> np.ndarray:
+def _days(cells: pa.ChunkedArray, place: Place, options: ReadOptions, notes: Notes) -> np.ndarray:
     texts, codes = _distinct(cells)
 
     def where(text: str) -> str:
@@ -235,7 +235,7 @@ def _days(cells: pa.ChunkedArray, place: Place, options: Options, notes: Notes) 
 
 
 def _settle_order(
-    days: dict[str, _Day], where: Callable[[str], str], options: Options, notes: Notes
+    days: dict[str, _Day], where: Callable[[str], str], options: ReadOptions, notes: Notes
 ) -> dict[str, _Day]:
     """Put day and month in order, judging by the whole column."""
     dayfirst, example = options.dayfirst, next(iter(days))

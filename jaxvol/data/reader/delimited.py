@@ -15,7 +15,7 @@ from jaxvol.data.reader import fields, limits
 from jaxvol.data.reader.dates import COMPACT_DAY, is_date
 from jaxvol.data.reader.grid import Grid, assemble, to_columns
 from jaxvol.data.reader.header import HEAD_ROWS, Header, NoTableError, Row, find_header
-from jaxvol.data.reader.request import Notes, Options, option, quoted
+from jaxvol.data.reader.request import Notes, ReadOptions, option, quoted
 from jaxvol.errors import InputError
 
 _BYTE_ORDER_MARKS = {
@@ -30,7 +30,7 @@ _BYTE_ORDER_MARKS = {
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
-def as_utf8(data: bytes, options: Options, notes: Notes) -> bytes:
+def as_utf8(data: bytes, options: ReadOptions, notes: Notes) -> bytes:
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = marked or options.encoding
     if encoding is None:
@@ -109,7 +109,7 @@ def _split_lines(lines: list[bytes], delimiter: str) -> tuple[list[Row], list[in
     return rows, before
 
 
-def from_text(data: bytes, options: Options, notes: Notes) -> Grid:
+def from_text(data: bytes, options: ReadOptions, notes: Notes) -> Grid:
     delimiter = options.delimiter or _sniff_delimiter(data[: 2**19].splitlines()[:HEAD_ROWS])
     if delimiter != ",":
         word = {"\t": "tabs", ";": "semicolons", " ": "spaces"}.get(delimiter, repr(delimiter))
@@ -160,7 +160,7 @@ def _name_row_labels(header: Header, first: Row) -> Header:
     return header
 
 
-def _plain_numbers(header: Header, first: Row, options: Options) -> set[int]:
+def _plain_numbers(header: Header, first: Row, options: ReadOptions) -> set[int]:
     """The columns of a wide file that can be parsed straight to floats, if all goes well."""
     special = options.missing or options.date_column or options.asset_column
     if special or options.decimal == "," or len(first) < 20:

@@ -13,12 +13,12 @@ from jaxvol.data.reader import limits
 from jaxvol.data.reader.delimited import as_utf8, from_text
 from jaxvol.data.reader.grid import Grid, assemble, to_columns
 from jaxvol.data.reader.header import HEAD_ROWS, Header, NoTableError, Row, find_header
-from jaxvol.data.reader.request import Notes, Options, option, quoted
+from jaxvol.data.reader.request import Notes, ReadOptions, option, quoted
 from jaxvol.data.reader.sources import is_zip
 from jaxvol.errors import InputError, name_some
 
 
-def load_grid(data: bytes, options: Options, notes: Notes) -> Grid:
+def load_grid(data: bytes, options: ReadOptions, notes: Notes) -> Grid:
     if is_zip(data):
         return _from_workbook(data, options, notes)
     if options.sheet is not None:
@@ -63,7 +63,7 @@ def _cell_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _from_workbook(data: bytes, options: Options, notes: Notes) -> Grid:
+def _from_workbook(data: bytes, options: ReadOptions, notes: Notes) -> Grid:
     sheets = _read_sheets(data, options.sheet)
     tables = {}
     for title, rows in sheets.items():

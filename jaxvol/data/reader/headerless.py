@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from jaxvol.data.reader.grid import Grid
 from jaxvol.data.reader.numerals import NumberReader, is_number, is_text, settle_decimal
-from jaxvol.data.reader.request import Notes, Options, option
+from jaxvol.data.reader.request import Notes, ReadOptions, option
 from jaxvol.errors import InputError
 
 # The usual order, then KuCoin's and Coinbase's.
@@ -23,7 +23,7 @@ _WIDEST_RANGE = 8
 _ROWS_JUDGED = 500
 
 
-def name_columns(grid: Grid, free: list[int], options: Options, notes: Notes) -> Grid:
+def name_columns(grid: Grid, free: list[int], options: ReadOptions, notes: Notes) -> Grid:
     """column1, column2..., except that bars among the `free` columns get their usual names."""
     names = grid.labels
     numbers = [j for j in free if not is_text(grid.columns[j])]

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxvol.data.reader.request import Notes, Options, option, quoted
+from jaxvol.data.reader.request import Notes, ReadOptions, option, quoted
 from jaxvol.errors import InputError
 
 MISSING = frozenset(
@@ -66,7 +66,7 @@ def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
 
 
 def settle_decimal(
-    columns: Iterable[pa.ChunkedArray], delimiter: str | None, options: Options, notes: Notes
+    columns: Iterable[pa.ChunkedArray], delimiter: str | None, options: ReadOptions, notes: Notes
 ) -> str:
     """The file's decimal mark, from the first numbers that read one way only."""
     if options.decimal is not None:

@@ -9,7 +9,7 @@ from jaxvol.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The arguments of `read_table` and `read_returns`, checked."""
 
     input: str | None = None

@@ -1,5 +1,8 @@
 """Daily volatility clusters, and the GARCH whose coefficients switch on them."""
 
-from .model import CWGARCH
+import lazy_loader
 
-__all__ = ["CWGARCH"]
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs={"model": ["CWGARCH"]})
+
+TOOLS = "clusterwise"
+COMMAND_NAMES = {"cwgarch": ("CWGARCH", {}), "scwgarch": ("CWGARCH", {"smooth": True})}

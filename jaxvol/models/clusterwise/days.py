@@ -1,32 +1,30 @@
-"""Cluster every day of a panel: standardise, fit what has not been fitted before, and classify.
+"""Cluster every day of a panel: standardise, have the engine fit, and classify.
 
 A day's result depends on its own values alone, bit for bit: not on the other days, the order of
 the columns or the empty ones. That is what lets one fit serve every window, model and update.
 """
 
 import functools
-import hashlib
 import math
-import os
-import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
-from jaxvol.backends.programs import Program
+from jaxvol.core.estimator import Estimator, Solution
+from jaxvol.core.host import Stage
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.windows import Inputs
 from jaxvol.models.clusterwise.em import Mixture, fit_day
+from jaxvol.solvers.minimize import Options
 
 _NORMAL_IQR = 1.349
 _FEWEST_ASSETS_A_GROUP = 15
-_DAYS_TOGETHER = 256
-_POINTS_TOGETHER = 1 << 26
-_MOST_REMEMBERED_DAYS = 100_000
-
-_remembered: dict[bytes, np.ndarray] = {}
-_lock = threading.Lock()
 
 
 class Days(NamedTuple):
@@ -47,32 +45,68 @@ class Days(NamedTuple):
     """How many assets each day has."""
 
 
-def cluster_days(variances: np.ndarray, groups: int, devices: Sequence[Any] | None = None) -> Days:
-    """Fit each row of (days, assets). `devices` lists one for each worker thread."""
-    order = np.argsort(variances, axis=1, kind="stable")
-    ordered = np.take_along_axis(variances, order, axis=1)
-    count = np.sum(~np.isnan(ordered), axis=1)
-    centre, scale = _centre_and_scale(ordered, count)
-    y = (ordered - centre) / scale
-    mixture = _in_order(_fit_days(y, count, groups, devices or _default_devices()))
+class DayMixture(Estimator):
+    """The first stage. A lane's rows are one day's standardised variances, in rising order."""
 
-    posterior, log_density = _classify(y, mixture)
-    memberships = np.empty_like(posterior)
-    np.put_along_axis(memberships, order[..., None], posterior, axis=1)
-    covered = np.where(y >= mixture.lower[:, None], ordered, np.nan)
-    lower = np.fmin.reduce(covered, axis=1)
-    upper = np.maximum(np.fmax.reduce(covered, axis=1), lower + mixture.width * scale[:, 0])
-    filled = np.where(mixture.weights > 0, 1, np.nan)
-    return Days(
-        memberships,
-        np.column_stack([mixture.noise, mixture.weights]),
-        (centre + scale * mixture.means) * filled,
-        scale * mixture.stds * filled,
-        np.column_stack([lower, upper]),
-        scale[:, 0],
-        _row_sums(log_density) - count * np.log(scale[:, 0]),
-        count,
-    )
+    groups: int = eqx.field(static=True)
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        return 128 * self.groups * rows * rows
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+    ) -> tuple[Solution, PyTree]:
+        mixture = jnp.hstack(fit_day(jnp.where(inputs["mask"], y, jnp.nan), self.groups))
+        zero = jnp.int32(0)
+        return Solution(Params(mixture=mixture), zero, jnp.zeros((), y.dtype), zero), None
+
+
+class Clustering:
+    """Each row of (days, assets), standardised, as one `Stage` for each width of padding."""
+
+    def __init__(self, variances: np.ndarray, groups: int) -> None:
+        self.groups, self._order = groups, np.argsort(variances, axis=1, kind="stable")
+        self._ordered = np.take_along_axis(variances, self._order, axis=1)
+        self.count = np.sum(~np.isnan(variances), axis=1)
+        self._centre, self._scale = _centre_and_scale(self._ordered, self.count)
+        self._y = (self._ordered - self._centre) / self._scale
+        widths = np.array([_width(int(count)) for count in self.count])
+        self._days = {int(x): np.flatnonzero(widths == x) for x in np.unique(widths[widths > 0])}
+        self.stages = [
+            Stage(
+                DayMixture(groups),
+                Panel(self._y[days].T, tuple(days), np.arange(variances.shape[1])),
+                rows=width,
+            )
+            for width, days in self._days.items()
+        ]
+
+    def days(self, results: Sequence[list[np.ndarray]]) -> Days:
+        """Classify every value, given the results of the `stages`."""
+        order, ordered, count, y = self._order, self._ordered, self.count, self._y
+        centre, scale = self._centre, self._scale
+        packed = np.full((len(y), 3 * self.groups + 3), np.nan)
+        for days, found in zip(self._days.values(), results, strict=True):
+            packed[days] = np.concatenate(found)[:, :-1]
+        parts: Any = (*np.split(packed[:, :-3], 3, axis=1), *packed[:, -3:].T)
+        mixture = _in_order(Mixture(*parts))
+        posterior, log_density = _classify(y, mixture)
+        memberships = np.empty_like(posterior)
+        np.put_along_axis(memberships, order[..., None], posterior, axis=1)
+        covered = np.where(y >= mixture.lower[:, None], ordered, np.nan)
+        lower = np.fmin.reduce(covered, axis=1)
+        upper = np.maximum(np.fmax.reduce(covered, axis=1), lower + mixture.width * scale[:, 0])
+        filled = np.where(mixture.weights > 0, 1, np.nan)
+        return Days(
+            memberships,
+            np.column_stack([mixture.noise, mixture.weights]),
+            (centre + scale * mixture.means) * filled,
+            scale * mixture.stds * filled,
+            np.column_stack([lower, upper]),
+            scale[:, 0],
+            _row_sums(log_density) - count * np.log(scale[:, 0]),
+            count,
+        )
 
 
 def small_panel_notice(count: np.ndarray, groups: int) -> str | None:
@@ -85,12 +119,6 @@ def small_panel_notice(count: np.ndarray, groups: int) -> str | None:
         f"a typical day has {typical} assets, so on many days one of {groups} groups will hold "
         f"two or fewer; clusters are steadier from about {_FEWEST_ASSETS_A_GROUP} assets a group"
     )
-
-
-def forget() -> None:
-    """Empty the memory of fitted days."""
-    with _lock:
-        _remembered.clear()
 
 
 def _row_sums(values: np.ndarray) -> np.ndarray:
@@ -113,73 +141,10 @@ def _centre_and_scale(ordered: np.ndarray, count: np.ndarray) -> tuple[np.ndarra
     return median[:, None], scale[:, None]
 
 
-def _default_devices() -> list[Any]:
-    devices = jax.local_devices()
-    if devices[0].platform != "cpu":
-        return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return devices[:1] * (cores or 1)
-
-
 def _width(count: int) -> int:
     """A day is padded by its own count, to one of a few shapes."""
     step = max(32, 1 << max(count.bit_length() - 3, 0))
     return -(-count // step) * step
-
-
-def fit_batch(groups: int, y: jax.Array) -> jax.Array:
-    """Fit (days, width). Each day's mixture is packed into one row."""
-
-    def packed(day: jax.Array) -> jax.Array:
-        return jax.numpy.hstack(fit_day(day, groups))
-
-    return packed(y[0])[None] if len(y) == 1 else jax.vmap(packed)(y)
-
-
-def _fit_days(y: np.ndarray, count: np.ndarray, groups: int, devices: Sequence[Any]) -> Mixture:
-    keys = {
-        day: hashlib.blake2b(y[day, :n].tobytes(), salt=b"%d" % groups, digest_size=16).digest()
-        for day, n in enumerate(count)
-        if n
-    }
-    with _lock:
-        known = {key: _remembered[key] for key in keys.values() if key in _remembered}
-    by_width: dict[int, list[int]] = {}
-    for day in {key: day for day, key in keys.items() if key not in known}.values():
-        by_width.setdefault(_width(int(count[day])), []).append(day)
-
-    for width, days in by_width.items():
-        padded = np.full((len(days), width), np.nan)
-        padded[:, : y.shape[1]] = y[days, :width]
-        known.update(zip(map(keys.get, days), _launch(padded, groups, devices), strict=True))  # type: ignore[arg-type]
-    with _lock:
-        if len(_remembered) > _MOST_REMEMBERED_DAYS:
-            _remembered.clear()
-        _remembered.update(known)
-
-    packed = np.full((len(y), 3 * groups + 3), np.nan)
-    for day, key in keys.items():
-        packed[day] = known[key]
-    return Mixture(*np.split(packed[:, :-3], 3, axis=1), *packed[:, -3:].T)  # type: ignore[arg-type]
-
-
-def _launch(y: np.ndarray, groups: int, devices: Sequence[Any]) -> np.ndarray:
-    """A core takes one day at a time, which stays in its cache; an accelerator a fixed batch."""
-    size = 1
-    if devices[0].platform != "cpu":
-        size = int(np.clip(_POINTS_TOGETHER // (groups * y.shape[1] ** 2), 1, _DAYS_TOGETHER))
-    batches = np.resize(y, (-(-len(y) // size), size, y.shape[1]))
-
-    def run(number: int) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.asarray(program(devices[number % len(devices)], batches[number]))
-
-    program = Program(fit_batch, groups)
-    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxvol")
-    try:
-        return np.concatenate(list(pool.map(run, range(len(batches)))))[: len(y)]
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _in_order(mixture: Any) -> Any:

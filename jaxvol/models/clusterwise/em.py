@@ -27,7 +27,7 @@ _MOST_FINAL_STEPS = 1000
 _TOLERANCE = 1e-6
 
 
-class Search(NamedTuple):
+class Pruning(NamedTuple):
     skews: tuple[float, ...]
     """One start for each noise candidate; a high skew leaves few points to the upper groups."""
     rounds: tuple[tuple[int, int], ...]
@@ -36,8 +36,8 @@ class Search(NamedTuple):
 
 # On real panels more starts find better maxima than longer runs do. A narrow panel has more local
 # maxima that a few iterations cannot rank, and is cheap enough for more of both.
-_WIDE = Search((0.5, 1.0, 2.5, 6.0, 12.0), ((2, 64), (6, 24), (16, 8), (40, 1)))
-_NARROW = Search((0.25, 0.5, 1.0, 1.6, 2.5, 6.0, 12.0), ((20, 12), (80, 1)))
+_WIDE = Pruning((0.5, 1.0, 2.5, 6.0, 12.0), ((2, 64), (6, 24), (16, 8), (40, 1)))
+_NARROW = Pruning((0.25, 0.5, 1.0, 1.6, 2.5, 6.0, 12.0), ((20, 12), (80, 1)))
 _WIDEST_NARROW = 64
 
 

@@ -1,21 +1,21 @@
 """Fit one window of a clusterwise GARCH, starting from the plain GARCH that it nests."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Solution
-from jaxvol.models.univariate.criteria import is_likelihood
-from jaxvol.models.univariate.estimation import Estimation
-from jaxvol.models.univariate.fitting import fit_windows
-from jaxvol.models.windows import Windows
+from jaxvol.core.criteria import is_likelihood
+from jaxvol.core.estimator import Solution
+from jaxvol.core.params import Params
+from jaxvol.core.variance.fitting import fit_windows
+from jaxvol.core.variance.window import VarianceWindow
+from jaxvol.core.windows import Inputs, Windows
 from jaxvol.solvers.minimize import Loss, Options
 
-if TYPE_CHECKING:
-    from jaxvol.models.clusterwise.model import CWGARCH
+Switching = Any
+"""A `CWGARCH`, which calls this module."""
 
 BY_STATE = ("omega", "alpha", "beta")
 
@@ -25,10 +25,10 @@ def visits(inputs: Inputs) -> Array:
     return jnp.sum(inputs["memberships"], axis=0)
 
 
-class _FromPlain(Estimation):
+class _FromPlain(VarianceWindow):
     """Rare states are held at `plain`, and the others start from it."""
 
-    def __init__(self, model: "CWGARCH", y: Array, inputs: Inputs, loss: Loss, plain: Params):
+    def __init__(self, model: Switching, y: Array, inputs: Inputs, loss: Loss, plain: Params):
         layout = model.layout(inputs)
         rare = visits(inputs) < model.min_visits
         nothing = {parameter.name: False for parameter in layout.parameters}
@@ -44,7 +44,7 @@ class _FromPlain(Estimation):
         return jnp.concatenate([nested[None], super().starts()])
 
 
-def estimate(model: "CWGARCH", windows: Windows, options: Options) -> Solution:
+def estimate(model: Switching, windows: Windows, options: Options) -> Solution:
     stateless = {name: x for name, x in windows.series.items() if name != "memberships"}
     plain = model.plain.estimate_windows(windows.replace(series=stateless), options)
     days = windows.map(lambda _, inputs: visits(inputs))
@@ -66,7 +66,7 @@ def estimate(model: "CWGARCH", windows: Windows, options: Options) -> Solution:
 
 
 def std_errors(
-    model: "CWGARCH", params: Params, y: Array, inputs: Inputs, options: Options
+    model: Switching, params: Params, y: Array, inputs: Inputs, options: Options
 ) -> dict[str, Params]:
     errors = _FromPlain(model, y, inputs, options.loss, params).std_errors(params)
     return errors if is_likelihood(options.loss) else {"robust": errors["robust"]}

@@ -12,23 +12,28 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import whole_number
-from jaxvol.errors import InputError, name_some
+from jaxvol.core.criteria import is_likelihood
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.host import Host, Table
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Parameter, Params
+from jaxvol.core.persistence import is_integrated
+from jaxvol.core.plan import Plan
+from jaxvol.core.variance.forecasting import follow
+from jaxvol.core.variance.mean import ARMA, MeanState
+from jaxvol.core.variance.model import VarianceModel
+from jaxvol.core.variance.recursion import Fixed
+from jaxvol.core.windows import Inputs, Windows
+from jaxvol.errors import InputError
 from jaxvol.models.clusterwise import estimation, outlook, states
 from jaxvol.models.clusterwise.estimation import BY_STATE, visits
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.params import Parameter, Params
-from jaxvol.models.protocol import FirstStage, Inputs, Request, Solution, Table
-from jaxvol.models.univariate.criteria import is_likelihood
-from jaxvol.models.univariate.forecasting import follow
+from jaxvol.models.clusterwise.host import ClusterHost
 from jaxvol.models.univariate.garch import GARCH
-from jaxvol.models.univariate.mean import ARMA, MeanState
-from jaxvol.models.univariate.model import Fixed, VarianceModel, is_integrated
-from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Loss, Options
 
 # (alpha, beta) of every state in the fresh starts that follow the one from plain GARCH.
 _STARTS = ((0.2, 0.6), (0.002, 0.997))
-_STEEP_BETA = 1.2
 
 
 class _ByState(Parameter):
@@ -39,7 +44,7 @@ class _ByState(Parameter):
         return [f"{self.name}[{state}]" for state in range(self.size or 0)]
 
 
-class State(NamedTuple):
+class SwitchingState(NamedTuple):
     recursion: PyTree
     memberships: Array
     """The latest day's."""
@@ -128,33 +133,8 @@ class CWGARCH(VarianceModel):
 
     # On the host.
 
-    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        weights, notices = states.panel_weights(
-            panel, self.groups, self.smooth, first_stage.devices
-        )
-        if schedule.window is None and {"realized", "memberships"} <= set(panel.series):
-            notices.append(
-                "memberships= gives the states, so realized= is not clustered; it matters only "
-                "as the proxy of a loss="
-            )
-        notes = {"notices": notices, "rolling": schedule.window is not None}
-        return panel.with_series(memberships=weights).replace(notes=notes)
-
-    def notices(self, params: Params, panel: Panel) -> list[str]:
-        rare = f"a state with under {self.min_visits} days takes plain GARCH estimates"
-        steep = (
-            f"a beta is above {_STEEP_BETA}, so a long stay in its state would inflate the "
-            "variance (max_beta=1 prevents that)"
-        )
-        found = list(panel.notes["notices"])
-        troubles = {rare: params.visits < self.min_visits, steep: params.beta > _STEEP_BETA}
-        for text, by_state in troubles.items():
-            lanes = np.flatnonzero(by_state.any(axis=1))
-            if len(lanes) and panel.notes["rolling"]:
-                found.append(f"{text}: {len(lanes)} of {len(by_state)} windows")
-            elif len(lanes):
-                found.append(f"{text}: {name_some(panel.assets[i] for i in lanes)}")
-        return found
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return ClusterHost(self, panel, plan)
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         numbers = tuple(map(str, range(self.groups + 1)))
@@ -193,21 +173,21 @@ class CWGARCH(VarianceModel):
         weights = inputs["memberships"][max(self.arma.p - 1, 0)]
         return mean, self._next(params, weights, variance, variance)
 
-    def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> SwitchingState:
         size = self.groups + 1
         nothing = jnp.zeros(size, y.dtype), jnp.zeros((2, size, size), y.dtype)
-        return State(super().begin(params, y, inputs), *nothing)
+        return SwitchingState(super().begin(params, y, inputs), *nothing)
 
     def advance(
-        self, params: Params, state: State, y: Array, row: Inputs
-    ) -> tuple[State, dict[str, Array]]:
+        self, params: Params, state: SwitchingState, y: Array, row: Inputs
+    ) -> tuple[SwitchingState, dict[str, Array]]:
         recursion, fitted = super().advance(params, state.recursion, y, row)
         today, square = row["memberships"], (y - fitted["mean"]) ** 2
         moves = outlook.record(state.moves, state.memberships, today, square, fitted["variance"])
-        return State(recursion, today, moves), fitted
+        return SwitchingState(recursion, today, moves), fitted
 
     def forecast(
-        self, params: Params, state: State, request: Request, ahead: Inputs
+        self, params: Params, state: SwitchingState, request: Request, ahead: Inputs
     ) -> dict[str, Array]:
         variance, steps = state.recursion[0][1], max(request.horizons)
         weights = outlook.expected_weights(params, state.moves, state.memberships, variance, steps)

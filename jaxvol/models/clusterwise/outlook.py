@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxvol.models.params import Params
+from jaxvol.core.params import Params
 
 Moves = Float[Array, "2 from to"]
 """Changes of state: counted, and weighted by the squared standardised shock."""

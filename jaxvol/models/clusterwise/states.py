@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.errors import InputError, name_some
-from jaxvol.models.clusterwise.days import cluster_days, small_panel_notice
-from jaxvol.models.panel import Panel
+from jaxvol.core.panel import Panel
+from jaxvol.errors import InputError
 
 PROXY_DECAY = 0.8
 FIRST_STATE = 1
@@ -42,38 +41,6 @@ def as_weights(memberships: Any, states: int, smooth: bool, xp: Any = np) -> Any
     return filled.astype(memberships.dtype)
 
 
-def panel_weights(
-    panel: Panel, groups: int, smooth: bool, devices: Any = None
-) -> tuple[np.ndarray, list[str]]:
-    """(rows, assets, groups + 1) weights, and what the user should know about them."""
-    notices = []
-    if "memberships" in panel.series:
-        source, memberships = "memberships", panel.series["memberships"]
-        _check(memberships, groups, panel)
-    else:
-        source, variances = "realized variances", panel.series.get("realized")
-        if variances is None:
-            variances = smoothed_squares(panel.returns)
-            notices.append(
-                "no realized= was given, so assets are clustered on a proxy: the exponentially "
-                f"weighted mean of their squared returns, with decay {PROXY_DECAY}"
-            )
-        days = cluster_days(variances, groups, devices)
-        memberships = days.memberships
-        notices += filter(None, [small_panel_notice(days.observed, groups)])
-
-    gaps = np.isnan(memberships).reshape(*panel.returns.shape, -1).any(axis=-1)
-    gaps = np.sum(gaps & ~np.isnan(panel.returns), axis=0)
-    if gaps.any():
-        places = (f"{panel.assets[i]} ({gaps[i]} days)" for i in np.flatnonzero(gaps))
-        notices.append(
-            f"{source} are missing on days with a return, so the last known state stands "
-            f"(state {FIRST_STATE} before the first): {name_some(places)}"
-        )
-    by_asset = [as_weights(x, groups + 1, smooth) for x in np.moveaxis(memberships, 1, 0)]
-    return np.stack(by_asset, axis=1), notices
-
-
 def check_layers(shape: tuple[int, ...], groups: int) -> None:
     """`shape` is that of one asset's memberships."""
     if not shape or shape[1:] not in ((), (groups + 1,)):
@@ -83,7 +50,7 @@ def check_layers(shape: tuple[int, ...], groups: int) -> None:
         )
 
 
-def _check(memberships: np.ndarray, groups: int, panel: Panel) -> None:
+def check_memberships(memberships: np.ndarray, groups: int, panel: Panel) -> None:
     check_layers(memberships[:, 0].shape, groups)
     missing = np.isnan(memberships)
     if memberships.ndim == 2:

@@ -1,8 +1,22 @@
 """Joint models of variances and covariances."""
 
-from .dcc import DCC
-from .ewma import EWMACovariance
-from .gngarch import GNGARCH
-from .variances import DCCGNGARCH, NetworkGARCH
+import lazy_loader
 
-__all__ = ["DCC", "DCCGNGARCH", "GNGARCH", "EWMACovariance", "NetworkGARCH"]
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "dcc": ["DCC"],
+        "ewma": ["EWMACovariance"],
+        "gngarch": ["GNGARCH"],
+        "variances": ["DCCGNGARCH", "NetworkGARCH"],
+    },
+)
+
+TOOLS = "network_garch"
+COMMAND_NAMES = {
+    "network-garch": ("NetworkGARCH", {"network": "threshold:0.3"}),
+    "gngarch": ("GNGARCH", {"network": "threshold:0.3"}),
+    "dcc-gngarch": ("DCCGNGARCH", {"network": "threshold:0.3"}),
+    "dcc": ("DCC", {}),
+    "ewma-covariance": ("EWMACovariance", {}),
+}

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.core.params import Params
+from jaxvol.core.windows import Inputs
+from jaxvol.models.covariance.base import Expected, Setting
 from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     Flags,
@@ -17,11 +20,9 @@ from jaxvol.models.covariance.matrices import (
     restricted,
     to_correlation,
 )
-from jaxvol.models.covariance.model import Expected, JointModel, Setting
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs
+from jaxvol.models.covariance.model import JointModel
 
-SLOTS = {"dcc_alpha": np.array(True), "dcc_beta": np.array(True)}
+FREE_ENTRIES = {"dcc_alpha": np.array(True), "dcc_beta": np.array(True)}
 START = {"dcc_alpha": 0.01, "dcc_beta": 0.85}
 BUDGET = {"dcc_alpha": 1.0, "dcc_beta": 1.0}
 
@@ -64,8 +65,8 @@ class CorrelationModel(JointModel):
     def presample_rows(self) -> int:
         return 0
 
-    def slots(self) -> dict[str, np.ndarray]:
-        return SLOTS
+    def free_entries(self) -> dict[str, np.ndarray]:
+        return FREE_ENTRIES
 
     def starts(self) -> list[dict[str, Any]]:
         return [START]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxvol.core.own_loss import one_number
 from jaxvol.models.covariance.matrices import (
     Flags,
     Matrix,
@@ -20,7 +21,6 @@ from jaxvol.models.covariance.matrices import (
     shrunk,
     whiten,
 )
-from jaxvol.models.own_loss import one_number
 from jaxvol.solvers.minimize import Loss
 
 LOSSES = ("qlike", "mse")

@@ -10,20 +10,22 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import SideBySide, Solution
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.solve import without_guesses
+from jaxvol.core.variance.model import VarianceModel
+from jaxvol.core.windows import Inputs, Windows
 from jaxvol.errors import InputError
 from jaxvol.models.covariance import correlations
+from jaxvol.models.covariance.base import Expected, Setting
 from jaxvol.models.covariance.correlations import CorrelationModel, Correlations
 from jaxvol.models.covariance.criteria import is_likelihood
-from jaxvol.models.covariance.estimation import Estimation
+from jaxvol.models.covariance.estimation import JointWindow
 from jaxvol.models.covariance.matrices import Flags, Vector
-from jaxvol.models.covariance.model import Expected, JointModel, Setting
-from jaxvol.models.panel import Panel
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Request, SideBySide, Solution
-from jaxvol.models.solve import without_guesses
+from jaxvol.models.covariance.model import JointModel
 from jaxvol.models.univariate.garch import GARCH
-from jaxvol.models.univariate.model import VarianceModel
-from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, has_estimate
 
@@ -42,7 +44,7 @@ class DCC(SideBySide, JointModel):
 
     margin: VarianceModel = eqx.field(static=True)
 
-    shared: ClassVar[tuple[str, ...]] = tuple(correlations.SLOTS)
+    shared: ClassVar[tuple[str, ...]] = tuple(correlations.FREE_ENTRIES)
     constants: ClassVar[tuple[str, ...]] = ("target_correlation",)
 
     def __init__(self, margin: VarianceModel | None = None) -> None:
@@ -67,8 +69,8 @@ class DCC(SideBySide, JointModel):
             raise InputError(f"DCC is fitted by its likelihood, 'qlike'; got loss={loss!r}")
         return ()
 
-    def slots(self) -> dict[str, np.ndarray]:
-        return correlations.SLOTS
+    def free_entries(self) -> dict[str, np.ndarray]:
+        return correlations.FREE_ENTRIES
 
     def starts(self) -> list[dict[str, Any]]:
         return _SECOND_STAGE.starts()
@@ -148,11 +150,11 @@ class DCC(SideBySide, JointModel):
 
     # Estimation.
 
-    def _second_stage(self, params: Params, y: Array, inputs: Inputs) -> tuple[Estimation, Array]:
+    def _second_stage(self, params: Params, y: Array, inputs: Inputs) -> tuple[JointWindow, Array]:
         """Also the part of the log-likelihood that standardising the returns takes away."""
         seen = inputs["mask"] & (params.left_out == 0)[None]
         _, z, variance = self._standardized(params, y, seen)
-        stage = Estimation(_SECOND_STAGE, z, {**inputs, "mask": seen}, None, params.left_out)
+        stage = JointWindow(_SECOND_STAGE, z, {**inputs, "mask": seen}, None, params.left_out)
         return stage, -jnp.sum(jnp.log(variance)) / 2
 
     def _margins(self, windows: Windows, options: Options) -> Solution:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxvol.core.criteria import FEWEST_OBSERVATIONS
+from jaxvol.core.panel import Panel
 from jaxvol.errors import name_some
-from jaxvol.models.panel import Panel
-from jaxvol.models.univariate.estimation import FEWEST_OBSERVATIONS
 
 # The share of a variance that is left unexplained. Two share classes of a company leave over 0.2%.
 _UNEXPLAINED = 5e-4

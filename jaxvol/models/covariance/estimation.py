@@ -1,7 +1,7 @@
 """One window of a joint model as a problem for the solver."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.backends.lanes import when
+from jaxvol.core.criteria import FEWEST_OBSERVATIONS
+from jaxvol.core.estimator import Solution
+from jaxvol.core.params import Params
+from jaxvol.core.sandwich import estimator_covariances, standard_errors
+from jaxvol.core.windows import Inputs
+from jaxvol.models.covariance.base import JointRecursion
 from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood, like_a_likelihood
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import WIDE, outer, shrunk
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Solution
-from jaxvol.models.univariate.estimation import FEWEST_OBSERVATIONS
-from jaxvol.solvers.inference import estimator_covariances, standard_errors
 from jaxvol.solvers.minimize import Loss, Options, default_max_steps, default_tolerance, minimize
 from jaxvol.solvers.newton import projected_newton
 from jaxvol.solvers.problem import Evaluation, Problem
 from jaxvol.solvers.status import Status, first_status, has_estimate
-
-if TYPE_CHECKING:
-    from jaxvol.models.covariance.model import JointModel
 
 # Sums of weights stay this far below 1, which keeps every intercept positive.
 MARGIN = 1e-6
@@ -43,11 +42,11 @@ def unfit_assets(y: Array, mask: Array) -> Array:
     return codes.astype(y.dtype)
 
 
-class Estimation:
+class JointWindow:
     """The solver works on the vector x of free coefficients, with omega in units of `typical`."""
 
     def __init__(
-        self, model: "JointModel", y: Array, inputs: Inputs, loss: Loss, left_out: Array
+        self, model: JointRecursion, y: Array, inputs: Inputs, loss: Loss, left_out: Array
     ) -> None:
         self.model, self.y, self.inputs, self.left_out = model, y, inputs, left_out
         self.loss = None if is_likelihood(loss) else loss
@@ -57,7 +56,7 @@ class Estimation:
         self.cells = jnp.maximum(jnp.sum(self.seen, dtype=y.dtype), 1)
         squares = jnp.sum(jnp.where(self.seen, y * y, 0))
         self.typical = jnp.where(squares > 0, squares / self.cells, 1)
-        self.slots = model.slots()
+        self.free_entries = model.free_entries()
         self.is_omega = self.flatten({"omega": 1.0}) > 0
         # Squared errors are brought to the scale of a likelihood, on which tolerances are set.
         width = self.cells / jnp.maximum(self.days, 1).astype(y.dtype)
@@ -79,13 +78,13 @@ class Estimation:
             jnp.broadcast_to(jnp.asarray(values.get(name, 0), self.y.dtype), free.shape).ravel()[
                 np.flatnonzero(free)
             ]
-            for name, free in self.slots.items()
+            for name, free in self.free_entries.items()
         ]
         return jnp.concatenate([jnp.zeros(0, self.y.dtype), *parts])
 
     def unflatten(self, vector: Array, unused: float = 0.0) -> Params:
         fields, first = {}, 0
-        for name, free in self.slots.items():
+        for name, free in self.free_entries.items():
             value = vector[first : first + free.sum()]
             first += len(value)
             if not free.all():

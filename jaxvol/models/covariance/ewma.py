@@ -9,6 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import probability
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.persistence import lasting
+from jaxvol.core.windows import Inputs
+from jaxvol.models.covariance.base import Expected, Setting
 from jaxvol.models.covariance.matrices import (
     Flags,
     Matrix,
@@ -18,10 +23,7 @@ from jaxvol.models.covariance.matrices import (
     expected_products,
     restricted,
 )
-from jaxvol.models.covariance.model import Expected, JointModel, Setting, lasting
-from jaxvol.models.panel import Panel
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs
+from jaxvol.models.covariance.model import JointModel
 from jaxvol.solvers.minimize import Loss
 
 
@@ -41,7 +43,7 @@ class EWMACovariance(JointModel):
     def __init__(self, decay: float | None = 0.94) -> None:
         self.decay = None if decay is None else probability("decay", decay)
 
-    def slots(self) -> dict[str, np.ndarray]:
+    def free_entries(self) -> dict[str, np.ndarray]:
         return {"decay": np.array(True)} if self.decay is None else {}
 
     def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:

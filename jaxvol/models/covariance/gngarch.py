@@ -8,6 +8,9 @@ from jax import Array
 
 from jaxvol.backends.lanes import when
 from jaxvol.checks import probability
+from jaxvol.core.params import Params
+from jaxvol.core.windows import Inputs
+from jaxvol.models.covariance.base import Expected, Setting
 from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,
@@ -17,12 +20,9 @@ from jaxvol.models.covariance.matrices import (
     products_given,
     restricted,
 )
-from jaxvol.models.covariance.model import Expected, Setting
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
 from jaxvol.models.covariance.recursion import Recursion
 from jaxvol.models.covariance.repair import repair
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs
 
 
 class GNGARCH(NetworkModel):

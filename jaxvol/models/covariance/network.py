@@ -1,6 +1,5 @@
 """What the network GARCH models share: their orders, their network and their constraint."""
 
-import dataclasses
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -10,17 +9,21 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import one_of, whole_number
+from jaxvol.core.capabilities import OnNetwork
+from jaxvol.core.host import Host
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.persistence import lasting
+from jaxvol.core.plan import Plan
+from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
+from jaxvol.models.covariance.base import Setting
+from jaxvol.models.covariance.host import StagesHost
 from jaxvol.models.covariance.matrices import diagonal
-from jaxvol.models.covariance.model import JointModel, Setting, lasting
+from jaxvol.models.covariance.model import JointModel
 from jaxvol.models.covariance.recursion import Orders, Recursion
-from jaxvol.models.panel import Panel, Schedule, Window
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs, Table
 from jaxvol.networks import (
     FixedNetwork,
-    Network,
-    Threshold,
     as_network,
     normalize_rows,
     stage_weights,
@@ -34,8 +37,7 @@ Start = tuple[float, float, float, float]
 _FROZEN = 0.999
 
 
-class NetworkModel(JointModel):
-    network: Network = eqx.field(static=True)
+class NetworkModel(OnNetwork, JointModel):
     p: int = eqx.field(static=True)
     q: int = eqx.field(static=True)
     stages: Stages = eqx.field(static=True)
@@ -75,20 +77,8 @@ class NetworkModel(JointModel):
 
     # The network.
 
-    def for_kernels(self) -> "NetworkModel":
-        """The engine hands over the weights, so models on different networks share kernels."""
-        return dataclasses.replace(self, network=Threshold(1.0))
-
-    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        if isinstance(self.network, FixedNetwork):
-            return panel.replace(notes={"W": self.network.weights(panel.returns, panel.assets)})
-        return panel
-
-    def window_inputs(self, panel: Panel, window: Window) -> Table:
-        weights, rows = panel.notes.get("W"), window.rows
-        if weights is None:
-            weights = self.network.weights(panel.returns[rows], panel.assets, panel.dates[rows])
-        return {"W": stage_weights(weights, max(self.orders.stages, 1))}
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return StagesHost(self, panel, plan)
 
     def _weights(self, inputs: Inputs, assets: int) -> Array:
         """(stages, assets, assets), from the inputs or from a graph on the nodes 0..assets-1."""
@@ -122,17 +112,17 @@ class NetworkModel(JointModel):
 
     # The coefficients.
 
-    def slots(self) -> dict[str, np.ndarray]:
+    def free_entries(self) -> dict[str, np.ndarray]:
         return (
             {"omega": np.array(True)} if self.intercept == "scalar" else {}
-        ) | self.orders.slots()
+        ) | self.orders.free_entries()
 
     def starts(self) -> list[dict[str, Any]]:
-        slots, starts = self.orders.slots(), []
+        free_entries, starts = self.orders.free_entries(), []
         for totals in self.fresh_starts[self.intercept]:
             given = dict(zip(self.shared[1:5], totals, strict=True))
-            start = {name: given[name] / free.sum() for name, free in slots.items()}
-            starts.append({**start, "omega": 1 - sum(given[name] for name in slots)})
+            start = {name: given[name] / free.sum() for name, free in free_entries.items()}
+            starts.append({**start, "omega": 1 - sum(given[name] for name in free_entries)})
         return starts
 
     def budgets(self, setting: Setting) -> list[dict[str, Any]]:
@@ -147,7 +137,7 @@ class NetworkModel(JointModel):
             ratios = jnp.maximum(jnp.max(setting.weights @ level / level[None], axis=1), 1)
         network = {
             name: ratios[None, : free.shape[1]]
-            for name, free in self.orders.slots().items()
+            for name, free in self.orders.free_entries().items()
             if free.ndim == 2
         }
         return [{"alpha": 1.0, "beta": 1.0, **network}]

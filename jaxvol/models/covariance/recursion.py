@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.core.params import Params
 from jaxvol.models.covariance.matrices import diagonal, on_diagonal
-from jaxvol.models.params import Params
 
 
 def neighbor_average(weights: Array, moments: Array) -> Array:
@@ -38,22 +38,22 @@ class Orders(NamedTuple):
     def stages(self) -> int:
         return max(self.shocks + self.variances)
 
-    def slots(self) -> dict[str, np.ndarray]:
-        slots = {
+    def free_entries(self) -> dict[str, np.ndarray]:
+        free_entries = {
             "alpha": np.ones(len(self.shocks), bool),
             "beta": np.ones(len(self.variances), bool),
         }
         for name, stages in zip(("network_alpha", "network_beta"), self, strict=True):
-            slots[name] = np.arange(max(stages, default=0))[None] < np.array(stages)[:, None]
-        return {name: free for name, free in slots.items() if free.size}
+            free_entries[name] = np.arange(max(stages, default=0))[None] < np.array(stages)[:, None]
+        return {name: free for name, free in free_entries.items() if free.size}
 
     def coefficients(self, params: Params, name: str) -> Array:
         """(lags, 1 + stages): the own, then the network coefficients of "alpha" or "beta"."""
         table = jnp.zeros((self.lags, 1 + self.stages), params.alpha.dtype)
-        slots = self.slots()
-        if name in slots:
-            table = table.at[: len(slots[name]), 0].set(params[name])
-        if (free := slots.get(f"network_{name}")) is not None:
+        free_entries = self.free_entries()
+        if name in free_entries:
+            table = table.at[: len(free_entries[name]), 0].set(params[name])
+        if (free := free_entries.get(f"network_{name}")) is not None:
             values = jnp.where(free, params[f"network_{name}"], 0)
             table = table.at[: len(free), 1 : 1 + free.shape[1]].set(values)
         return table

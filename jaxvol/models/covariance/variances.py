@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.core.params import Params
+from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
+from jaxvol.models.covariance.base import Expected, Setting
 from jaxvol.models.covariance.correlations import Correlations
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
-from jaxvol.models.covariance.model import Expected, Setting
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
 from jaxvol.models.covariance.recursion import Orders, Recursion
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs
 
 Memory = tuple[Recursion, Correlations]
 
@@ -93,7 +93,7 @@ class DCCGNGARCH(_NetworkVariances):
     returns divided by their root mean square. `GNGARCH` describes the other arguments.
     """
 
-    shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.SLOTS)
+    shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.FREE_ENTRIES)
     constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, "target_correlation")
 
     def __init__(
@@ -105,8 +105,8 @@ class DCCGNGARCH(_NetworkVariances):
     def targets(self) -> tuple[str, ...]:
         return (*super().targets, "correlation")
 
-    def slots(self) -> dict[str, np.ndarray]:
-        return super().slots() | correlations.SLOTS
+    def free_entries(self) -> dict[str, np.ndarray]:
+        return super().free_entries() | correlations.FREE_ENTRIES
 
     def starts(self) -> list[dict[str, Any]]:
         return [start | correlations.START for start in super().starts()]

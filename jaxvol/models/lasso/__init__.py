@@ -1,6 +1,18 @@
 """Direct forecasts of the realized variance: HAR and penalised autoregressions."""
 
-from jaxvol.models.lasso.autoregression import LassoAR, LassoVAR
-from jaxvol.models.lasso.har import HAR, NetworkHAR
+import lazy_loader
 
-__all__ = ["HAR", "LassoAR", "LassoVAR", "NetworkHAR"]
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__, submod_attrs={"autoregression": ["LassoAR", "LassoVAR"], "har": ["HAR", "NetworkHAR"]}
+)
+
+TOOLS = "lasso"
+COMMAND_NAMES = {
+    "har": ("HAR", {}),
+    "har-levels": ("HAR", {"log": False}),
+    "network-har": ("NetworkHAR", {"network": "threshold:1"}),
+} | {
+    f"{prefix}-{form.lower()}": (f"Lasso{form}", {"penalty": "none" if prefix == "ols" else prefix})
+    for form in ("AR", "VAR")
+    for prefix in ("lasso", "hierarchical", "ordered", "ols")
+}

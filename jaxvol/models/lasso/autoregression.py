@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import one_of, whole_number
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.released import FirstStage
+from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.lasso import paths
 from jaxvol.models.lasso.direct import DirectModel, Fields, at_horizon, residual_figures
 from jaxvol.models.lasso.history import Sample
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs
 from jaxvol.solvers.status import Status, first_status
 
 _GRID_SIZE = 20

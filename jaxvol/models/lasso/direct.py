@@ -13,6 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.core.capabilities import Direct
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.host import Table
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.protocol import Model, cast, status_notices
+from jaxvol.core.released import FirstStage
+from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.models.lasso.history import (
     CARRY_ROWS,
@@ -21,18 +30,6 @@ from jaxvol.models.lasso.history import (
     carry_forward,
     is_constant,
     masked_mean,
-)
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import (
-    FirstStage,
-    Inputs,
-    Model,
-    Request,
-    Solution,
-    Table,
-    cast,
-    status_notices,
 )
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status, has_estimate
@@ -69,10 +66,9 @@ def residual_figures(residuals: Array, usable: Array) -> Fields:
     }
 
 
-class DirectModel(Model):
+class DirectModel(Direct, Model):
     """A regression of the realized variance h rows ahead on its last `depth` values."""
 
-    direct: ClassVar[bool] = True
     hidden: ClassVar[tuple[str, ...]] = ("asset_status",)
     centred: ClassVar[bool] = True
     """Whether the history is measured from `mu`, the mean of the estimation window."""

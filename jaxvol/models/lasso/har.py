@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import one_of, whole_number
-from jaxvol.errors import InputError, name_some
+from jaxvol.core.capabilities import OnNetwork
+from jaxvol.core.host import Host, Table
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.plan import Plan
+from jaxvol.core.released import FirstStage
+from jaxvol.core.sandwich import sandwich
+from jaxvol.core.windows import Inputs
+from jaxvol.errors import InputError
 from jaxvol.models.lasso.direct import (
     DirectModel,
     Fields,
@@ -21,10 +29,8 @@ from jaxvol.models.lasso.direct import (
     residual_figures,
 )
 from jaxvol.models.lasso.history import SPARE_ROWS, Sample, masked_mean
-from jaxvol.models.panel import Panel, Schedule, Window
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs, Table
-from jaxvol.networks import FixedNetwork, Network, Threshold, as_network
+from jaxvol.models.lasso.host import HARHost, NetworkHARHost
+from jaxvol.networks import as_network
 from jaxvol.solvers.least_squares import least_squares
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import Status, first_status
@@ -70,11 +76,8 @@ class _Regression(NamedTuple):
         on_intercepts = self.residuals / counts[None] - on_slopes @ means.T
 
         def long_run(influence: Array) -> Array:
-            # Errors h rows ahead overlap, so Bartlett weights cover the first h - 1 lags.
-            return jnp.sum(influence**2, axis=0) + sum(
-                2 * (1 - lag / horizon) * jnp.sum(influence[lag:] * influence[:-lag], axis=0)
-                for lag in range(1, horizon)
-            )
+            covariance = sandwich(influence.reshape(rows, -1), horizon)
+            return jnp.diag(covariance).reshape(influence.shape[1:])
 
         noise = jnp.sum(self.residuals**2) / (counts.sum() - len(inverse) - counts.size)
         leverage = 1 / counts + jnp.sum(means @ inverse * means, axis=-1)
@@ -223,45 +226,11 @@ class HAR(_SpanModel):
     def properties(self, params: Params, y: Array, inputs: Inputs) -> Fields:
         return {"persistence": at_horizon(params, 1).own.sum()}
 
-    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        panel = super().prepare(panel, schedule, first_stage)
-        return panel.replace(notes={**panel.notes, "schedule": schedule})
-
-    def notices(self, params: Params, panel: Panel) -> list[str]:
-        if self.log:
-            return []
-        counts = self._floored(params, panel)
-        places = [f"{panel.assets[i]} ({counts[i]})" for i in np.flatnonzero(counts)]
-        what = (
-            "forecasts fell below their window's smallest realized variance and were raised to it"
-        )
-        return [f"{counts.sum()} {what}: {name_some(places)}"] if places else []
-
-    def _floored(self, params: Params, panel: Panel) -> np.ndarray:
-        """For each asset, how many forecasts meet the floor, over all origins and horizons."""
-        schedule, counts, first = panel.notes["schedule"], [], 0
-        suffixes = [name.removeprefix("own") for name in params if name.startswith("own")]
-        for column in panel.series["realized"].T:
-            totals = np.append(0, np.cumsum(column[~np.isnan(column)]))
-            if schedule.window is None:
-                origins, lanes = np.array([len(totals) - 1]), np.array([first])
-            else:
-                origins = np.arange(schedule.window, len(totals) - 1)
-                lanes = first + (origins - schedule.window) // schedule.refit_every
-            first = int(lanes.max(initial=first - 1)) + 1
-            starts = np.maximum(origins[:, None] - np.array(self.memory), 0)
-            means = (totals[origins, None] - totals[starts]) / self.memory
-            below = [
-                params[f"intercept{at}"][lanes] + np.sum(params[f"own{at}"][lanes] * means, axis=1)
-                < params.floor[lanes]
-                for at in suffixes
-                if at != "@1"
-            ]
-            counts.append(np.sum(below))
-        return np.array(counts)
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return HARHost(self, panel, plan)
 
 
-class NetworkHAR(_SpanModel):
+class NetworkHAR(OnNetwork, _SpanModel):
     """A HAR in logs on each asset's own past and its neighbours', with slopes shared by all.
 
     With x = ln RV - mu, z = r / sqrt(RV), and W's rows scaled to sum to 1, ln RV[t+h] is regressed
@@ -275,7 +244,6 @@ class NetworkHAR(_SpanModel):
         return_memory: Those for z, used when returns are given; () leaves z out.
     """
 
-    network: Network = eqx.field(static=True)
     memory: tuple[int, ...] = eqx.field(static=True)
     return_memory: tuple[int, ...] = eqx.field(static=True)
 
@@ -301,23 +269,10 @@ class NetworkHAR(_SpanModel):
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
         if len(panel.assets) < 2:
             raise InputError("NetworkHAR needs at least two assets; HAR fits one")
-        panel = super().prepare(panel, schedule, first_stage)
-        if isinstance(self.network, FixedNetwork):
-            weights = self.network.weights(panel.returns, panel.assets)
-            return panel.replace(constants={**panel.constants, "W": weights})
-        return panel
+        return super().prepare(panel, schedule, first_stage)
 
-    def for_kernels(self) -> "NetworkHAR":
-        """Kernels get the network as W, so models that differ only in it share theirs."""
-        return NetworkHAR(Threshold(1), self.memory, self.return_memory)
-
-    def window_inputs(self, panel: Panel, window: Window) -> Table:
-        if "W" in panel.constants:
-            return {}
-        moves = panel.returns[window.rows]
-        if np.isnan(moves).all():
-            moves = np.diff(np.log(panel.series["realized"][window.rows]), axis=0, prepend=np.nan)
-        return {"W": self.network.weights(moves, panel.assets, panel.dates[window.rows])}
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return NetworkHARHost(self, panel, plan)
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         own, common = super().tabulate(params, panel)

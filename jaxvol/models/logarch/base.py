@@ -12,13 +12,18 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import whole_number
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.host import Table
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.persistence import lasting
+from jaxvol.core.protocol import Model, cast
+from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.logarch import floors, gaps, inference, proxy_loss, qml
 from jaxvol.models.logarch.design import Coverage, Design, Terms, among
-from jaxvol.models.logarch.dynamics import GAUSSIAN_SMEAR, Recursion, pushed
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table, cast
+from jaxvol.models.logarch.dynamics import GAUSSIAN_SMEAR, LogSquareRecursion, pushed
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status
 
@@ -26,12 +31,12 @@ _BY_ASSET = ("phi", "gamma", "x_variance", "smear", "level", "log_floor")
 _ORDER = ("rho", "phi", "gamma", "network_gamma", "x_variance", "sigma2", "smear")
 
 
-class State(NamedTuple):
+class LogSquareState(NamedTuple):
     history: Array
     """The last rows of ln r², newest first."""
     recent: Array
     """Their tally, from which a missing day is filled."""
-    recursion: Recursion
+    recursion: LogSquareRecursion
     values: dict[str, Array]
 
 
@@ -91,14 +96,6 @@ class LogSquareModel(Model):
         return (*floors.PREPARED, *self.known_ahead, *["realized"] * (loss is not None))
 
     # On the host.
-
-    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        panel = floors.with_log_squares(panel, schedule, self.floor, self.joint)
-        panel = panel.replace(notes={"schedule": schedule})
-        if self.memory is None:
-            return panel
-        spans = tuple(map(str, self.memory))
-        return panel.replace(columns={**panel.columns, "gamma": spans, "network_gamma": spans})
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         if not self._shares_gamma:
@@ -229,11 +226,11 @@ class LogSquareModel(Model):
 
     def _search(
         self, design: Design, values: dict[str, Array], y: Array, inputs: Inputs, loss: Loss
-    ) -> proxy_loss.Search:
+    ) -> proxy_loss.ProxyFit:
         names = ("rho", "gamma", "network_gamma", "x_variance")
         slopes = {name: values[name] for name in names if name in values}
         proxy, free = self._proxy(y, inputs), self._fixed_rho is None
-        return proxy_loss.Search(design, slopes, values["smear"], proxy, loss, free)
+        return proxy_loss.ProxyFit(design, slopes, values["smear"], proxy, loss, free)
 
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
@@ -254,7 +251,7 @@ class LogSquareModel(Model):
             status = jnp.where(hopeless, status, found.status)
         finite = jnp.isfinite(sum(jnp.sum(value) for value in values.values()))
         status = jnp.where(finite | (status > int(Status.MAX_STEPS)), status, int(Status.FAILED))
-        recursion = lax.stop_gradient(Recursion.of(self.terms, values, design.weights))
+        recursion = lax.stop_gradient(LogSquareRecursion.of(self.terms, values, design.weights))
         values["unstable"] = recursion.is_unstable().astype(x.dtype)
         params = self._params(
             values | {"level": coverage.level, "log_floor": floor}, coverage.level
@@ -279,9 +276,7 @@ class LogSquareModel(Model):
         return {kind: self._params(unknown | x, values["level"]) for kind, x in errors.items()}
 
     def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
-        radius = self.begin(params, y, inputs).recursion.spectral_radius()
-        half_life = jnp.where(radius < 1, jnp.log(0.5) / jnp.log(radius), jnp.inf)
-        return {"persistence": radius, "half_life": half_life}
+        return lasting(self.begin(params, y, inputs).recursion.spectral_radius())
 
     def loss(
         self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
@@ -300,13 +295,13 @@ class LogSquareModel(Model):
 
     # Filtering and forecasting.
 
-    def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> LogSquareState:
         design, values = self._at(params, y, inputs)
-        recursion = Recursion.of(self.terms, values, design.weights)
+        recursion = LogSquareRecursion.of(self.terms, values, design.weights)
         history = jnp.broadcast_to(gaps.or_zero(values["level"]), recursion.own.shape)
-        return State(history, jnp.zeros((gaps.RECENT_DAYS, 2), y.dtype), recursion, values)
+        return LogSquareState(history, jnp.zeros((gaps.RECENT_DAYS, 2), y.dtype), recursion, values)
 
-    def condition(self, params: Params, y: Array, inputs: Inputs) -> State:
+    def condition(self, params: Params, y: Array, inputs: Inputs) -> LogSquareState:
         rows = self.terms.depth + gaps.RECENT_DAYS
         if "level" in params and "log_floor" in params and len(y) > rows:
             # Only the last lags matter then, with the days that fill their gaps.
@@ -348,8 +343,8 @@ class LogSquareModel(Model):
         return found if self.joint else {name: x[:, 0] for name, x in found.items()}
 
     def advance(
-        self, params: Params, state: State, y: Array, row: Inputs
-    ) -> tuple[State, dict[str, Array]]:
+        self, params: Params, state: LogSquareState, y: Array, row: Inputs
+    ) -> tuple[LogSquareState, dict[str, Array]]:
         history, recent, recursion, values = state
         m = recursion.next(history, self._shifts(values, row, 1)[0])
         x = row["log_square"] if "log_square" in row else floors.log_square(y)
@@ -360,11 +355,11 @@ class LogSquareModel(Model):
         if self.joint:
             recent = pushed(recent, gaps.tally(x[None], present[None], level)[0])
         fitted = {name: x[0] for name, x in self._report(m[None], values).items()}
-        return State(history, recent, recursion, values), fitted
+        return LogSquareState(history, recent, recursion, values), fitted
 
     def advance_if_observed(
-        self, params: Params, state: State, y: Array, row: Inputs
-    ) -> tuple[State, dict[str, Array]]:
+        self, params: Params, state: LogSquareState, y: Array, row: Inputs
+    ) -> tuple[LogSquareState, dict[str, Array]]:
         # Only the past moves, and choosing between two copies of W at every step is not free.
         moved, fitted = self.advance(params, state, y, row)
         observed = jnp.any(row["mask"])
@@ -372,7 +367,7 @@ class LogSquareModel(Model):
         return state._replace(history=history, recent=recent), fitted
 
     def forecast(
-        self, params: Params, state: State, request: Request, ahead: Inputs
+        self, params: Params, state: LogSquareState, request: Request, ahead: Inputs
     ) -> dict[str, Array]:
         shifts = self._shifts(state.values, ahead, max(request.horizons))
         m = request.pick(state.recursion.iterate(state.history, shifts))
@@ -386,7 +381,7 @@ class LogSquareModel(Model):
         level = values.get("level", values["phi"])
         weights = self._weights(inputs, dtype)
         weights = None if weights is None else among(weights, level)
-        recursion = Recursion.of(self.terms, values, weights)
+        recursion = LogSquareRecursion.of(self.terms, values, weights)
         draws = recursion.simulate(key, self._shifts(values, inputs, n))
         draws = jnp.where(jnp.isnan(level)[None], jnp.nan, draws)
         return draws if self.joint else draws[:, 0]

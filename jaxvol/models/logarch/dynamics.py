@@ -19,7 +19,7 @@ _LARGEST_COMPANION = 128
 _IMPULSE_STEPS = 1024
 
 
-class Recursion(NamedTuple):
+class LogSquareRecursion(NamedTuple):
     """A history is (depth, assets), newest row first."""
 
     own: Array
@@ -30,7 +30,7 @@ class Recursion(NamedTuple):
     multiplier: Array | None
 
     @classmethod
-    def of(cls, terms: Terms, slopes: Slopes, weights: Array | None) -> "Recursion":
+    def of(cls, terms: Terms, slopes: Slopes, weights: Array | None) -> "LogSquareRecursion":
         by_lag = jnp.asarray(terms.weights, slopes["gamma"].dtype)
         own = (slopes["gamma"] @ by_lag).T
         if weights is None:

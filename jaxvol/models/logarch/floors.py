@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.models.panel import Panel, Schedule
+from jaxvol.core.panel import Panel
+from jaxvol.core.plan import Plan
 
 PREPARED = ("log_square", "log_floor")
 """Series that the host works out once, because a logarithm or a sort costs more than a fit."""
@@ -27,28 +28,18 @@ def floored(x: Array, floor: Array, quantile: float) -> Array:
     return jnp.where(x < (floor if quantile else jnp.finfo(x.dtype).min), floor, x)
 
 
-def with_log_squares(panel: Panel, schedule: Schedule, quantile: float, joint: bool) -> Panel:
+def with_log_squares(panel: Panel, plan: Plan, quantile: float) -> Panel:
     """Add ln r², and each window's log floor in that window's last row."""
     returns = panel.returns
-    floors = np.zeros_like(returns)
-    observed = ~np.isnan(returns)
-    any_observed = np.flatnonzero(observed.any(axis=1))
+    floors, observed = np.zeros_like(returns), ~np.isnan(returns)
     for asset in range(returns.shape[1]):
-        rows = any_observed if joint else np.flatnonzero(observed[:, asset])
-        starts, stops = _windows(rows, schedule)
+        _, rows, starts, stops = plan.of_unit(0 if plan.joint else asset)
+        starts, stops = starts[stops > 0], stops[stops > 0]
         lowest = _window_quantiles(returns[rows, asset] ** 2, starts, stops, quantile)
         floors[rows[stops - 1], asset] = np.log(lowest)
     with np.errstate(divide="ignore"):
         x = 2 * np.log(np.abs(returns))
     return panel.with_series(log_square=np.where(observed, x, 0), log_floor=floors)
-
-
-def _windows(rows: np.ndarray, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    if schedule.window is None:
-        stops = np.array([len(rows) if schedule.rows is None else np.sum(rows < schedule.rows)])
-        return np.zeros_like(stops[stops > 0]), stops[stops > 0]
-    stops = np.arange(schedule.window, len(rows), schedule.refit_every)
-    return np.zeros_like(stops) if schedule.expanding else stops - schedule.window, stops
 
 
 def _window_quantiles(

@@ -8,17 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.core.sandwich import covariances_from, standard_errors
 from jaxvol.models.logarch.design import Design, Slopes
 from jaxvol.models.logarch.qml import LogJacobian, Regression, pooled_products, products
-from jaxvol.solvers.inference import inverse_over_free, standard_errors
-
-
-def covariances_from(hessian: Array, scores: Array, free: Array) -> dict[str, Array]:
-    outer, bread = scores.T @ scores, inverse_over_free(hessian, free)
-    # With no more days than parameters the outer product is singular, whatever rounding says.
-    days = jnp.sum(jnp.any(scores != 0, axis=1))
-    opg = jnp.where(days > jnp.sum(free), inverse_over_free(outer, free), jnp.nan)
-    return {"robust": bread @ outer @ bread, "hessian": bread, "opg": opg}
 
 
 def std_errors(

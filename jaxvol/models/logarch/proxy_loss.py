@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxvol.models.distributions import Normal
+from jaxvol.core.criteria import LOSSES, criterion_for
+from jaxvol.core.distributions import Normal
+from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.own_loss import one_number
+from jaxvol.core.params import Params
+from jaxvol.core.sandwich import covariances_from, standard_errors
 from jaxvol.models.logarch.design import Design, Slopes
-from jaxvol.models.logarch.inference import covariances_from
 from jaxvol.models.logarch.qml import RHO_BOUND, Estimate
-from jaxvol.models.own_loss import for_fitting, one_number
-from jaxvol.models.params import Params
-from jaxvol.models.univariate.criteria import LOSSES, criterion_for
-from jaxvol.solvers.inference import standard_errors
 from jaxvol.solvers.minimize import Loss, Options, minimize
 from jaxvol.solvers.problem import Evaluation, Problem
 
@@ -45,7 +45,7 @@ def mean_loss(design: Design, log_variance: Array, proxy: Array, loss: Loss) -> 
     return jnp.mean(_each_cell(function, proxy, variance), where=scored)
 
 
-class Search:
+class ProxyFit:
     """The problem around given slopes and s, as a flat vector of order one that is 0 at them."""
 
     def __init__(

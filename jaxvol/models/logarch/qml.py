@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.backends.lanes import when
-from jaxvol.models.distributions import LOG_2PI
+from jaxvol.core.distributions import LOG_2PI
 from jaxvol.models.logarch.design import Design, Slopes
+from jaxvol.solvers.least_squares import is_collinear, least_squares
 
 RHO_BOUND = 0.999
 _MOST_PAIRS_APART = 24
@@ -80,26 +81,9 @@ def pooled_products(columns: list[Array]) -> Array:
     return flat @ flat.T
 
 
-def eliminate(system: Array) -> tuple[Array, Array]:
-    """Solve normal equations [X'X | X'Y]. Also says whether some column of X was redundant.
-
-    Such a column gets the coefficient 0, where a library solver would return noise.
-    """
-    size = len(system)
-    places = jnp.arange(size)
-    least = 1000 * jnp.finfo(system.dtype).eps * jnp.diagonal(system)
-
-    def pivot_on(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        system, redundant = state
-        usable = system[k, k] > least[k]
-        row = jnp.where(usable, system[k] / jnp.where(usable, system[k, k], 1), 0)
-        system = jnp.where(places[:, None] == k, row[None], system - jnp.outer(system[:, k], row))
-        return (system, redundant | ~usable), None
-
-    if not size:
-        return system, jnp.array(False)
-    system, redundant = lax.scan(pivot_on, (system, jnp.array(False)), places)[0]
-    return system[:, size:], redundant
+def _swept(system: Array) -> Array:
+    """The solution of normal equations [X'X | X'Y]."""
+    return least_squares(system[:, : len(system)], system[:, len(system) :])
 
 
 def log_jacobian(design: Design, weights: Array, spectrum: Array | None) -> LogJacobian:
@@ -197,14 +181,14 @@ def estimate(
 ) -> tuple[Estimate, Array]:
     """Also says, for each asset, whether its own regressors were collinear."""
     each, pooled = sums
-    own, collinear = jax.vmap(eliminate)(each)
+    own, collinear = jax.vmap(_swept)(each), jax.vmap(is_collinear)(each[..., : each.shape[1]])
     gram = pooled - jnp.einsum("nqa,nqb->ab", each[..., -len(pooled) :], own)
     cells = jnp.sum(each[:, 0, 0])
     if jacobian is None or design.weights is None:
         common, squares, volume = gram[0, :0], gram[0, 0], jnp.zeros_like(cells)
     else:
         # What is left of (W x, x) once the shared slopes are swept out too.
-        shared = eliminate(gram[:-2])[0]
+        shared = _swept(gram[:-2])
         (vv, vy), (_, yy) = gram[-2:, -2:] - gram[-2:, :-2] @ shared
         linked = jnp.any(design.weights != 0)
 

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-import numpy as np
-
-from jaxvol.errors import name_some
+from jaxvol.core.host import Host
+from jaxvol.core.panel import Panel
+from jaxvol.core.plan import Plan
 from jaxvol.models.logarch.base import LogSquareModel
-from jaxvol.models.panel import Panel
-from jaxvol.models.params import Params
+from jaxvol.models.logarch.host import LogARCHHost
 
 
 class LogARCH(LogSquareModel):
@@ -33,12 +32,5 @@ class LogARCH(LogSquareModel):
     ) -> None:
         self._settle(lags, memory, floor)
 
-    def notices(self, params: Params, panel: Panel) -> list[str]:
-        unstable = np.flatnonzero(params.unstable == 1)
-        if not len(unstable):
-            return []
-        if panel.notes["schedule"].window is None:
-            where = name_some(panel.assets[i] for i in unstable)
-        else:
-            where = f"{len(unstable)} of {len(params.unstable)} windows"
-        return [f"unstable, so forecasts diverge as the horizon grows: {where}"]
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return LogARCHHost(self, panel, plan)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.core.sandwich import sandwich
 from jaxvol.models.logarch.design import Design, Slopes
 from jaxvol.models.logarch.qml import Estimate
 from jaxvol.solvers.status import Status, first_status
@@ -14,7 +15,7 @@ POWERS = 10
 _RANK_CUTOFF = 1.4901e-8
 
 
-class Moments(NamedTuple):
+class InstrumentMoments(NamedTuple):
     """Q holds the instruments (the lags, in levels), and * marks forward orthogonal deviations."""
 
     levels: Array
@@ -26,7 +27,7 @@ class Moments(NamedTuple):
     days: Array
 
     @classmethod
-    def of(cls, design: Design) -> "Moments":
+    def of(cls, design: Design) -> "InstrumentMoments":
         usable, later = _complete_days(design)
         columns = jnp.stack([design.target, *design.own], axis=1) * usable[:, None, None]
         instruments = columns[:, 1:] * (later > 0)[:, None, None]
@@ -78,7 +79,9 @@ def _against_pooled(blocks: Array, powers: Array) -> Array:
     return jnp.concatenate([own, jnp.einsum("kij,ji->k", powers, blocks[0])])
 
 
-def _weighting(moments: Moments, weights: Array, fixed_rho: float | None) -> tuple[Array, ...]:
+def _weighting(
+    moments: InstrumentMoments, weights: Array, fixed_rho: float | None
+) -> tuple[Array, ...]:
     """The map from Z'x* to (rho, gamma), (X'Z H⁺ Z'X)⁻¹, and Z'(W x*)."""
     powers = _powers(weights)
     with_own = _against_own(moments.levels, powers)
@@ -95,7 +98,7 @@ def _weighting(moments: Moments, weights: Array, fixed_rho: float | None) -> tup
     return solved[:, : len(gram)], solved[:, len(gram) :], spatial
 
 
-def estimate(moments: Moments, weights: Array, fixed_rho: float | None) -> Estimate:
+def estimate(moments: InstrumentMoments, weights: Array, fixed_rho: float | None) -> Estimate:
     solver, _, spatial = _weighting(moments, weights, fixed_rho)
     target = _against_pooled(moments.starred[:, :, 0], _powers(weights))
     found = solver @ (target - (fixed_rho or 0) * spatial)
@@ -116,10 +119,10 @@ def std_errors(
     errors = usable * jnp.sqrt(later / (later + 1)) * (errors - ahead)
     spread = lax.map(lambda power: jnp.sum(errors * (design.own[0] @ power.T), 1), _powers(weights))
     scores = jnp.hstack([*(errors * lag for lag in design.own), spread.T])
-    solver, inverse, _ = _weighting(Moments.of(design), weights, fixed_rho)
+    solver, inverse, _ = _weighting(InstrumentMoments.of(design), weights, fixed_rho)
     cells = (jnp.sum(usable) - 1) * jnp.sum(design.days > 0)
     variances = {
-        "robust": jnp.sum((scores @ solver.T) ** 2, axis=0),
+        "robust": jnp.diag(sandwich(scores @ solver.T)),
         "hessian": jnp.sum(errors**2) / cells * jnp.diag(inverse),
     }
     roots = {kind: jnp.sqrt(jnp.where(x > 0, x, jnp.nan)) for kind, x in variances.items()}

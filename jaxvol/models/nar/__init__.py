@@ -1,7 +1,16 @@
 """Forecasts of the mean return: NAR-GARCH and its benchmarks."""
 
-from jaxvol.models.nar.autoregression import AR
-from jaxvol.models.nar.two_stage import ARMAGARCH
-from jaxvol.models.nar.vector import VARGARCH
+import lazy_loader
 
-__all__ = ["AR", "ARMAGARCH", "VARGARCH"]
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submod_attrs={"autoregression": ["AR"], "two_stage": ["ARMAGARCH"], "vector": ["VARGARCH"]},
+)
+
+TOOLS = "nar"
+COMMAND_NAMES = {
+    "nar-garch": ("NARGARCH", {"hours": None}),
+    "var-garch": ("VARGARCH", {}),
+    "arma-garch": ("ARMAGARCH", {}),
+    "ar": ("AR", {}),
+}

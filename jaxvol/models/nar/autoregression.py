@@ -6,12 +6,15 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import whole_number
-from jaxvol.models.distributions import LOG_2PI
+from jaxvol.core.distributions import LOG_2PI
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.protocol import Model
+from jaxvol.core.variance.mean import ARMA, MeanState, push
+from jaxvol.core.windows import Inputs
 from jaxvol.models.nar.regression import regress_by_aic
-from jaxvol.models.panel import Panel
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Model, Request, Solution
-from jaxvol.models.univariate.mean import ARMA, MeanState, push
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import Status, first_status
 

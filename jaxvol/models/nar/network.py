@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import probability
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.nar.spillover import SpilloverModel, or_zero
 from jaxvol.models.nar.two_stage import scored_rows
-from jaxvol.models.panel import Panel
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs
-from jaxvol.solvers.quadratic import solve_definite
+from jaxvol.solvers.least_squares import least_squares
 
 
 class PairTests(NamedTuple):
@@ -29,13 +29,6 @@ class PairTests(NamedTuple):
     correlation_df: Array
 
 
-def _inverse(gram: Array) -> Array:
-    """A regressor that is all zeros gets a slope of 0 rather than NaN."""
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    ridge = jnp.where(jnp.diag(gram) > 0, 1e-13 * jnp.diag(gram), 1)
-    return jax.vmap(solve_definite, (None, 0))(gram + identity * ridge[None], identity)
-
-
 def _slope_tests(z: Array, lagged: Array, rows: Array) -> tuple[Array, Array, Array]:
     """Least squares of z on each market's lags, without a constant.
 
@@ -43,7 +36,8 @@ def _slope_tests(z: Array, lagged: Array, rows: Array) -> tuple[Array, Array, Ar
     """
     z, lagged = jnp.where(rows, z[None], 0), jnp.where(rows[None], lagged, 0)
     products = jnp.sum(lagged * z[None], axis=-1)
-    inverse = jax.vmap(_inverse, 2, 2)(jnp.sum(lagged[:, None] * lagged[None], axis=-1))
+    gram = jnp.sum(lagged[:, None] * lagged[None], axis=-1)
+    inverse = jax.vmap(least_squares, (2, None), 2)(gram, jnp.eye(len(gram), dtype=z.dtype))
     slope = jnp.sum(inverse * products[None], axis=1)
     df = jnp.sum(rows.astype(z.dtype), axis=-1) - len(slope)
     variance = jnp.maximum(jnp.sum(z * z, axis=-1) - jnp.sum(slope * products, axis=0), 0) / df
@@ -117,7 +111,7 @@ class NetworkAutoregression(SpilloverModel):
         links = jnp.where(linked, jnp.sign(tests.correlation), 0)
         averages = jnp.sum(_weights(links)[None] * or_zero(lagged), axis=-1)
         design = jnp.where(scored_rows(inputs)[:, None], averages, 0)
-        network = _inverse(design.T @ design) @ (z @ design)
+        network = least_squares(design.T @ design, z @ design)
         return Params(**params, network=network, links=links), mean + sigma * (averages @ network)
 
     def adjust(

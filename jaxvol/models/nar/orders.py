@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Request, SideBySide, Solution
-from jaxvol.models.univariate.estimation import Estimation
-from jaxvol.models.univariate.fitting import fit_windows
+from jaxvol.core.estimator import SideBySide, Solution
+from jaxvol.core.params import Params
+from jaxvol.core.variance.fitting import fit_windows
+from jaxvol.core.variance.mean import ARMA
+from jaxvol.core.variance.window import VarianceWindow
+from jaxvol.core.windows import Inputs, Windows
 from jaxvol.models.univariate.garch import GARCH
-from jaxvol.models.univariate.mean import ARMA
-from jaxvol.models.windows import Windows
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 
@@ -29,7 +29,7 @@ _VARIANCE_STARTS = np.array(
 _COMMON_ROOTS = np.array([0.0, 0.9, -0.9])
 
 
-class _OneOrder(Estimation):
+class _OneOrder(VarianceWindow):
     """The largest model with the terms that an order lacks held at 0, so one solver serves all.
 
     `plain` is the optimum with the same g and no ARMA terms.
@@ -97,9 +97,8 @@ def moments(params: Params, y: Array) -> tuple[Array, Array]:
 
 
 class OrderSearch(SideBySide):
-    """Step 1 as the engine runs it. It only estimates; `ARMAGARCH` forecasts from the result."""
+    """Step 1, as a first stage. `ARMAGARCH` forecasts from its result."""
 
-    iterative: ClassVar[bool] = True
     chain: ClassVar[int] = 32
 
     def estimate_together(self, windows: Windows, options: Options) -> Solution:
@@ -126,17 +125,3 @@ class OrderSearch(SideBySide):
         plain = fit(ORDERS[:2])
         fits = jax.tree.map(lambda *x: jnp.concatenate(x, 1), plain, fit(ORDERS[2:], plain.params))
         return windows.map(lowest_aic, fits)
-
-    def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
-        return first_state(params)
-
-    def advance(
-        self, params: Params, state: State, y: Array, row: Inputs
-    ) -> tuple[State, dict[str, Array]]:
-        moved, mean, variance = observe(params, state, y)
-        return moved, {"mean": mean, "variance": variance}
-
-    def forecast(
-        self, params: Params, state: State, request: Request, ahead: Inputs
-    ) -> dict[str, Array]:
-        raise NotImplementedError("forecast with ARMAGARCH, which takes these estimates")

@@ -9,7 +9,7 @@ from jax import Array
 from jaxvol.solvers.least_squares import nested_least_squares
 
 
-class Regression(NamedTuple):
+class OrderFit(NamedTuple):
     constant: Array
     slopes: Array
     """(lags, series), with zeros beyond the chosen order."""
@@ -18,7 +18,7 @@ class Regression(NamedTuple):
     """The mean squared residual."""
 
 
-def regress_by_aic(target: Array, lagged: Array, rows: Array) -> Regression:
+def regress_by_aic(target: Array, lagged: Array, rows: Array) -> OrderFit:
     """Regress on a constant and the first 0, 1, 2... lags in `lagged`: (rows, lags, series).
 
     All orders use the same `rows`. An order needs two rows for each coefficient, since AIC would
@@ -37,4 +37,4 @@ def regress_by_aic(target: Array, lagged: Array, rows: Array) -> Regression:
     sizes = jnp.sum(used & (jnp.diag(gram) > 0)[:, None], axis=0, dtype=target.dtype)
     order = jnp.argmin(jnp.where(2 * sizes <= count, count * jnp.log(squares) + 2 * sizes, jnp.inf))
     constant, slopes = fits[0, order], fits[1:, order].reshape(lags, series)
-    return Regression(constant, slopes, order.astype(target.dtype), squares[order] / count)
+    return OrderFit(constant, slopes, order.astype(target.dtype), squares[order] / count)

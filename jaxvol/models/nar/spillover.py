@@ -5,7 +5,7 @@ over when it began. Lag k of a market is then its own day number `closed - k`.
 """
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,30 +14,16 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import whole_number
+from jaxvol.core.host import Host
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.plan import Plan
+from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.nar.first_stage import MarketFits, stack_columns, unpack
+from jaxvol.models.nar.host import SpilloverHost, Timetable, unpack
 from jaxvol.models.nar.orders import moments
 from jaxvol.models.nar.two_stage import ARMAGARCH, Filter
-from jaxvol.models.panel import Panel, Schedule, Window
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs, Table
 from jaxvol.solvers.minimize import Loss
-
-LONGEST_SILENCE = 10
-"""A market that has not closed in this many of the target's sessions has no lags, holidays being
-shorter. Otherwise the last return of a delisted market would count as news for ever."""
-
-_PADDING = 256
-
-
-class Timetable(NamedTuple):
-    """When each market's own days began and ended, on any one ordered scale."""
-
-    opens: list[np.ndarray]
-    """With one entry more than `closes`: the opening that comes after the data."""
-    closes: list[np.ndarray]
-    pending: np.ndarray
-    """[j, h]: the sessions of h, not yet in the data, that will end before j's next opening."""
 
 
 class SpilloverModel(ARMAGARCH):
@@ -66,40 +52,8 @@ class SpilloverModel(ARMAGARCH):
     @abc.abstractmethod
     def standardise(self, y: Array, mean: Array, sigma: Array) -> Array: ...
 
-    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        times, fits = self.timetable(panel, schedule), MarketFits(panel, schedule, first_stage)
-        observed, markets = ~np.isnan(panel.returns), len(panel.assets)
-        closed = np.zeros((*observed.shape, markets), np.int32)
-        next_closed, longest = np.zeros((markets, markets), np.int32), 1
-        for j, opens in enumerate(times.opens):
-            counts = np.stack([np.searchsorted(closes, opens) for closes in times.closes], axis=1)
-            silent = counts[LONGEST_SILENCE:] == counts[:-LONGEST_SILENCE]
-            counts[LONGEST_SILENCE:][silent] = 0
-            closed[observed[:, j], j] = counts[:-1]
-            next_closed[j] = np.where(counts[-1] > 0, counts[-1] + times.pending[j], 0)
-            longest = max(longest, _longest_filter(counts, fits))
-        columns = [column[~np.isnan(column)] for column in panel.returns.T]
-        return panel.with_series(closed=closed).replace(
-            constants={
-                "market_returns": stack_columns(columns, _padded(len(observed))),
-                "market_days": np.arange(_padded(longest), dtype=np.int32),
-            },
-            notes={"fits": fits, "next_closed": next_closed, "pending": times.pending},
-        )
-
-    def window_inputs(self, panel: Panel, window: Window) -> Table:
-        """Each market's newest fit that was complete when this window's first target opened."""
-        fits, markets, j = panel.notes["fits"], np.arange(len(panel.assets)), window.asset
-        known = panel.series["closed"][window.following[0], j] if len(window.following) else markets
-        numbers = fits.newest(known)
-        return {
-            **super().window_inputs(panel, window),
-            "market_fits": fits.of(markets, numbers),
-            "first_days": fits.first_day(numbers).astype(np.int32),
-            "is_own": markets == j,
-            "next_closed": panel.notes["next_closed"][j],
-            "under_way": panel.notes["pending"][j, j].astype(np.int32),
-        }
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return SpilloverHost(self, panel, plan)
 
     def market_returns(self, inputs: Inputs) -> Array:
         """(days, markets): each market's returns, from the first day of its fit on."""
@@ -150,17 +104,3 @@ def or_zero(x: Array) -> Array:
 def _whole(days: Array) -> Array:
     """Inputs that came back through `Fit.apply` are floats."""
     return days.astype(np.int32)
-
-
-def _padded(rows: int) -> int:
-    return -(-rows // _PADDING) * _PADDING
-
-
-def _longest_filter(closed: np.ndarray, fits: MarketFits) -> int:
-    """The most days of any market that a window of this one reads, up to its last target."""
-    window, every = fits.schedule.window, fits.schedule.refit_every
-    if window is None:
-        return int(closed.max())
-    targets = closed[window:-1]
-    numbers = fits.newest(targets[np.arange(len(targets)) // every * every])
-    return int(np.max(targets - fits.first_day(numbers), where=numbers >= 0, initial=0))

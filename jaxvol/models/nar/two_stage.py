@@ -8,11 +8,16 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.backends.lanes import fold
-from jaxvol.models.nar.first_stage import MarketFits, unpack
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.host import Host
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.plan import Plan
+from jaxvol.core.protocol import Model
+from jaxvol.core.windows import Inputs
+from jaxvol.models.nar.host import MarketHost, unpack
 from jaxvol.models.nar.orders import LARGEST, OrderSearch, State, first_state, moments, observe
-from jaxvol.models.panel import Panel, Schedule, Window
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import FirstStage, Inputs, Model, Request, Solution, Table
 from jaxvol.solvers.minimize import Options
 
 
@@ -41,14 +46,8 @@ class ARMAGARCH(Model):
 
     # On the host.
 
-    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        return panel.replace(notes={"fits": MarketFits(panel, schedule, first_stage)})
-
-    def before_estimation(self, panel: Panel, first_stage: FirstStage) -> None:
-        panel.notes["fits"].table(first_stage)
-
-    def window_inputs(self, panel: Panel, window: Window) -> Table:
-        return {"own_fit": panel.notes["fits"].of(window.asset, window.number)}
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return MarketHost(self, panel, plan)
 
     def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
         return 5 + params.p + params.q + params.g

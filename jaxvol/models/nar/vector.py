@@ -4,11 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.core.host import Table
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.windows import Inputs
+from jaxvol.models.nar.host import Timetable
 from jaxvol.models.nar.regression import regress_by_aic
-from jaxvol.models.nar.spillover import SpilloverModel, Timetable, or_zero
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.params import Params
-from jaxvol.models.protocol import Inputs, Table
+from jaxvol.models.nar.spillover import SpilloverModel, or_zero
 
 
 class VARGARCH(SpilloverModel):

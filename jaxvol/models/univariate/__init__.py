@@ -1,1 +1,6 @@
-"""Models of one series whose variance follows a recursion: GARCH and its relatives."""
+"""The GARCH family."""
+
+COMMAND_NAMES: dict[str, tuple[str, dict[str, object]]] = {
+    **{name: (name.upper(), {}) for name in ("garch", "gjr", "egarch", "aparch", "ewma")},
+    "auto": ("Select", {}),
+}

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.models.distributions import power
-from jaxvol.models.params import Parameter, Params
-from jaxvol.models.protocol import Inputs
+from jaxvol.core.distributions import power
+from jaxvol.core.params import Parameter, Params
+from jaxvol.core.windows import Inputs
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.models.univariate.lagged import LaggedModel
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxvol.models.params import Parameter, Params
-from jaxvol.models.protocol import Inputs
+from jaxvol.core.params import Parameter, Params
+from jaxvol.core.windows import Inputs
 from jaxvol.models.univariate.lagged import LaggedModel
 
 _NORMAL_MEAN_ABSOLUTE = math.sqrt(2 / math.pi)

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.checks import probability
-from jaxvol.models.params import Layout, Parameter, Params
-from jaxvol.models.protocol import Inputs
+from jaxvol.core.params import Layout, Parameter, Params
+from jaxvol.core.variance.mean import ARMA
+from jaxvol.core.variance.model import VarianceModel
+from jaxvol.core.variance.recursion import Fixed
+from jaxvol.core.windows import Inputs
 from jaxvol.models.univariate.lagged import LaggedModel
-from jaxvol.models.univariate.mean import ARMA
-from jaxvol.models.univariate.model import Fixed, VarianceModel
 
 
 class GARCH(LaggedModel):

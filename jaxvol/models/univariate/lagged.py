@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import whole_number
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Parameter, Params
+from jaxvol.core.persistence import is_integrated
+from jaxvol.core.released import FirstStage
+from jaxvol.core.variance.mean import ARMA
+from jaxvol.core.variance.model import VarianceModel
+from jaxvol.core.variance.recursion import Fixed
+from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.panel import Panel, Schedule
-from jaxvol.models.params import Parameter, Params
-from jaxvol.models.protocol import FirstStage, Inputs
-from jaxvol.models.univariate.mean import ARMA
-from jaxvol.models.univariate.model import Fixed, VarianceModel, is_integrated
 
 # (alpha, beta) of each fresh start: the usual case, then the other basins that real returns have.
 FRESH_STARTS = ((0.08, 0.88), (0.015, 0.98), (0.2, 0.6), (0.2, 0.05), (0.002, 0.997))

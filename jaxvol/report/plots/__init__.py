@@ -1,25 +1,13 @@
-"""Plots of labelled tables. Each draws on `ax`, or on a new figure, and returns the axes.
+"""The plots that belong to no family. `jv.plots` gathers them with the others."""
 
-matplotlib is imported by the first plot, and none of its settings is changed.
-"""
+import importlib.util
+from typing import Any
 
-from .clusters import cluster_densities, memberships
-from .diagnostics import residual_diagnostics, stylized_facts
-from .matrices import covariance, lag_matrix, network
-from .series import covariance_paths, lasso_path, volatility
-from .yearly import yearly_profit, yearly_scores
 
-__all__ = [
-    "cluster_densities",
-    "covariance",
-    "covariance_paths",
-    "lag_matrix",
-    "lasso_path",
-    "memberships",
-    "network",
-    "residual_diagnostics",
-    "stylized_facts",
-    "volatility",
-    "yearly_profit",
-    "yearly_scores",
-]
+def __getattr__(name: str) -> Any:
+    """Release 0.1 exported every plot from here."""
+    if name == "__all__" or not (
+        name.startswith("_") or importlib.util.find_spec(f"{__name__}.{name}")
+    ):
+        return getattr(importlib.import_module("jaxvol.plots"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

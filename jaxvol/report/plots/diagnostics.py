@@ -10,7 +10,7 @@ from jaxvol import evaluation
 from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Table, checked_table
-from jaxvol.report.plots._canvas import GRAY, PLAIN, four_axes, legend, one_asset, time_axis
+from jaxvol.report.plots.canvas import GRAY, PLAIN, four_axes, legend, one_asset, time_axis
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from jaxvol import networks
 from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import checked_table
-from jaxvol.report.plots._canvas import PLAIN, name_ticks, one_axes
+from jaxvol.report.plots.canvas import PLAIN, name_ticks, one_axes
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:
@@ -24,24 +24,14 @@ def covariance(
     matrix: pd.DataFrame, *, correlation: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
     """A heat map of one matrix, as `forecast.covariance.loc[1]`, or of its correlations."""
-    table = _square(matrix, "matrix")
+    table = square(matrix, "matrix")
     values = table.to_numpy()
     if correlation:
         scale = np.sqrt(np.where(np.diag(values) > 0, np.diag(values), np.nan))
         values = values / np.outer(scale, scale)
     limit = 1.0 if correlation else np.nanmax(np.abs(values), initial=0) or 1.0
     name, pattern = ("correlation", "{:.2f}") if correlation else ("covariance", "{:.2g}")
-    return _heat_map(ax, values, table.columns, name, pattern, "RdBu_r", (-limit, limit))
-
-
-def lag_matrix(lengths: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """A heat map of `jv.lasso.lag_lengths`: how far back a column enters a row's equation."""
-    table = _square(lengths, "lengths")
-    values = table.to_numpy()
-    limits = (0, np.nanmax(values, initial=0) or 1.0)
-    ax = _heat_map(ax, values.round(1), table.columns, "lag length", "{:g}", "Blues", limits)
-    ax.set(xlabel="lags of", ylabel="in the equation of")
-    return ax
+    return heat_map(ax, values, table.columns, name, pattern, "RdBu_r", (-limit, limit))
 
 
 def network(
@@ -59,9 +49,9 @@ def network(
 
     # Models take no negative weights, but estimated networks have them.
     if isinstance(network, nx.Graph) and returns is None:
-        weights = _square(nx.to_pandas_adjacency(network), "network")
+        weights = square(nx.to_pandas_adjacency(network), "network")
     elif isinstance(network, pd.DataFrame) and returns is None:
-        weights = _square(network, "network")
+        weights = square(network, "network")
     else:
         weights = networks.weight_matrix(network, returns)
     matrix = weights.fillna(0).to_numpy() * (1 - np.eye(len(weights)))
@@ -101,7 +91,7 @@ def _layout(links: np.ndarray, seed: int) -> np.ndarray:
     return np.array([places[node] for node in range(len(links))])
 
 
-def _square(matrix: Any, what: str) -> pd.DataFrame:
+def square(matrix: Any, what: str) -> pd.DataFrame:
     """With its rows in the order of its columns."""
     table = checked_table(matrix, what)
     if len(table) != table.shape[1] or set(table.index) != set(table.columns):
@@ -111,7 +101,7 @@ def _square(matrix: Any, what: str) -> pd.DataFrame:
     return table.loc[table.columns]
 
 
-def _heat_map(
+def heat_map(
     ax: "Axes | None",
     values: np.ndarray,
     assets: pd.Index,

@@ -10,7 +10,7 @@ from jaxvol.checks import one_of
 from jaxvol.data.labels import dates_of
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Models, Table, checked_table
-from jaxvol.report.plots._canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
+from jaxvol.report.plots.canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:

@@ -10,10 +10,15 @@ from scipy import optimize
 
 import jaxvol as jv
 from benchmarks.clusterwise import TRUTH, simulated
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.engine.devices import Compute
+from jaxvol.engine.job import Job
+from jaxvol.engine.run import run_stages
+from jaxvol.engine.stages import clear_cache
 from jaxvol.models.clusterwise import days
-from jaxvol.models.clusterwise.states import panel_weights
-from jaxvol.models.panel import Panel
+from jaxvol.solvers.minimize import Options
 from tests.cases import market
+from tests.stages import lanes_estimated
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
@@ -206,11 +211,16 @@ def panel(returns, **series):
     return Panel(np.asarray(returns, float), tuple("ABCDEFGH")[: len(returns[0])], dates, series)
 
 
+def panel_weights(panel, groups, smooth):
+    job = Job(jv.CWGARCH(groups, smooth), panel, Schedule(), Options(), "float64")
+    run_stages(job, Compute())
+    return job.panel.series["memberships"], job.host.about_states
+
+
 def test_each_day_is_clustered_once(monkeypatch):
     data = {name: x.to_numpy() for name, x in market(6, 40, seed=11).items()}
-    launch, fitted = days._launch, []
-    monkeypatch.setattr(days, "_launch", lambda y, *rest: fitted.append(len(y)) or launch(y, *rest))
-    days.forget()
+    fitted = lanes_estimated(monkeypatch, days.DayMixture)
+    clear_cache()
     hard, _ = panel_weights(panel(data["returns"][:39], realized=data["realized"][:39]), 3, False)
     soft, _ = panel_weights(panel(data["returns"], realized=data["realized"]), 3, True)
     public = jv.clusterwise.cluster(data["realized"])

@@ -10,7 +10,9 @@ from scipy import optimize, stats
 
 import jaxvol as jv
 from benchmarks.clusterwise import numpy_em
+from jaxvol.engine.stages import clear_cache
 from jaxvol.models.clusterwise import days, em
+from jaxvol.models.clusterwise.tools import cluster_days
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*a typical day", "error::RuntimeWarning")
 
@@ -143,11 +145,11 @@ def test_real_labels_are_the_same_in_any_units(real):
 def test_a_day_depends_on_its_own_values_alone():
     h = lognormal(6, 90, seed=2)
     h[2, 25:] = h[4, ::9] = np.nan
-    together = days.cluster_days(h, 3)
+    together = cluster_days(h, 3)
     for day in (0, 2, 4):
-        days.forget()
+        clear_cache()
         present = np.flatnonzero(~np.isnan(h[day]))[::-1]
-        alone = days.cluster_days(h[[day]][:, present], 3)
+        alone = cluster_days(h[[day]][:, present], 3)
         assert_array_equal(alone.memberships[0], together.memberships[day, present])
         for one, many in zip(alone[1:], together[1:], strict=True):
             assert_array_equal(one[0], many[day])
@@ -155,8 +157,11 @@ def test_a_day_depends_on_its_own_values_alone():
 
 
 def test_the_batched_kernel_lowers_for_cuda(x64):
-    export = jax.export.export(days.fit_batch, platforms=["cuda"])
-    assert "callback" not in export(np.zeros((4, 32)), 3).mlir_module()
+    fit = jax.vmap(
+        lambda y: days.DayMixture(3).estimate(y, {"mask": y > 0}, None)[0].params.mixture
+    )
+    export = jax.export.export(jax.jit(fit), platforms=["cuda"])
+    assert "callback" not in export(np.zeros((4, 32))).mlir_module()
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import jaxvol as jv
-from jaxvol.api import network_garch
+from jaxvol import network_garch
 from tests.cases.covariance import NETWORK
 from tests.models.covariance import plain
 from tests.models.covariance.plain import GRAPH, TRUTH

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
+from jaxvol.core.panel import Panel
 from jaxvol.models.covariance.duplicates import duplicate_notices
 from jaxvol.models.covariance.gaps import second_moments
-from jaxvol.models.panel import Panel
 from tests.cases.covariance import NETWORK
 from tests.models.covariance import plain
 

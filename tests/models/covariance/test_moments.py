@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.api import network_garch
+from jaxvol import network_garch
 from tests.models.covariance import plain
 from tests.models.covariance.plain import GRAPH, TRUTH
 from tests.models.covariance.test_recursions import HIGHER, LONG, SCALAR, STAGES, Y

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.models.covariance.estimation import Estimation
+from jaxvol.core.dynamics import Request
+from jaxvol.models.covariance.estimation import JointWindow
 from jaxvol.models.covariance.repair import repair
-from jaxvol.models.protocol import Request
 from tests.models.covariance import plain
 from tests.models.covariance.plain import GRAPH, TRUTH
 
@@ -173,7 +173,7 @@ def test_no_nan_on_150_stocks_with_two_share_classes(real):
     ):
 
         def check(y, model=model):
-            window = Estimation(model, *model.window(y, inputs)[:2], None, np.zeros(150))
+            window = JointWindow(model, *model.window(y, inputs)[:2], None, np.zeros(150))
             x = window.starts(None)[0]
             return window.evaluate(x), model.filter(window.params(x), y, inputs).paths["covariance"]
 

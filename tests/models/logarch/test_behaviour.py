@@ -10,7 +10,7 @@ from scipy import linalg
 
 import jaxvol as jv
 from jaxvol.models.logarch.design import Terms
-from jaxvol.models.logarch.dynamics import Recursion
+from jaxvol.models.logarch.dynamics import LogSquareRecursion
 from tests.cases import market
 
 RULE = jv.networks.Nearest(k=2)
@@ -134,7 +134,7 @@ def test_a_fit_on_a_loss_is_at_its_minimum(model, loss, optimizer, x64):
 
 def test_the_spectral_radius_with_complex_roots(x64):
     def radius(gamma):
-        recursion = Recursion.of(Terms(2, None), {"rho": 0.5, "gamma": gamma}, W)
+        recursion = LogSquareRecursion.of(Terms(2, None), {"rho": 0.5, "gamma": gamma}, W)
         return recursion.spectral_radius(), recursion.is_unstable()
 
     for scale in (0, 0.2, 0.6, 2):

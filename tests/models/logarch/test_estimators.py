@@ -12,8 +12,8 @@ from scipy import linalg
 
 import jaxvol as jv
 from benchmarks import logarch_peers as peers
+from jaxvol.core.sandwich import estimator_covariances
 from jaxvol.models.logarch.floors import _window_quantiles
-from jaxvol.solvers.inference import estimator_covariances
 from tests.cases import market
 
 RULE = jv.networks.Nearest(k=2)

@@ -13,8 +13,8 @@ from statsmodels.tsa.api import VAR
 
 import jaxvol as jv
 from jaxvol.engine.job import Job
-from jaxvol.models.nar.first_stage import MarketFits
 from jaxvol.models.nar.orders import OrderSearch
+from tests.stages import lanes_estimated
 
 pytestmark = pytest.mark.slow
 
@@ -210,10 +210,7 @@ def test_a_delisted_market_stops_counting_as_news(world):
 
 
 def test_adding_or_removing_a_market_reuses_the_other_fits(world, monkeypatch):
-    fitted, estimate = [], MarketFits._estimate
-    monkeypatch.setattr(
-        MarketFits, "_estimate", lambda *args: fitted.append(len(args[1])) or estimate(*args)
-    )
+    fitted = lanes_estimated(monkeypatch, OrderSearch)
     jv.nar.clear_cache()
     first = jv.fit(jv.ARMAGARCH(), world.early.iloc[:, :3], block_size=1)
     grown = jv.fit(world.model, world.early)
@@ -254,15 +251,17 @@ def test_hours_for_no_column_are_pointed_out(world):
 def test_a_saved_run_opens_without_fitting_again(world, tmp_path, monkeypatch):
     world.run.save(tmp_path)
     jv.nar.clear_cache()
-    monkeypatch.delattr(MarketFits, "_estimate")
+    monkeypatch.delattr(Job, "estimate")
     loaded = jv.load(tmp_path)
     assert_frame_equal(jv.nar.scores(loaded), jv.nar.scores(world.run))
     assert loaded.models["nar"] == world.model
 
 
 def test_a_clusters_worker_gets_the_finished_fits(world):
-    fits = world.run._run("nar").job.panel.notes["fits"]
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(fits)).table(), fits.table())
+    job = world.run._run("nar").job
+    sent = pickle.loads(pickle.dumps(job))
+    assert not sent.awaits_stages
+    np.testing.assert_array_equal(sent.host.fits, job.host.fits)
 
 
 def test_var_garch_agrees_with_statsmodels(world):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.models.univariate.estimation import Estimation
+from jaxvol.core.variance.window import VarianceWindow
 from tests.cases import market
 
 LIQUID = market(1, 1000)["returns"].iloc[:, 0]
@@ -56,7 +56,7 @@ def test_a_closing_halt_does_not_drag_the_estimates(model):
 
 def test_a_few_zeros_leave_the_bounds_and_the_likelihood_alone(x64):
     model, returns = jv.GJR(dist="t"), LIQUID * (DRAWS > 0.07)
-    window = Estimation(model, *model.window(returns.to_numpy(), None)[:2], None)
+    window = VarianceWindow(model, *model.window(returns.to_numpy(), None)[:2], None)
     assert window.freedom() == 1
     assert_allclose([1 / end[-1] for end in window.bounds()], [500, 2.05])
     fit = jv.fit(model, returns)

@@ -1,0 +1,1 @@
+"""What every family builds on, in JAX and NumPy: no pandas, files, caches or threads."""

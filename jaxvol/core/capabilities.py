@@ -1,0 +1,81 @@
+"""What only some models can do. A model takes one up by listing it among its bases."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxvol.core.host import ModelHost, Table
+from jaxvol.core.panel import Panel, Window
+from jaxvol.core.plan import Plan
+from jaxvol.errors import InputError
+from jaxvol.networks import FixedNetwork, Network, Threshold
+
+_NETWORKS_KEPT = 4
+
+
+class Direct:
+    """It fits a regression for each of `Options.horizons`, and forecasts those horizons only."""
+
+    direct: ClassVar[bool] = True
+
+
+class Clocked:
+    """It works in clock time, so `Fit.forecast` takes `as_of=`."""
+
+    def known_at(self, panel: Panel, time: Any) -> Panel:
+        """The unprepared panel as it stood at `time`."""
+        raise NotImplementedError
+
+
+def without_a_clock(model: object) -> InputError:
+    return InputError(f"{type(model).__name__} forecasts from the last row and takes no as_of=")
+
+
+class OnNetwork(eqx.Module):
+    """Its device methods read the weights as `inputs["W"]`, which a `NetworkHost` builds."""
+
+    network: Network = eqx.field(static=True)
+
+    def for_kernels(self) -> Self:
+        """Models that differ only in their networks share compiled code."""
+        return dataclasses.replace(self, network=Threshold(1.0))
+
+
+class NetworkHost(ModelHost):
+    """Builds each window's network from that window's rows, or from an earlier window's."""
+
+    def __init__(self, model: Any, panel: Panel, plan: Plan) -> None:
+        super().__init__(model, panel, plan)
+        self._built: dict[int, Table] = {}
+        self._is_fixed = isinstance(model.network, FixedNetwork)
+        if len(plan) and (self._is_fixed or self.source(len(plan) - 1) == 0):
+            self._is_fixed = True
+            self.panel = panel.replace(constants={**panel.constants, **self.network(0)})
+
+    def source(self, number: int) -> int:
+        """The window whose rows make the network of this one."""
+        return number
+
+    def moves(self, rows: np.ndarray) -> np.ndarray:
+        """What a rule is applied to."""
+        return self.panel.returns[rows]
+
+    def as_inputs(self, weights: np.ndarray) -> Table:
+        return {"W": weights}
+
+    def network(self, number: int) -> Table:
+        """Built on demand, as a daily network of hundreds of assets would not fit in memory."""
+        if (built := self._built.get(number)) is None:
+            panel, rows = self.panel, self.plan.window(number).rows
+            dates = panel.dates[rows] if panel.dates.dtype.kind == "M" else None
+            built = self.as_inputs(
+                self.model.network.weights(self.moves(rows), panel.assets, dates)
+            )
+            self._built = {**dict(list(self._built.items())[1 - _NETWORKS_KEPT :]), number: built}
+        return built
+
+    def window_inputs(self, window: Window) -> Table:
+        own = {} if self._is_fixed else self.network(self.source(window.number))
+        return super().window_inputs(window) | own

@@ -1,0 +1,95 @@
+"""The device methods of a model: with `estimate`, all that one must define."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvol.core.estimator import Estimator
+from jaxvol.core.params import Params
+from jaxvol.core.windows import Inputs as Inputs
+from jaxvol.core.windows import blank as blank
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to forecast. It is static: a different request compiles a different kernel."""
+
+    horizons: tuple[int, ...] = (1,)
+    targets: tuple[str, ...] = ("variance",)
+    method: str = "auto"
+    """'analytic', 'simulation' or 'bootstrap'; 'auto' simulates only without a formula."""
+    paths: int = 1000
+    seed: int = 0
+    level: float = 0.01
+    """The tail probability of historical value at risk."""
+    floor: float = 0.01
+    """The quantile at which squared returns are floored, for a derived log-square forecast."""
+
+    def pick(self, every_step: Array) -> Array:
+        """The requested rows of an array that holds steps 1, 2, ..., max(horizons)."""
+        return jnp.stack([every_step[horizon - 1] for horizon in self.horizons])
+
+
+class Dynamics(Estimator):
+    """A state that starts before a window, takes in one row at a time, and gives forecasts."""
+
+    known_ahead: ClassVar[tuple[str, ...]] = ()
+    """The inputs whose row t is known before the return of row t."""
+    methods: ClassVar[tuple[str, ...]] = ("analytic",)
+    """The values of `Request.method` that it honours, besides 'auto'."""
+
+    @abc.abstractmethod
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+        """The state before the first row of the estimation window `y`."""
+
+    @abc.abstractmethod
+    def advance(
+        self, params: Params, state: PyTree, y: Array, row: Inputs
+    ) -> tuple[PyTree, dict[str, Array]]:
+        """Take in one row. Also report what was forecast for it: 'variance', 'mean' and so on."""
+
+    @abc.abstractmethod
+    def forecast(
+        self, params: Params, state: PyTree, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        """Each target, with one leading entry for each requested horizon.
+
+        `ahead` holds the constants and, for steps 1..max(horizons), the `known_ahead` inputs.
+        """
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """What `forecast` returns."""
+        return ("variance", "mean")
+
+    @property
+    def presample_rows(self) -> int:
+        """The first rows of a window, on which the likelihood only conditions."""
+        return 0
+
+    def condition(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+        """The state after the estimation window. Override it where there is a short cut."""
+        return self.run(params, self.begin(params, y, inputs), y, inputs)[0]
+
+    def run(
+        self, params: Params, state: PyTree, y: Array, inputs: Inputs
+    ) -> tuple[PyTree, dict[str, Array]]:
+        """`advance` through many rows. A row without any observation leaves the state alone."""
+        series, constants = self.split(inputs)
+
+        def step(state: PyTree, row: tuple[Array, Inputs]) -> tuple[PyTree, dict[str, Array]]:
+            return self.advance_if_observed(params, state, row[0], {**row[1], **constants})
+
+        return lax.scan(step, state, (y, series))
+
+    def advance_if_observed(
+        self, params: Params, state: PyTree, y: Array, row: Inputs
+    ) -> tuple[PyTree, dict[str, Array]]:
+        moved, fitted = self.advance(params, state, y, row)
+        observed = jnp.any(row["mask"]) if self.joint else row["mask"]
+        return jax.tree.map(lambda new, old: jnp.where(observed, new, old), moved, state), fitted

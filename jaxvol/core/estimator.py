@@ -1,0 +1,113 @@
+"""What the engine needs in order to estimate: all that a first stage is, and part of a model.
+
+Per lane, a per-asset estimator gets `y` of shape (rows,) and a joint one (rows, assets). Windows
+are padded at the end, `inputs["mask"]` (shaped like `y`) marks the real observations, and `y` is
+zero elsewhere. A per-asset window has no gaps. Other series in `inputs` keep their NaNs.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvol.core.host import Host
+from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.plan import Plan
+from jaxvol.core.windows import Inputs as Inputs
+from jaxvol.core.windows import Windows
+from jaxvol.core.windows import blank as blank
+from jaxvol.solvers.minimize import Options
+
+
+class Solution(NamedTuple):
+    params: Params
+    status: Array
+    """A `Status` code."""
+    loglik: Array
+    """Summed over the window; NaN for a model without a likelihood."""
+    steps: Array
+    """Evaluations of the loss, over all starts."""
+
+
+class Estimator(eqx.Module):
+    """A specification, without data or estimates. Its fields are its constructor's arguments."""
+
+    joint: ClassVar[bool] = False
+    """Whether one lane holds all the assets."""
+    constants: ClassVar[tuple[str, ...]] = ()
+    """The inputs that have no time axis."""
+    precisions: ClassVar[tuple[str, ...]] = ("float64",)
+    chain: ClassVar[int] = 1
+    """How many consecutive windows pass warm starts along."""
+
+    @abc.abstractmethod
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+    ) -> tuple[Solution, PyTree]:
+        """Fit one window, and say what to carry to the next as `warm` (None for nothing).
+
+        At the head of a chain `warm` is `cold_start(y, inputs)`; outside the engine it is None.
+        """
+
+    @property
+    def requires(self) -> tuple[str, ...]:
+        """The inputs that it cannot do without. The first defines an asset's own observations."""
+        return ("returns",)
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        """The working memory of one lane, roughly. It sizes blocks and refuses the impossible."""
+        return 8 * 16 * rows * assets
+
+    def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
+        return None
+
+    def estimate_windows(self, windows: Windows, options: Options) -> Solution:
+        """Fit all the windows of a launch. Each field has a leading entry for each."""
+        return windows.in_chains(
+            lambda y, inputs, warm: self.estimate(y, inputs, options, warm), self.cold_start
+        )
+
+    def for_kernels(self) -> Self:
+        """This model less the fields that only the host reads, so that variants share kernels."""
+        return self
+
+    def split(self, inputs: Inputs) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The inputs with a time axis, and those without."""
+        constants = {name: inputs[name] for name in self.constants if name in inputs}
+        return {name: x for name, x in inputs.items() if name not in constants}, constants
+
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        """What works on this panel in NumPy, before and after the device does."""
+        return Host(panel, plan)
+
+
+class SideBySide(Estimator):
+    """An estimator that takes many windows at once, so that they can share its passes."""
+
+    @abc.abstractmethod
+    def estimate_together(self, windows: Windows, options: Options) -> Solution: ...
+
+    def estimate_windows(self, windows: Windows, options: Options) -> Solution:
+        if type(self).estimate is not SideBySide.estimate:  # A subclass has its own estimator.
+            return super().estimate_windows(windows, options)
+        return self.estimate_together(windows, options)
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+    ) -> tuple[Solution, PyTree]:
+        found = self.estimate_together(Windows.single(y, *self.split(inputs)), options)
+        return jax.tree.map(lambda x: x[0], found), warm
+
+
+def observed_cells(model: Estimator, panel: Panel) -> np.ndarray:
+    first = model.requires[0]
+    return ~np.isnan(panel.returns if first == "returns" else panel.series[first])
+
+
+def plan_for(model: Estimator, panel: Panel, schedule: Schedule) -> Plan:
+    return Plan.of(observed_cells(model, panel), schedule, model.joint, model.chain)

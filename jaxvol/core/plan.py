@@ -1,0 +1,126 @@
+"""The window plan: the one place that says which rows an estimate sees and which it forecasts."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvol.core.panel import Schedule, Window
+
+
+class Block(NamedTuple):
+    """The lanes first..stop-1, which are whole chains."""
+
+    first: int
+    stop: int
+
+    @property
+    def lanes(self) -> slice:
+        return slice(self.first, self.stop)
+
+
+def bucket(size: int) -> int:
+    """The least of 1, 2, 3, 4, 6, 8, 12... that holds `size`, so that few shapes are compiled."""
+    power = 1 << max(size - 1, 0).bit_length()
+    return 3 * power // 4 if 4 * size <= 3 * power and power >= 4 else power
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Every window of a run, as a range of positions.
+
+    A *unit* is an asset, or the whole panel for a joint model. The units' own observations are laid
+    end to end, which closes gaps once for all windows; a *position* counts along that line.
+    """
+
+    schedule: Schedule
+    joint: bool
+    chain: int
+    row_of: np.ndarray
+    """The panel row at each position."""
+    unit_of: np.ndarray
+    first_position: np.ndarray
+    """Of each unit."""
+    unit: np.ndarray
+    number: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    remaining: np.ndarray
+    """The unit's observations after the window."""
+    span: np.ndarray
+    """How many of those pass before the next refit."""
+
+    @classmethod
+    def of(cls, observed: np.ndarray, schedule: Schedule, joint: bool, chain: int) -> "Plan":
+        """`observed` is (rows, assets)."""
+        if joint:
+            observed = np.asarray(observed.any(axis=1))[:, None]
+        unit_of, row_of = (x.astype(np.int32) for x in np.nonzero(observed.T))
+        counts = observed.sum(axis=0)
+        offsets = np.cumsum(counts) - counts
+        if schedule.window is None:
+            unit, number = np.arange(len(counts)), np.zeros(len(counts), int)
+            stop = length = observed[: schedule.rows].sum(axis=0)
+            span = counts - stop
+        else:
+            every = min(schedule.refit_every, len(observed))
+            windows = np.maximum(-((schedule.window - counts) // every), 0)
+            unit = np.repeat(np.arange(len(counts)), windows)
+            number = np.arange(len(unit)) - np.repeat(np.cumsum(windows) - windows, windows)
+            stop = schedule.window + number * every
+            length = stop if schedule.expanding else np.full(len(unit), schedule.window)
+            span = np.minimum(counts[unit] - stop, every)
+        columns = (unit, number, offsets[unit] + stop - length, length, counts[unit] - stop, span)
+        by_lane: Any = [x.astype(np.int32) for x in columns]
+        return cls(
+            schedule,
+            joint,
+            1 if schedule.window is None else chain,
+            row_of,
+            unit_of,
+            offsets,
+            *by_lane,
+        )
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @functools.cached_property
+    def end(self) -> np.ndarray:
+        """The position after each window: that of its first target."""
+        return self.start + self.length
+
+    def of_unit(self, unit: int) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
+        """A unit's lanes and panel rows, and where in those rows each window starts and stops."""
+        lanes = slice(*np.searchsorted(self.unit, np.array([unit, unit + 1], np.int32)))
+        first, stop = np.append(self.first_position, len(self.row_of))[[unit, unit + 1]]
+        starts = self.start[lanes] - first
+        return lanes, self.row_of[first:stop], starts, starts + self.length[lanes]
+
+    def heads(self, block: Block) -> np.ndarray:
+        """The lanes that start a chain. Window numbers decide, so no result depends on blocks."""
+        return block.first + np.flatnonzero(self.number[block.lanes] % self.chain == 0)
+
+    def split(self, block: Block, size: int) -> list[Block]:
+        """Cut into blocks of at most `size` lanes, or of one chain where that is longer."""
+        edges = np.append(self.heads(block), block.stop)
+        blocks, i = [], 0
+        while i < len(edges) - 1:
+            j = max(int(np.searchsorted(edges, edges[i] + size, "right")) - 1, i + 1)
+            blocks.append(Block(int(edges[i]), int(edges[j])))
+            i = j
+        return blocks
+
+    def window(self, lane: int) -> Window:
+        start, end = self.start[lane], self.start[lane] + self.length[lane]
+        return Window(
+            None if self.joint else int(self.unit[lane]),
+            int(self.number[lane]),
+            self.row_of[start:end],
+            self.row_of[end : end + self.span[lane]],
+        )
+
+    def line_up(self, series: np.ndarray) -> np.ndarray:
+        """A (rows, assets, ...) array by position."""
+        return series[self.row_of] if self.joint else series[self.row_of, self.unit_of]

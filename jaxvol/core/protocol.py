@@ -1,0 +1,218 @@
+"""`Model`: the device methods, and a default for everything that a model may leave out."""
+
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvol.core.dynamics import Dynamics
+from jaxvol.core.host import Host, ModelHost, Table
+from jaxvol.core.panel import Panel, Schedule, Window
+from jaxvol.core.params import Params
+from jaxvol.core.plan import Plan
+from jaxvol.core.released import FirstStage, adapt
+from jaxvol.core.tails import lower_tail
+from jaxvol.core.windows import Inputs as Inputs
+from jaxvol.core.windows import blank as blank
+from jaxvol.errors import InputError, about_assets
+from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import WITHOUT_ESTIMATE
+
+
+class Filtered(NamedTuple):
+    """One-step forecasts of every row, NaN where there is none, and the state after the last."""
+
+    variance: Array
+    mean: Array
+    residuals: Array
+    state: PyTree
+    paths: dict[str, Array]
+    """Everything that `advance` reports, by name."""
+
+
+class Model(Dynamics):
+    """The base of every model: a specification, without data or estimates.
+
+    A subclass defines four methods, all in JAX and for one lane: `estimate` fits a window, `begin`
+    gives the state before it, `advance` takes in one row, and `forecast` looks ahead from a state.
+    Every other member has a default. For a recursion of the variance, `VarianceModel` needs less.
+
+    Its fields must be static and be its constructor's arguments, which is how it is saved.
+    `jv.protocol` holds the types that its methods receive, and the capabilities it may take up.
+    """
+
+    shared: ClassVar[tuple[str, ...]] = ()
+    """A joint model's parameters that have no asset axis."""
+    hidden: ClassVar[tuple[str, ...]] = ()
+    """Fields of the parameters that tables leave out."""
+    iterative: ClassVar[bool] = False
+    """Whether its default estimator uses the optimizer, tolerance and step limit of `Options`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        adapt(cls)
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        """Its optional inputs under this loss. Raises `InputError` for a loss that it lacks."""
+        if loss is not None:
+            raise InputError(f"{type(self).__name__} has its own estimator and takes no loss=")
+        return ()
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        """Whether an optimizer, tolerance or step limit has any effect, given these inputs."""
+        return self.iterative or loss is not None
+
+    # On the host, in NumPy.
+
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        """By default it calls `window_inputs` and `notices`. A family may return a subclass."""
+        return ModelHost(self, panel, plan)
+
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        """Check the panel and add derived inputs. Row t of those may use rows up to t only."""
+        return panel
+
+    def window_inputs(self, panel: Panel, window: Window) -> Table:
+        """Inputs of one lane alone, such as a network built from its rows; list in `constants`."""
+        return {}
+
+    def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
+        """Label parameters that have a leading lane axis: those of each asset, then the shared."""
+        own: Table = {}
+        common: Table = {}
+        for name, value in params.items():
+            if name in self.hidden:
+                continue
+            table = common if name in self.shared else own
+            leading = 2 if self.joint and table is own else 1
+            for index in np.ndindex(*value.shape[leading:]):
+                entry = ",".join(str(i + 1) for i in index)
+                entry = panel.columns[name][index[0]] if name in panel.columns else entry
+                table[f"{name}[{entry}]" if index else name] = value[(..., *index)]
+        return own, common
+
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        """Warnings about estimates, which have a leading lane axis."""
+        return []
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        """How many parameters each lane estimated, for information criteria."""
+        own, common = self.tabulate(params, panel)
+        count = len(own) * (len(panel.assets) if self.joint else 1) + len(common)
+        return np.full(len(jax.tree.leaves(params)[0]), count)
+
+    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
+        """The `level` quantile of a standardised shock and the mean below it, for each lane."""
+        return lower_tail("normal", level)
+
+    # On the device, one lane at a time.
+
+    # On the device, one lane at a time.
+
+    def std_errors(
+        self, params: Params, y: Array, inputs: Inputs, options: Options
+    ) -> dict[str, Params]:
+        """Standard errors by kind ('robust', 'hessian', 'opg'), laid out like the parameters."""
+        return {}
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        """Figures that describe a fit, such as its persistence: scalars, or one for each asset."""
+        return {}
+
+    # For users of the core.
+
+    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+        """Arrays in the engine's form. Also the order in which rows were put to close gaps."""
+        y = jnp.asarray(y)
+        y = y.astype(jnp.result_type(y, float))
+        if y.ndim != 1 + self.joint:
+            expected = "(rows, assets)" if self.joint else "(rows,); use jax.vmap for more series"
+            raise InputError(f"{type(self).__name__} expects y of shape {expected}; got {y.shape}")
+        check_mask((inputs or {}).get("mask"), y.shape)
+        given = {name: jnp.asarray(x) for name, x in (inputs or {}).items() if x is not None}
+        known = {"mask", *self.requires, *self.accepts(None), *self.constants, "realized"}
+        if unknown := set(given) - known:
+            raise InputError(f"{type(self).__name__} does not use the inputs {sorted(unknown)}")
+        if missing := [name for name in self.requires if name != "returns" and name not in given]:
+            raise InputError(f"{type(self).__name__} needs inputs[{missing[0]!r}]")
+        mask = ~jnp.isnan(given.get(self.requires[0], y))
+        if "mask" in given:
+            # A traced fraction cannot raise, so it spoils the result instead.
+            if given["mask"].dtype != bool:
+                y = jnp.where((given["mask"] == 0) | (given["mask"] == 1), y, jnp.nan)
+            mask &= given["mask"].astype(bool)
+        series, constants = self.split({**given, "mask": mask})
+        y = jnp.where(mask, y, 0)
+        if self.joint:
+            return y, {**series, **constants}, None
+        order = jnp.argsort(~mask, stable=True)
+        y, series = jax.tree.map(lambda x: x[order], (y, series))
+        series = {name: blank(x, series["mask"]) for name, x in series.items()}
+        return y, {**series, **constants}, order
+
+    def filter(self, params: Params, y: Array, inputs: Inputs | None = None) -> Filtered:
+        """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows."""
+        return self.filter_by(self.run, params, y, inputs)
+
+    def filter_by(
+        self, run: Callable[..., Any], params: Params, y: Array, inputs: Inputs | None
+    ) -> Filtered:
+        y, inputs, order = self.window(y, inputs)
+        params = cast(params, y.dtype)
+        state, paths = run(params, self.begin(params, y, inputs), y, inputs)
+        paths = label_paths(paths, y, inputs["mask"])
+        if order is not None:
+            paths = {name: path.at[order].set(path) for name, path in paths.items()}
+        return Filtered(paths["variance"], paths["mean"], paths["residuals"], state, paths)
+
+    def loss(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
+    ) -> Array:
+        """The mean loss of an observation: by default, its negative log-likelihood."""
+        raise NotImplementedError(f"{type(self).__name__} has no loss")
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        """Draw n rows of data."""
+        raise NotImplementedError(f"{type(self).__name__} cannot simulate")
+
+    def simulate_like(
+        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
+    ) -> Array:
+        """`simulate` for a fit. Override it to take levels or targets from the fit's window."""
+        return self.simulate(params, key, n, inputs)
+
+
+def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
+    """Notices of the assets that a joint model did without, from (lanes, assets) status codes."""
+    lines = []
+    for status, reason in WITHOUT_ESTIMATE.items():
+        counts = np.sum(codes == int(status), axis=0)
+        lines += about_assets(f"{outcome}, because {reason}", panel.assets, counts, len(codes))
+    return lines
+
+
+def check_mask(mask: Any, shape: tuple[int, ...]) -> None:
+    if mask is None:
+        return
+    if np.ndim(mask) == 1 and np.shape(mask) != shape:
+        raise InputError(f"mask must have the shape of y, {shape}; got {np.shape(mask)}")
+    if not isinstance(mask, jax.core.Tracer) and not np.isin(mask, (0, 1)).all():
+        raise InputError("mask must hold True and False, or 1 and 0; it cannot weight rows")
+
+
+def cast(params: Params, dtype: Any) -> Params:
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
+
+
+def label_paths(paths: dict[str, Array], y: Array, mask: Array) -> dict[str, Array]:
+    """Complete what `advance` reported with residuals, and put NaN where nothing was observed."""
+    paths = {"mean": jnp.zeros_like(y), "variance": jnp.full_like(y, jnp.nan), **paths}
+    paths["residuals"] = y - paths["mean"]
+    return {
+        name: jnp.where(mask, path, jnp.nan) if path.shape == y.shape else path
+        for name, path in paths.items()
+    }

@@ -1,0 +1,131 @@
+"""The conditional mean: m_t = mu + sum ar_i r_{t-i} + sum ma_j e_{t-j} + x_t'b."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol.checks import whole_number
+from jaxvol.core.params import Parameter, Params
+from jaxvol.solvers.least_squares import least_squares
+
+# Roots that nearly cancel make an ARMA likelihood multimodal, so starts spread along that ridge.
+_COMMON_ROOTS = (0.1, 0.8, -0.8, 0.4, -0.4)
+_ROWS_AT_ONCE = 4
+
+
+class MeanState(NamedTuple):
+    """The latest returns and shocks, newest first."""
+
+    returns: Array
+    shocks: Array
+
+
+def push(lags: Array, newest: Array) -> Array:
+    return jnp.concatenate([newest[None], lags[:-1]]) if len(lags) else lags
+
+
+@dataclass(frozen=True)
+class ARMA:
+    """An ARMA(p, q) mean. It conditions on the first p returns and sets earlier shocks to 0.
+
+    `mu` is the intercept, not the unconditional mean.
+    """
+
+    p: int = 1
+    q: int = 0
+    constant: bool = True
+
+    def __post_init__(self) -> None:
+        whole_number("p", self.p, 0)
+        whole_number("q", self.q, 0)
+
+    def parameters(self, regressors: int) -> list[Parameter]:
+        found = [Parameter("mu", 0.0, units=1)] if self.constant else []
+        for name, order in (("ar", self.p), ("ma", self.q)):
+            # Binomial coefficients bound a polynomial that has no root inside the unit circle.
+            limit = 0.9999 * np.array([math.comb(order, k + 1) for k in range(order)])
+            found += [Parameter(name, 0.0, -limit, limit, size=order)] if order else []
+        return found + ([Parameter("x_mean", 0.0, size=regressors, units=1)] if regressors else [])
+
+    def start(self, coefficients: Mapping[str, Any], number: int) -> dict[str, Any]:
+        values = dict(coefficients)
+        if self.p and self.q:
+            root = _COMMON_ROOTS[number % len(_COMMON_ROOTS)]
+            values["ar"] = values["ar"] + root * np.eye(self.p, dtype=values["ar"].dtype)[0]
+            values["ma"] = -root * np.eye(self.q)[0]
+            if self.constant:
+                values["mu"] = values["mu"] * (1 - root)
+        return values
+
+    def least_squares(self, y: Array, inputs: Mapping[str, Array]) -> tuple[dict[str, Any], Array]:
+        """The coefficients without MA terms, and the residuals of the rows after the first p."""
+        target, mask = y[self.p :], inputs["mask"][self.p :]
+        blocks = {"mu": jnp.ones_like(target)[None]} if self.constant else {}
+        if self.p:
+            blocks["ar"] = jnp.stack([y[self.p - k : -k] for k in range(1, self.p + 1)])
+        if "x_mean" in inputs:
+            blocks["x_mean"] = inputs["x_mean"][self.p :].T
+        if not blocks:
+            return {}, target
+        if list(blocks) == ["mu"]:
+            mu = jnp.sum(target) / jnp.sum(mask, dtype=y.dtype)
+            return {"mu": mu}, jnp.where(mask, target - mu, 0)
+        design = jnp.where(mask[None], jnp.concatenate(list(blocks.values())), 0)
+        gram = jnp.sum(design[:, None] * design[None], axis=-1)
+        solution = least_squares(gram, jnp.sum(design * target[None], axis=-1))
+        ends = np.cumsum([len(block) for block in blocks.values()])
+        values = dict(zip(blocks, jnp.split(solution, ends[:-1]), strict=True))
+        values = {name: value[0] if name == "mu" else value for name, value in values.items()}
+        return values, target - jnp.sum(design * solution[:, None], axis=0)
+
+    def initial_state(self, y: Array) -> MeanState:
+        """The state after the first p rows."""
+        return MeanState(y[: self.p][::-1], jnp.zeros(self.q, y.dtype))
+
+    def expect(self, params: Params, state: MeanState, row: Mapping[str, Array]) -> Array:
+        mean = params.mu if self.constant else jnp.zeros((), state.returns.dtype)
+        mean = mean + jnp.sum(params.ar * state.returns) if self.p else mean
+        mean = mean + jnp.sum(params.ma * state.shocks) if self.q else mean
+        return mean + jnp.sum(params.x_mean * row["x_mean"]) if "x_mean" in params else mean
+
+    def step(self, state: MeanState, y: Array, shock: Array) -> MeanState:
+        return MeanState(push(state.returns, y), push(state.shocks, shock))
+
+    def shocks(self, params: Params, y: Array, inputs: Mapping[str, Array]) -> Array:
+        """The residuals of the rows after the first p; zero in the padding."""
+
+        def step(state: MeanState, row: dict[str, Array]) -> tuple[MeanState, Array]:
+            shock = row["y"] - self.expect(params, state, row)
+            return self.step(state, row["y"], shock), shock
+
+        rows = {"y": y, **({"x_mean": inputs["x_mean"]} if "x_mean" in params else {})}
+        rows = {name: x[self.p :] for name, x in rows.items()}
+        if self.p or self.q:
+            shocks = lax.scan(step, self.initial_state(y), rows, unroll=_ROWS_AT_ONCE)[1]
+        else:
+            shocks = jax.vmap(step, (None, 0))(self.initial_state(y), rows)[1]
+        return jnp.where(inputs["mask"][self.p :], shocks, 0)
+
+    def path(self, params: Params, state: MeanState, shocks: Array, rows: Mapping) -> Array:
+        """The returns that these shocks would bring; zero shocks give the mean forecast."""
+
+        def step(state: MeanState, row: tuple[Array, Mapping]) -> tuple[MeanState, Array]:
+            y = self.expect(params, state, row[1]) + row[0]
+            return self.step(state, y, row[0]), y
+
+        return lax.scan(step, state, (shocks, rows))[1]
+
+    def impulse_response(self, params: Params, steps: int, dtype: Any) -> Array:
+        dynamics = Params(**{name: params[name] for name in ("ar", "ma") if name in params})
+        rest = MeanState(jnp.zeros(self.p, dtype), jnp.zeros(self.q, dtype))
+        impulse = jnp.asarray(np.arange(steps) == 0, dtype)
+        return ARMA(self.p, self.q, constant=False).path(dynamics, rest, impulse, {})
+
+
+MEANS = {"constant": ARMA(0, 0), "zero": ARMA(0, 0, constant=False)}

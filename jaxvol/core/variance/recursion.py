@@ -1,0 +1,261 @@
+"""The specification of a variance model, and its recursion."""
+
+import abc
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvol.checks import one_of
+from jaxvol.core.criteria import is_likelihood
+from jaxvol.core.distributions import DISTRIBUTIONS, Distribution
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Layout, Parameter, Params
+from jaxvol.core.protocol import Model, cast
+from jaxvol.core.tails import lower_tail
+from jaxvol.core.variance import contract
+from jaxvol.core.variance.mean import ARMA, MEANS, MeanState
+from jaxvol.core.windows import Inputs
+from jaxvol.errors import InputError
+from jaxvol.solvers.minimize import Loss
+
+Fixed = Mapping[str, float] | Sequence[tuple[str, float]] | None
+_BACKCAST_DAYS = 75
+_BACKCAST_DECAY = 0.94
+
+
+def freeze(fixed: Fixed) -> tuple[tuple[str, float], ...]:
+    return tuple(sorted((name, float(value)) for name, value in dict(fixed or {}).items()))
+
+
+class VarianceRecursion(Model):
+    """All of `VarianceModel` that estimation and forecasting build on."""
+
+    mean: str | ARMA = eqx.field(static=True, default="constant")
+    dist: str = eqx.field(static=True, default="normal")
+    start: str = eqx.field(static=True, default="backcast")
+    fixed: tuple[tuple[str, float], ...] = eqx.field(static=True, default=(), converter=freeze)
+
+    known_ahead: ClassVar[tuple[str, ...]] = ("x_mean",)
+    methods: ClassVar[tuple[str, ...]] = ("analytic", "simulation", "bootstrap")
+    precisions: ClassVar[tuple[str, ...]] = ("float64", "float32")
+    iterative: ClassVar[bool] = True
+    chain: ClassVar[int] = 32
+    linear: ClassVar[bool] = False
+    """Whether the next state is affine in the present one, which allows a parallel filter."""
+    kinked: ClassVar[bool] = False
+    """Whether `step` has a kink at a zero shock, as |e| does. The search is then more thorough."""
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.mean, ARMA) and self.mean not in tuple(MEANS):
+            raise InputError(f"mean must be 'constant', 'zero' or jv.ARMA(p, q); got {self.mean!r}")
+        one_of("dist", self.dist, DISTRIBUTIONS)
+        one_of("start", self.start, ("backcast", "sample"))
+        if not any(name.startswith(self.known_ahead) for name, _ in self.fixed):
+            self._check_fixed()
+
+    def _check_fixed(self) -> None:
+        layout = self.layout({})
+        values = self.fixed_vector(layout)
+        if self.fixed:
+            # A constraint that involves a free parameter comes out as NaN, and passes.
+            with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+                slack = contract.listed_constraints(self, layout.unflatten(jnp.asarray(values)))
+            if any(np.any(np.asarray(x) < -1e-9) for x in slack):
+                raise InputError(
+                    f"the fixed values {dict(self.fixed)} break a constraint of "
+                    f"{type(self).__name__}, such as persistence <= 1"
+                )
+
+    def __repr__(self) -> str:
+        fields = {**vars(self), "fixed": dict(self.fixed) or None}
+        shown = (f"{name}={value!r}" for name, value in fields.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    # What a model of one's own defines.
+
+    @abc.abstractmethod
+    def parameters(self) -> Sequence[Parameter]:
+        """The parameters of the variance equation."""
+
+    @abc.abstractmethod
+    def step(
+        self, params: Params, state: PyTree, shock: Array, row: Inputs
+    ) -> tuple[PyTree, Array]:
+        """Tomorrow's state, given today's shock, and today's variance, which must not use it."""
+
+    def initial_state(self, params: Params, variance: Array) -> PyTree:
+        """The state of the first day, given the pre-sample variance."""
+        return variance
+
+    def constraints(self, params: Params) -> Sequence[Array]:
+        """Smooth expressions that must not be negative."""
+        return ()
+
+    def persistence(self, params: Params) -> Array | float:
+        return jnp.nan
+
+    def long_run_variance(self, params: Params, inputs: Inputs) -> Array | float:
+        """The variance of the shocks to which forecasts revert."""
+        return jnp.nan
+
+    def expected_variances(
+        self, params: Params, state: PyTree, ahead: Inputs, steps: int
+    ) -> Array | None:
+        """E h for the next `steps` days, if there is a formula. Without one they are simulated."""
+        return None
+
+    def rescale(self, params: Params, factor: Array) -> Params:
+        """The parameters of the same process with its returns multiplied by `factor`."""
+        units = {p.name: p.units for p in self.layout(params).parameters if p.units}
+        return params.replace(**{name: params[name] * factor**k for name, k in units.items()})
+
+    def sample_state(self, params: Params, shocks: Array, count: Array) -> PyTree:
+        """The state of the first day under `start="sample"`."""
+        return self.initial_state(params, jnp.sum(shocks**2) / count)
+
+    # The parts of the specification.
+
+    @property
+    def arma(self) -> ARMA:
+        return self.mean if isinstance(self.mean, ARMA) else MEANS[self.mean]
+
+    @property
+    def distribution(self) -> Distribution:
+        return DISTRIBUTIONS[self.dist]
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "mean", "cumulative_variance", "residual_variance")
+
+    @property
+    def presample_rows(self) -> int:
+        return self.arma.p
+
+    @property
+    def reads_realized(self) -> bool:
+        return "realized" in self.requires
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        return self.known_ahead if is_likelihood(loss) else (*self.known_ahead, "realized")
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        has_regressors = any(name in given for name in self.known_ahead)
+        return has_regressors or bool(np.isnan(self.fixed_vector(self.layout({}))).any())
+
+    def regressor_parameters(self, count: int) -> Sequence[Parameter]:
+        """The coefficients of `count` variance regressors, for a model that takes them."""
+        return ()
+
+    def layout(self, inputs: Mapping[str, Any]) -> Layout:
+        """All the parameters. The numbers of regressors are read from inputs or parameters."""
+        in_mean, in_variance = (
+            np.shape(inputs[name])[-1] if name in inputs else 0 for name in ("x_mean", "x_variance")
+        )
+        return Layout(
+            [
+                *self.arma.parameters(in_mean),
+                *contract.declared(self),
+                *(self.regressor_parameters(in_variance) if in_variance else ()),
+                *self.distribution.parameters,
+            ]
+        )
+
+    def fixed_vector(self, layout: Layout) -> np.ndarray:
+        values = np.full(len(layout.labels), np.nan)
+        lower, upper, units = (layout.each(key) for key in ("lower", "upper", "units"))
+        for name, value in self.fixed:
+            i = layout.labels.index(one_of("a fixed parameter", name, layout.labels))
+            low, high = lower[i], upper[i]
+            if units[i]:
+                low, high = (0 if low >= 0 else -np.inf), np.inf
+            if not (low <= value <= high and np.isfinite(value)):
+                raise InputError(f"{name} must lie in [{low:g}, {high:g}]; it is fixed at {value}")
+            values[i] = value
+        return values
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        fixed = np.sum(~np.isnan(self.fixed_vector(self.layout(params))))
+        return super().count_parameters(params, panel) - fixed
+
+    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
+        shape = {p.name: params[p.name] for p in self.distribution.parameters}
+        return lower_tail(self.dist, level, **shape)
+
+    # The recursion.
+
+    def backcast(self, residuals: Array, mask: Array) -> Array:
+        days = min(_BACKCAST_DAYS, len(residuals))
+        weights = jnp.where(
+            mask[:days], (_BACKCAST_DECAY ** np.arange(days)).astype(residuals.dtype), 0
+        )
+        backcast = jnp.sum(weights * residuals[:days] ** 2) / jnp.sum(weights)
+        # A series that opens with a stale price would otherwise start at zero variance.
+        overall = jnp.sum(residuals**2) / jnp.sum(mask, dtype=residuals.dtype)
+        return jnp.where(backcast > 0, backcast, overall)
+
+    def first_state(
+        self, params: Params, y: Array, inputs: Inputs, backcast: Array
+    ) -> tuple[MeanState, PyTree]:
+        """The state after the rows on which an ARMA mean conditions."""
+        if self.start == "backcast":
+            state = self.initial_state(params, backcast)
+        else:
+            count = jnp.sum(inputs["mask"][self.arma.p :], dtype=y.dtype)
+            state = self.sample_state(params, self.arma.shocks(params, y, inputs), count)
+        return self.arma.initial_state(y), cast(state, y.dtype)
+
+    def observe(
+        self, params: Params, state: tuple[MeanState, PyTree], y: Array, row: Inputs
+    ) -> tuple[tuple[MeanState, PyTree], Array, Array]:
+        """The next state, and the mean and variance that were expected of `y`."""
+        mean = self.arma.expect(params, state[0], row)
+        before = {**row, "realized": jnp.full_like(y, jnp.nan)} if self.reads_realized else row
+        # Asking for the variance without the day's news rules out look-ahead in a user's step.
+        variance = contract.stepped(self, params, state[1], jnp.zeros_like(y), before)[1]
+        moved = self.step(params, state[1], y - mean, self.filled(row, y - mean))[0]
+        return (self.arma.step(state[0], y, y - mean), moved), mean, variance
+
+    def filled(self, row: Inputs, shock: Array) -> Inputs:
+        """A row for `step`, with the squared shock in place of a missing realized variance."""
+        if not self.reads_realized:
+            return row
+        realized = row.get("realized", jnp.nan)
+        return {**row, "realized": jnp.where(jnp.isnan(realized), shock * shock, realized)}
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+        residuals = self.arma.least_squares(y, inputs)[1]
+        backcast = self.backcast(residuals, inputs["mask"][self.arma.p :])
+        first = self.first_state(params, y, inputs, backcast)
+        return first, jnp.asarray(self.arma.p, y.dtype), *self._realized_ratio(y, inputs).values()
+
+    def _realized_ratio(self, y: Array, inputs: Inputs) -> dict[str, Array]:
+        """Realized variance over squared shocks in a window, by which later days are imagined."""
+        if not self.reads_realized:
+            return {}
+        realized, residuals = (
+            inputs["realized"][self.arma.p :],
+            self.arma.least_squares(y, inputs)[1],
+        )
+        known = inputs["mask"][self.arma.p :] & ~jnp.isnan(realized)
+        ratio = jnp.sum(realized, where=known) / jnp.sum(residuals**2, where=known)
+        return {"realized_ratio": jnp.where(jnp.any(known), ratio, 1).astype(y.dtype)}
+
+    def advance(
+        self, params: Params, state: PyTree, y: Array, row: Inputs
+    ) -> tuple[PyTree, dict[str, Array]]:
+        current, to_skip, *ratio = state
+        moved, mean, variance = self.observe(params, current, y, row)
+        if self.arma.p:
+            moved, mean, variance = jax.tree.map(
+                lambda old, new: jnp.where(to_skip > 0, old, new),
+                (current, jnp.nan, jnp.nan),
+                (moved, mean, variance),
+            )
+            to_skip = jnp.maximum(to_skip - 1, 0)
+        return (moved, to_skip, *ratio), {"mean": mean, "variance": variance}

@@ -1,0 +1,246 @@
+"""One window of a variance model: its loss, its standard errors, and where a search starts."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol.backends.lanes import fold
+from jaxvol.core.criteria import FEWEST_OBSERVATIONS, Row, criterion_for, is_likelihood
+from jaxvol.core.params import Layout, Params
+from jaxvol.core.sandwich import estimator_covariances, standard_errors
+from jaxvol.core.variance import stale
+from jaxvol.core.variance.contract import listed_constraints
+from jaxvol.core.variance.recursion import VarianceRecursion
+from jaxvol.core.variance.scoring import observe, weighted
+from jaxvol.core.windows import Inputs
+from jaxvol.solvers.minimize import Loss
+from jaxvol.solvers.status import Status, first_status
+
+
+class WindowSummary(NamedTuple):
+    """All that a search needs of a window, besides its rows."""
+
+    typical: Array
+    """The variance of the least-squares residuals."""
+    backcast: Array
+    size: Array
+    """The observations in the loss."""
+    length: Array
+    """The rows after the presample that the loss runs through."""
+    freedom: Array | None
+    """How far the bounds are open; see `stale.freedom`. None if no bound depends on it."""
+    regressor_sizes: dict[str, Array]
+    held: Array
+    starts: Array
+    """There are none if no parameter is free."""
+    unfit: Array
+    """0, or the `Status` that says why there is nothing to estimate."""
+
+
+class Coordinates:
+    """The solver works on x, the parameters of the data scaled to unit variance.
+
+    The recursion itself runs on the data as given, at theta = `natural(x)`, so fixed parameters and
+    a user's loss keep their units. `held` is theta with NaN wherever a parameter is free.
+    """
+
+    def __init__(
+        self,
+        model: VarianceRecursion,
+        layout: Layout,
+        held: Any,
+        typical: Array,
+        sizes: Mapping[str, Array],
+        freedom: Array | None = None,
+    ) -> None:
+        self._freedom = freedom
+        self.model, self.layout, self.held, self.sizes = model, layout, held, sizes
+        self.typical, self.scale, self.dtype = typical, jnp.sqrt(typical), typical.dtype
+        self.free = (jnp if isinstance(held, Array) else np).isnan(held)
+
+    def freedom(self) -> Array | None:
+        return self._freedom
+
+    def flip(self, vector: Any) -> Array:
+        """Between the searched coordinates and the standardised parameters, either way."""
+        reciprocal = self.layout.each("reciprocal")
+        if not reciprocal.any():
+            return vector
+        return jnp.where(reciprocal, 1 / jnp.where(reciprocal, vector, 1), vector)
+
+    def natural(self, x: Array) -> Array:
+        params = self.model.rescale(self.layout.unflatten(self.flip(x)), self.scale)
+        params = params.replace(**{name: params[name] / size for name, size in self.sizes.items()})
+        return jnp.where(self.free, self.layout.flatten(params), self.held)
+
+    def standardised(self, params: Params) -> Array:
+        """The inverse of `natural`."""
+        params = self.model.rescale(params, 1 / self.scale)
+        params = params.replace(**{name: params[name] * size for name, size in self.sizes.items()})
+        return self.flip(self.layout.flatten(params))
+
+    def rescaled(self, x: Array, factor: Array) -> Array:
+        params = self.model.rescale(self.layout.unflatten(self.flip(x)), factor)
+        return self.flip(self.layout.flatten(params))
+
+    def constraints(self, x: Array) -> Array:
+        slack = listed_constraints(self.model, self.layout.unflatten(self.natural(x)))
+        # The margin keeps rounding from carrying an estimate across its constraint.
+        margin = max(1e-10, 16 * float(jnp.finfo(self.dtype).eps))
+        return jnp.concatenate([x[:0], *map(jnp.atleast_1d, slack)]) - margin
+
+    def bounds(self) -> tuple[Array, Array]:
+        freedom = self.freedom()
+
+        def end(name: str) -> Array:
+            loose, tight = (
+                self.flip(layout.each(name).astype(self.dtype))
+                for layout in (self.layout, self.layout.when_stale())
+            )
+            return loose if freedom is None else stale.narrowed(loose, tight, freedom)
+
+        ends = [end("lower"), end("upper")]
+        pinned = self.flip(jnp.where(self.free, 1, self.held))
+        lower, upper = jnp.minimum(*ends), jnp.maximum(*ends)
+        return jnp.where(self.free, lower, pinned), jnp.where(self.free, upper, pinned)
+
+
+def used_under(model: VarianceRecursion, loss: Loss, inputs: Inputs) -> Inputs:
+    if is_likelihood(loss) and "realized" not in model.requires:
+        return {name: x for name, x in inputs.items() if name != "realized"}
+    return inputs
+
+
+class VarianceWindow(Coordinates):
+    """A window's coordinates, together with its rows."""
+
+    def __init__(
+        self, model: VarianceRecursion, y: Array, inputs: Inputs, loss: Loss, held: Any = None
+    ) -> None:
+        inputs = used_under(model, loss, inputs)
+        self.y, self.inputs, layout = y, inputs, model.layout(inputs)
+
+        skipped = model.arma.p
+        mask = inputs["mask"][skipped:]
+        self.count = jnp.sum(mask, dtype=y.dtype)
+        self.least_squares, residuals = model.arma.least_squares(y, inputs)
+        spread = jnp.sum(residuals**2) / self.count
+        self.constant = spread <= 1e-18 * jnp.sum(y**2) / self.count
+        if not model.arma.constant:
+            self.constant |= jnp.all((y == y[0]) | ~inputs["mask"])
+        self.backcast = model.backcast(residuals, mask)
+        sizes = {
+            name: _root_mean_square(inputs[name], self.count)
+            for name in model.known_ahead
+            if name in inputs
+        }
+        held = model.fixed_vector(layout).astype(y.dtype) if held is None else held
+        typical = jnp.where(spread > 0, spread, 1)
+        scale, self.length = jnp.sqrt(typical), self.count.astype(np.int32)
+        if is_likelihood(loss) or "realized" not in inputs:
+            self.length = stale.before_closing_halt(y[skipped:], self.length, scale)
+            mask = jnp.arange(len(mask), dtype=np.int32) < self.length
+        super().__init__(model, layout, held, typical, sizes)
+        self.criterion = criterion_for(loss, model.distribution, self.typical)
+
+        series, self.constants = model.split(inputs)
+        rows = {name: x[skipped:] for name, x in series.items() if name != "mask"}
+        # A scan runs on through the padding at weight 0, so the padding must be harmless.
+        padding = self.scale * (1 - 2 * (np.arange(len(mask)) % 2)).astype(y.dtype)
+        self.rows = weighted(
+            {**rows, "y": jnp.where(mask, y[skipped:], padding)}, mask, self.typical, loss
+        )
+        self.size = (
+            jnp.sum(self.rows["weight"]) if "proxy" in self.rows else self.length.astype(y.dtype)
+        )
+
+    def freedom(self) -> Array | None:
+        if not stale.narrows(self.layout):
+            return None
+        return stale.freedom(self.y[self.model.arma.p :], self.length, self.scale)
+
+    def _begin(self, params: Params) -> Any:
+        return self.model.first_state(params, self.y, self.inputs, self.backcast)
+
+    def paths(self, params: Params, zeroed: Array | None = None) -> tuple[Array, Array]:
+        """Shocks and variances of the rows in the loss, by a differentiable `lax.scan`.
+
+        A `zeroed` row has the return that was expected, whatever the parameters.
+        """
+
+        def step(state: Any, row: Row) -> tuple[Any, tuple[Array, Array]]:
+            if zeroed is not None:
+                mean = self.model.arma.expect(params, state[0], row)
+                row = {**row, "y": jnp.where(row["zeroed"], mean, row["y"])}
+            state, shock, variance = observe(self.model, params, state, {**row, **self.constants})
+            return state, (shock, variance)
+
+        rows = self.rows if zeroed is None else {**self.rows, "zeroed": zeroed}
+        return lax.scan(step, self._begin(params), rows)[1]
+
+    def terms(self, theta: Array, zeroed: Array | None = None) -> Array:
+        params = self.layout.unflatten(theta)
+        terms = self.criterion.term(params, *self.paths(params, zeroed), self.rows)
+        return jnp.where(self.rows["weight"] > 0, terms, 0)
+
+    def total(self, params: Params, differentiable: bool, rows: int | None = None) -> Array:
+        """The sum of the `terms`, or of the first `rows` of them."""
+        if differentiable or self.dtype != np.float64:
+            return jnp.sum(self.terms(self.layout.flatten(params))[:rows])
+
+        def step(carry: tuple[Any, Array], row: Row) -> tuple[Any, Array]:
+            state, shock, variance = observe(
+                self.model, params, carry[0], {**row, **self.constants}
+            )
+            term = self.criterion.term(params, shock, variance, row)
+            return state, carry[1] + jnp.where(row["weight"] > 0, term, 0)
+
+        first = (self._begin(params), jnp.zeros((), self.dtype))
+        return fold(step, first, self.rows, length=self.length, most=rows)[1]
+
+    def starts(self) -> Array:
+        mean = {
+            name: value if name == "ar" else value * self.sizes.get(name, 1) / self.scale
+            for name, value in self.least_squares.items()
+        }
+        vectors = [
+            self.layout.flatten({**start, **self.model.arma.start(mean, number)})
+            for number, start in enumerate(self.layout.starts())
+        ]
+        return jax.vmap(self.flip)(jnp.stack(vectors).astype(self.dtype))
+
+    def summary(self) -> WindowSummary:
+        nothing_free = isinstance(self.free, np.ndarray) and not self.free.any()
+        fewest = 2 if nothing_free else max(FEWEST_OBSERVATIONS, 2 * len(self.free))
+        unfit = first_status(
+            (self.size < fewest, Status.TOO_SHORT), (self.constant, Status.CONSTANT), otherwise=0
+        )
+        starts = jnp.zeros((0, len(self.free)), self.dtype) if nothing_free else self.starts()
+        held = jnp.asarray(self.held)
+        return WindowSummary(
+            self.typical,
+            self.backcast,
+            self.size,
+            self.length,
+            self.freedom(),
+            dict(self.sizes),
+            held,
+            starts,
+            unfit,
+        )
+
+    def std_errors(self, params: Params) -> dict[str, Params]:
+        theta = self.layout.flatten(params)
+        (lower, upper), standard = self.bounds(), self.standardised(params)
+        on_bound = (standard <= lower + 1e-9) | (standard >= upper - 1e-9)
+        covariances = estimator_covariances(self.terms, theta, jnp.asarray(self.free), on_bound)
+        return {kind: self.layout.unflatten(standard_errors(c)) for kind, c in covariances.items()}
+
+
+def _root_mean_square(regressors: Array, count: Array) -> Array:
+    mean_square = jnp.sum(regressors**2, axis=0) / count
+    return jnp.sqrt(jnp.where(mean_square > 0, mean_square, 1))

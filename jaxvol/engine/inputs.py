@@ -1,0 +1,309 @@
+"""From the tables that a user passes to one checked, aligned panel."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.panel import Panel
+from jaxvol.core.protocol import Model
+from jaxvol.data import plausibility
+from jaxvol.data.containers import as_pandas, is_stacked, unpacked
+from jaxvol.data.labels import dated, dates_of, row_name
+from jaxvol.data.names import printable
+from jaxvol.data.tables import finite_table, reject_cells
+from jaxvol.errors import InputError, name_some, warn
+from jaxvol.solvers.minimize import Loss
+
+REGRESSORS = ("x_mean", "x_variance")
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A panel with the pandas labels that its results carry."""
+
+    panel: Panel
+    index: pd.Index
+    assets: pd.Index
+
+    @classmethod
+    def of(
+        cls,
+        index: pd.Index,
+        assets: pd.Index,
+        returns: np.ndarray,
+        series: Mapping[str, np.ndarray],
+        columns: Mapping[str, tuple[str, ...]],
+    ) -> "Dataset":
+        dates = dates_of(index)
+        dates = index if dates is None else dates.tz_localize(None)
+        return cls(Panel(returns, tuple(assets), np.asarray(dates), series, columns), index, assets)
+
+    @property
+    def given(self) -> set[str]:
+        has_returns = "realized" not in self.panel.series or not np.isnan(self.panel.returns).all()
+        return {*self.panel.series, *(["returns"] if has_returns else [])}
+
+    def table(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self.index, self.assets)
+
+    def panel_for(self, model: Model, loss: Loss) -> Panel:
+        """The panel without the inputs that this model does not use."""
+        if missing := [name for name in model.requires if name not in self.given]:
+            raise InputError(f"{type(model).__name__} needs {missing[0]}=, which was not given")
+        used = used_inputs(model, loss)
+        series = {name: x for name, x in self.panel.series.items() if name in used}
+        return self.panel.replace(series=series)
+
+    def extended(self, returns: Any, **others: Any) -> "Dataset":
+        """With new rows at the end."""
+        passed = {name for name, x in {"returns": returns, **others}.items() if x is not None}
+        if passed != self.given:
+            raise InputError(
+                f"the fit was made with {', '.join(sorted(self.given))}, so update needs new rows "
+                f"of just those; got {', '.join(sorted(passed)) or 'none'}"
+            )
+        main = "returns" if returns is not None else "realized"
+        tables = {"returns": returns, **others}
+        tables = {name: self._as_rows(x) for name, x in tables.items() if x is not None}
+        tables[main] = self._with_own_assets(tables[main], main)
+        new = _aligned(**tables)
+        index = self._continued(new.index, main)
+        if new.panel.columns != self.panel.columns:
+            raise InputError(f"expected the columns {self.panel.columns}; got {new.panel.columns}")
+        old = self.panel
+        data = Dataset.of(
+            index,
+            self.assets,
+            np.concatenate([old.returns, new.panel.returns]),
+            {name: np.concatenate([x, new.panel.series[name]]) for name, x in old.series.items()},
+            old.columns,
+        )
+        first = len(self.index)
+        # Rows in other units would also pass for jumps, and one cause is enough.
+        say(
+            data._about_scale_from(first)
+            or plausibility.about_returns(data.table(data.panel.returns), first, _levels(returns))
+        )
+        return data
+
+    def _as_rows(self, rows: Any) -> Any:
+        """A Series by asset, such as `table.iloc[-1]`, is one row."""
+        if isinstance(rows, pd.Series) and set(rows.index) == set(self.assets):
+            return rows.to_frame().T
+        return rows
+
+    def _with_own_assets(self, rows: Any, what: str) -> pd.DataFrame:
+        rows = as_pandas(rows, what)
+        finite_table(rows, what)  # Only to check: the rows are sorted with the other inputs.
+        table = pd.DataFrame(rows)
+        if not isinstance(rows, pd.DataFrame) and table.shape[1] == len(self.assets):
+            table = table.set_axis(self.assets, axis=1)
+        if strangers := set(table.columns) ^ set(self.assets):
+            raise InputError(
+                f"the new {what} must have the fit's assets; they differ in {name_some(strangers)}"
+            )
+        return table[self.assets]
+
+    def _continued(self, new: pd.Index, what: str) -> pd.Index:
+        """The labels of all the rows, or their dates if the new rows spell them in another way."""
+        old, old_dates, new_dates = self.index, dates_of(self.index), dates_of(new)
+        if old_dates is not None and new_dates is not None:
+            if old_dates.tz is not None and new_dates.tz is not None:
+                new_dates = new_dates.tz_convert(old_dates.tz)
+            if old.dtype != new.dtype:
+                old, new = old_dates, new_dates
+            else:
+                try:  # Read together, the old rows show whether the day or the month is first.
+                    new_dates = pd.DatetimeIndex(dates_of(old.append(new)))[len(old) :]
+                except InputError:
+                    old, new = old_dates, new_dates
+        numbered = old.dtype.kind in "iu"
+        if numbered and old_dates is None and new.equals(pd.RangeIndex(len(new))):
+            new = new + old[-1] + 1
+        last = (old if old_dates is None else old_dates)[-1]
+        first = (new if new_dates is None else new_dates).min()
+        try:
+            later = first > last
+        except TypeError:
+            later = False
+        if not later or numbered != (new.dtype.kind in "iu"):
+            raise InputError(
+                f"the new {what} start {row_name(first)}, but must follow the fit's last row, "
+                f"{row_name(last)}"
+            )
+        return old.append(new)
+
+    def _about_scale_from(self, first: int) -> list[str]:
+        panel, lines = self.panel, []
+        for name, values in {"returns": panel.returns, **panel.series}.items():
+            if name in REGRESSORS:
+                for k, label in enumerate(panel.columns[name]):
+                    table, what = self.table(values[..., k]), f"{name} {label!r}"
+                    lines += plausibility.about_new_scale(table, first, what, pooled=False)
+            elif name != "memberships":
+                power = 2 if name == "realized" else 1
+                lines += plausibility.about_new_scale(self.table(values), first, name, power)
+        return lines
+
+    def last_observed(self, observed: np.ndarray) -> pd.Series:
+        """For each asset the date, or else the label, of its last row among the `observed`."""
+        dates = None if isinstance(self.index, pd.PeriodIndex) else dates_of(self.index)
+        labels = self.index.to_flat_index() if dates is None else dates
+        last = labels[len(labels) - 1 - observed[::-1].argmax(axis=0)]
+        return pd.Series(last, self.assets, name="as_of").where(observed.any(axis=0))
+
+
+def used_inputs(model: Model, loss: Loss) -> set[str]:
+    return {*model.requires, *model.accepts(loss)}
+
+
+def build_dataset(
+    returns: Any = None,
+    realized: Any = None,
+    x_mean: Any = None,
+    x_variance: Any = None,
+    memberships: Any = None,
+) -> Dataset:
+    """The aligned data, with one warning of all in them that looks wrong."""
+    data = _aligned(returns, realized, x_mean, x_variance, memberships)
+    if returns is not None:
+        table, measured = data.table(data.panel.returns), data.panel.series.get("realized")
+        say(plausibility.about_sample(table, measured, _levels(returns)))
+    return data
+
+
+def _levels(returns: Any) -> bool:
+    """Whether these came from `differences`."""
+    return getattr(returns, "attrs", {}).get("input") == "levels"
+
+
+def say(lines: list[str]) -> None:
+    if lines:
+        warn("\n".join(map(printable, lines)))
+
+
+def _aligned(
+    returns: Any = None,
+    realized: Any = None,
+    x_mean: Any = None,
+    x_variance: Any = None,
+    memberships: Any = None,
+) -> Dataset:
+    if returns is None and realized is None:
+        raise InputError("give returns, or realized= for a model that needs only that")
+    what = "realized" if returns is None else "returns"
+    given = as_pandas(realized if returns is None else returns, what)
+    ordered = finite_table(given, what)
+    if ordered.empty:
+        raise InputError(f"there are no data: {len(ordered)} rows of {ordered.shape[1]} assets")
+    # Inputs without labels run beside the rows as they were given, so all are sorted afterwards.
+    in_order = isinstance(given, np.ndarray) or given.index.equals(ordered.index)
+    main = ordered if in_order else ordered.reindex(given.index)
+    values = np.full(main.shape, np.nan) if returns is None else main.to_numpy(copy=True)
+    series, columns = {}, {}
+    if realized is not None:
+        series["realized"] = _by_asset(realized, main, "realized")
+        reject_cells(
+            series["realized"] < 0, main, "the realized variance", "is negative; it is never a log"
+        )
+    for name, regressors in zip(REGRESSORS, (x_mean, x_variance), strict=True):
+        if regressors is not None:
+            series[name], columns[name] = regressor_array(regressors, main, name)
+    if memberships is not None:
+        series["memberships"] = _memberships(memberships, main)
+    if not in_order:
+        rows = main.index.get_indexer(ordered.index)
+        values, series = values[rows], {name: x[rows] for name, x in series.items()}
+    return Dataset.of(ordered.index, main.columns, values, series, columns)
+
+
+def regressor_tables(regressors: Any, what: str) -> Any:
+    """One table for all assets, or a dict of tables by name, which a stacked panel also gives."""
+    if not isinstance(regressors, Mapping):
+        regressors = unpacked(regressors, what)
+        if not is_stacked(regressors):
+            return regressors
+        unnamed = regressors.ndim == 1 and regressors.name is None
+        regressors = {1: regressors} if unnamed else dict(pd.DataFrame(regressors).items())
+    return {name: as_pandas(x, f"{what} {name!r}") for name, x in regressors.items()}
+
+
+def regressor_array(
+    regressors: Any, like: pd.DataFrame, what: str
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """(rows, assets, k) from a table shared by all assets, or a dict of tables by asset."""
+    regressors = regressor_tables(regressors, what)
+    if isinstance(regressors, Mapping):
+        labels = list(regressors)
+        array = np.stack(
+            [_by_asset(regressors[k], like, f"{what} {k!r}", True) for k in labels], -1
+        )
+    else:
+        table = _on_rows(regressors, like, what)
+        numbered = table.columns.equals(pd.RangeIndex(table.shape[1]))
+        labels = list(table.columns + 1 if numbered else table.columns)
+        array = np.broadcast_to(table.to_numpy()[:, None], (*like.shape, len(labels)))
+    for k, label in enumerate(labels):
+        gaps = np.isnan(array[..., k]) & like.notna().to_numpy()
+        reject_cells(gaps, like, f"{what} {label!r}", "is missing; fill it or drop that row")
+    return array, tuple(map(str, labels))
+
+
+def _memberships(memberships: Any, like: pd.DataFrame) -> np.ndarray:
+    """(rows, assets) labels, or (rows, assets, states) weights from a dict or a 3-D array."""
+    if isinstance(memberships, Mapping):
+        layers = [memberships[state] for state in sorted(memberships)]
+    elif (memberships := as_pandas(memberships, "memberships")).ndim == 3:
+        layers = list(np.moveaxis(memberships, -1, 0))
+    else:
+        return _by_asset(memberships, like, "memberships")
+    return np.stack([_by_asset(layer, like, "memberships") for layer in layers], -1)
+
+
+def _on_rows(data: Any, like: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Labelled rows are matched by date or label, and rows without labels by position."""
+    table = finite_table(data, what)
+    if table.index.dtype == like.index.dtype and table.index.equals(like.index):
+        return table
+    unlabelled = not isinstance(data, pd.DataFrame | pd.Series)
+    if unlabelled or (table.index.equals(pd.RangeIndex(len(table))) and len(table) == len(like)):
+        if len(table) != len(like):
+            raise InputError(f"{what} has {len(table)} rows, and {len(like)} are needed")
+        return table.set_axis(like.index)
+    rows = like.index
+    if (dates := dates_of(rows)) is not None:
+        table, rows = dated(table, what), dates
+        if (getattr(table.index, "tz", dates.tz) is None) != (dates.tz is None):
+            raise InputError(f"only one of {what} and the returns has a time zone on its dates")
+    shared = table.index.isin(rows)
+    if not shared.any():
+        raise InputError(
+            f"{what} shares no date with the returns: it starts {row_name(table.index[0])}, and "
+            f"they start {row_name(rows[0])}"
+        )
+    between = np.flatnonzero(shared)[[0, -1]]
+    lost = table.iloc[between[0] : between[1]][~shared[between[0] : between[1]]].dropna(how="all")
+    if len(lost) and not what.startswith(REGRESSORS):
+        warn(
+            f"{what} has {len(lost)} rows that the returns lack, the first "
+            f"{row_name(lost.index[0])}; they are not used"
+        )
+    return table.reindex(rows).set_axis(like.index)
+
+
+def _by_asset(data: Any, like: pd.DataFrame, what: str, may_share: bool = False) -> np.ndarray:
+    data = as_pandas(data, what)
+    table = _on_rows(data, like, what)
+    one_column = table.shape[1] == 1 and (not isinstance(data, pd.DataFrame) or like.shape[1] == 1)
+    if one_column and (may_share or like.shape[1] == 1):
+        return np.broadcast_to(table.to_numpy(copy=True), like.shape)
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        if table.shape != like.shape:
+            raise InputError(f"{what} has shape {table.shape}, and {like.shape} is needed")
+        return table.to_numpy(copy=True)
+    if absent := [asset for asset in like.columns if asset not in table.columns]:
+        raise InputError(f"{what} has no column for {name_some(map(printable, absent))}")
+    return table[like.columns].to_numpy(copy=True)

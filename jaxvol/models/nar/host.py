@@ -1,0 +1,140 @@
+"""The two-stage models on the host: each market's step 1, and what each day knew of the others."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxvol.core.estimator import plan_for
+from jaxvol.core.host import ModelHost, Stage, Table
+from jaxvol.core.panel import Panel, Schedule, Window
+from jaxvol.core.params import Params
+from jaxvol.core.plan import Plan
+from jaxvol.models.nar.orders import OrderSearch
+from jaxvol.solvers.status import Status
+
+_LAGGED = ("ar", "ma", "alpha", "beta")
+_FIELDS = ("mu", "ar", "ma", "omega", "alpha", "beta", "nu", "skew", "p", "q", "g")
+_FIELDS_AND_START = (*_FIELDS, "first_variance")
+_NO_FIT = np.array([np.nan] * len(_FIELDS_AND_START) + [int(Status.TOO_SHORT)])
+LONGEST_SILENCE = 10
+"""A market that has not closed in this many of the target's sessions has no lags, holidays being
+shorter. Otherwise the last return of a delisted market would count as news for ever."""
+_PADDING = 256
+
+
+def unpack(fit: Array) -> tuple[Params, Array]:
+    """The parameters and the status in the last axis of `MarketHost.fits`."""
+    fields = {
+        name: fit[..., i : i + 1] if name in _LAGGED else fit[..., i]
+        for i, name in enumerate(_FIELDS_AND_START)
+    }
+    return Params(**fields), fit[..., -1].astype(np.int32)
+
+
+def stack_columns(columns: list[np.ndarray], rows: int) -> np.ndarray:
+    """Series of different lengths side by side, each from row 0, with NaN below."""
+    table = np.full((rows, len(columns)), np.nan)
+    for i, column in enumerate(columns):
+        table[: len(column), i] = column
+    return table
+
+
+class Timetable(NamedTuple):
+    """When each market's own days began and ended, on any one ordered scale."""
+
+    opens: list[np.ndarray]
+    """With one entry more than `closes`: the opening that comes after the data."""
+    closes: list[np.ndarray]
+    pending: np.ndarray
+    """[j, h]: the sessions of h, not yet in the data, that will end before j's next opening."""
+
+
+def _padded(rows: int) -> int:
+    return -(-rows // _PADDING) * _PADDING
+
+
+class MarketHost(ModelHost):
+    """Step 1 is fitted on the windows of each market's own days, and on one that ends the data."""
+
+    def __init__(self, model: Any, panel: Panel, plan: Plan) -> None:
+        super().__init__(model, panel, plan)
+        schedule = plan.schedule
+        columns = [x[~np.isnan(x)] for x in panel.returns[: schedule.rows].T]
+        if schedule.window is None:
+            schedule = Schedule()
+        else:  # The engine fits a window only if a day follows it, but another market may need it.
+            columns = [np.append(column, 0.0) for column in columns]
+        returns = stack_columns(columns, max(1, *map(len, columns)))
+        own_days = Panel(returns, tuple(range(len(columns))), np.arange(len(returns)))
+        self.stages = [Stage(OrderSearch(), own_days, schedule)]
+        self.first_plan = plan_for(OrderSearch(), own_days, schedule)
+        self._first_fit = np.searchsorted(self.first_plan.unit, range(len(columns)))
+
+    def take(self, results: Sequence[list[np.ndarray]]) -> None:
+        self.fits = np.concatenate([*results[0], _NO_FIT[None]])
+        """One row a window, market after market, and a last row for no fit."""
+
+    def window_inputs(self, window: Window) -> Table:
+        own = self.fits[self._first_fit[window.asset] + window.number]
+        return super().window_inputs(window) | {"own_fit": own}
+
+
+class SpilloverHost(MarketHost):
+    def __init__(self, model: Any, panel: Panel, plan: Plan) -> None:
+        self.times = times = model.timetable(panel, plan.schedule)
+        super().__init__(model, panel, plan)
+        observed, markets = ~np.isnan(panel.returns), len(panel.assets)
+        closed = np.zeros((*observed.shape, markets), np.int32)
+        self.next_closed, longest = np.zeros((markets, markets), np.int32), 1
+        for j, opens in enumerate(times.opens):
+            counts = np.stack([np.searchsorted(closes, opens) for closes in times.closes], axis=1)
+            silent = counts[LONGEST_SILENCE:] == counts[:-LONGEST_SILENCE]
+            counts[LONGEST_SILENCE:][silent] = 0
+            closed[observed[:, j], j] = counts[:-1]
+            self.next_closed[j] = np.where(counts[-1] > 0, counts[-1] + times.pending[j], 0)
+            longest = max(longest, self._longest_filter(j, counts))
+        columns = [column[~np.isnan(column)] for column in panel.returns.T]
+        self.panel = panel.with_series(closed=closed).replace(
+            constants={
+                "market_returns": stack_columns(columns, _padded(len(observed))),
+                "market_days": np.arange(_padded(longest), dtype=np.int32),
+            }
+        )
+
+    def _newest(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each market's last fit within its first `known` days, or -1; and that fit's first day."""
+        plan, markets = self.first_plan, np.arange(known.shape[-1])
+        if plan.schedule.window is None:
+            return markets, np.zeros_like(markets)
+        fits = (
+            np.searchsorted(plan.end, (plan.first_position + known).astype(np.int32), "right") - 1
+        )
+        fits = np.where(fits >= self._first_fit, fits, -1)
+        return fits, np.where(fits < 0, 0, plan.start[fits] - plan.first_position)
+
+    def _longest_filter(self, market: int, closed: np.ndarray) -> int:
+        """The most days of any market that a window of this one reads, up to its last target."""
+        if self.plan.schedule.window is None:
+            return int(closed.max())
+        if not len(stops := self.plan.of_unit(market)[3]):
+            return 0
+        fits, first_days = self._newest(closed[stops])
+        reach = np.maximum.reduceat(closed[:-1], stops) - first_days
+        return int(np.max(reach, where=fits >= 0, initial=0))
+
+    def window_inputs(self, window: Window) -> Table:
+        """Each market's newest fit that was complete when this window's first target opened."""
+        markets, j = np.arange(len(self.panel.assets)), window.asset
+        closed = self.panel.series["closed"]
+        fits, first_days = self._newest(
+            closed[window.following[0], j] if len(window.following) else markets
+        )
+        return super().window_inputs(window) | {
+            "market_fits": self.fits[fits],
+            "first_days": first_days.astype(np.int32),
+            "is_own": markets == j,
+            "next_closed": self.next_closed[j],
+            "under_way": self.times.pending[j, j].astype(np.int32),
+        }

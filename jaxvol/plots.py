@@ -1,0 +1,26 @@
+"""Plots of labelled tables. Each draws on `ax`, or on a new figure, and returns the axes.
+
+matplotlib is imported by the first plot, and none of its settings is changed.
+"""
+
+from jaxvol.models.clusterwise.plots import cluster_densities, memberships
+from jaxvol.models.lasso.plots import lag_matrix, lasso_path
+from jaxvol.report.plots.diagnostics import residual_diagnostics, stylized_facts
+from jaxvol.report.plots.matrices import covariance, network
+from jaxvol.report.plots.series import covariance_paths, volatility
+from jaxvol.report.plots.yearly import yearly_profit, yearly_scores
+
+__all__ = [
+    "cluster_densities",
+    "covariance",
+    "covariance_paths",
+    "lag_matrix",
+    "lasso_path",
+    "memberships",
+    "network",
+    "residual_diagnostics",
+    "stylized_facts",
+    "volatility",
+    "yearly_profit",
+    "yearly_scores",
+]

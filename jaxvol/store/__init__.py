@@ -1,0 +1,1 @@
+"""Saved fits and runs: manifests, Parquet files and run folders."""
