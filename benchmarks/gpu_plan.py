@@ -102,7 +102,10 @@ def whole_panel(assets: int | None) -> dict[str, float]:
         run = jv.backtest(jv.GARCH(), returns, window=WINDOW, device="cpu", workers=1)._runs[
             "garch"
         ]
+    occupancy = run.solution.steps.sum() / sum(slots * rounds for slots, rounds in loops)
+    print(f"{len(run.lanes):,} fits; (slots, rounds) {loops}; {occupancy:.1%} useful", flush=True)
     switches, rounds = switches_a_round(run.job, loops[0][0]), iter(loops)
+    print(f"{switches:.1f} trips of the quadratic programme a round", flush=True)
     programs: dict[Any, Loop] = {}
     total = per_step = 0.0
     for program, arrays in launches:
@@ -113,18 +116,12 @@ def whole_panel(assets: int | None) -> dict[str, float]:
         for loop in whole.inner:
             if loop.trips:
                 total += loop.trips * loop.each_trip(switches)
-            elif loop.inner:
+            elif any(x.trips is None for x in loop.inner):  # It holds the quadratic programme.
                 total += next(rounds)[1] * loop.each_trip(switches)
                 print(f"A round of the solver: {loop.each_trip(switches):.0f} launches")
             else:  # The windows' summaries, a batch at a time.
-                total += -(-int(arrays[1].count) // program.static[-1].batch) * loop.own
-    occupancy = run.solution.steps.sum() / sum(slots * rounds for slots, rounds in loops)
-    print(
-        f"{len(run.lanes):,} fits; (slots, rounds) {loops}; {switches:.1f} trips of the quadratic "
-        f"programme a round\n{per_step:.3f} launches a time step, {occupancy:.1%} of the lanes "
-        f"useful, {total:,.0f} launches in all",
-        flush=True,
-    )
+                total += -(-int(arrays[1].count) // program.static[-1].batch) * loop.each_trip(0)
+    print(f"{per_step:.3f} launches a time step, {total:,.0f} in all", flush=True)
     return {"launches_per_step": per_step, "occupancy": float(occupancy), "launches": round(total)}
 
 

@@ -12,7 +12,9 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxvol as jv
 from jaxvol.backends import ffi, hints, unrolled
+from jaxvol.backends.programs import Program
 from jaxvol.core.plan import Block
+from jaxvol.engine import stages
 from jaxvol.engine.devices import Compute, Kind
 from jaxvol.engine.run import run_stages
 from tests.cases import all_cases
@@ -34,6 +36,24 @@ def case(request):
     if reason := case.exempt.get(request.node.originalname):
         pytest.skip(reason)
     return case
+
+
+@pytest.mark.slow
+def test_kernels_trace_under_strict_promotion(case, monkeypatch):
+    """No kernel mixes dtypes or ranks by accident. Tracing shows that, so nothing is run."""
+    traced = []
+
+    def strictly(program, device, *arrays):
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            shapes = jax.eval_shape(functools.partial(program.function, *program.static), *arrays)
+        traced.append(program.function.__name__)
+        return jax.tree.map(lambda x: np.full(x.shape, 0.5).astype(x.dtype), shapes)
+
+    monkeypatch.setattr(Program, "__call__", strictly)
+    monkeypatch.setattr(stages, "_remembered", type(stages._remembered)())
+    result = fit(case, case.data())
+    result.summary(), result.forecast(), result.fitted(case.target)
+    assert traced.count("estimate_kernel") >= 1 and traced.count("task_kernel") >= 4
 
 
 def backtest(case, data, **options):

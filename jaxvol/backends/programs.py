@@ -13,6 +13,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 import threading
 import types
@@ -29,6 +30,7 @@ from jaxvol.backends import cache, ffi, hints
 from jaxvol.backends.tracing import Traced, trace
 
 _MOST_IN_MEMORY = 256
+_LEAVES_CODE_ALONE = re.compile("_cache|_log|_promotion")
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "llvmlite")
 
 _lock = threading.Lock()
@@ -177,7 +179,7 @@ def _source() -> str | None:
 def _setting(device: Any) -> str:
     """All that shapes the machine code, besides the program."""
     versions = [sys.version, *(__import__(name).__version__ for name in _LIBRARIES)]
-    flags = {k: x for k, x in jax.config.values.items() if "_cache" not in k and "_log" not in k}
+    flags = {k: x for k, x in jax.config.values.items() if not _LEAVES_CODE_ALONE.search(k)}
     hardware = (platform.machine(), ffi.host(), device.id, device.device_kind)
     runtime = (device.client.platform_version, os.environ.get("XLA_FLAGS"))
     return _digest(versions, sorted(flags.items()), hardware, runtime)

@@ -220,7 +220,7 @@ class Search(NamedTuple):
         )
         x = jnp.clip(descent.x + updates, problem.lower, problem.upper)
         is_nudge = descent.start >= BASINS + len(self.starts)
-        radius = jnp.where(is_nudge, 0, _INSIDE_BASIN).astype(x.dtype)
+        radius = jnp.where(is_nudge, 0.0, _INSIDE_BASIN).astype(x.dtype)
         # A descent that trails the leader needs only enough accuracy to be sure that it does.
         behind = jnp.clip(state.value - found.value[0], 0, 1)
         ends = (

@@ -164,7 +164,7 @@ class JointWindow:
 
     def problem(self) -> Problem:
         budgets = self.budgets
-        lower = jnp.where(self.is_omega, _LEAST_OMEGA, 0).astype(self.y.dtype)
+        lower = jnp.where(self.is_omega, _LEAST_OMEGA, 0.0).astype(self.y.dtype)
         return Problem(
             lambda x: jnp.sum(self.terms(x)),
             lambda x, _: self.evaluate(x),

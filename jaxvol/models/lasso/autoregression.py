@@ -125,7 +125,9 @@ class LassoModel(DirectModel):
     def equations(self, sample: Sample, horizon: Array) -> paths.Equations:
         values = sample.channels.reshape(len(sample.channels), -1)
         origins = np.arange(min(self.lags, len(values)) - 1, len(values), dtype=np.int32)
-        earlier = jnp.maximum(jnp.asarray(origins)[:, None] - jnp.arange(self.lags)[None], 0)
+        earlier = jnp.maximum(
+            jnp.asarray(origins, np.int32)[:, None] - np.arange(self.lags, dtype=np.int32)[None], 0
+        )
         targets, usable = (
             x.reshape(len(x), -1)[origins[0] :].T for x in sample.targets(horizon, self.lags)
         )

@@ -43,7 +43,7 @@ class LogSquareState(NamedTuple):
 def _length(mask: Array) -> Array:
     """The rows up to the last observation."""
     observed = jnp.any(mask.reshape(len(mask), -1), axis=1)
-    return jnp.max(observed * jnp.arange(1, len(mask) + 1, dtype=jnp.int32))
+    return jnp.max(jnp.where(observed, jnp.arange(1, len(mask) + 1, dtype=jnp.int32), 0))
 
 
 class LogSquareModel(Model):

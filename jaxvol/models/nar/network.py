@@ -106,7 +106,7 @@ class NetworkAutoregression(SpilloverModel):
         linked = (
             _significant(tests.slope_t, tests.slope_df, self.size, len(y))
             & _significant(tests.correlation_t, tests.correlation_df, self.size, len(y))
-            & (inputs["is_own"][None] == 0)
+            & ~inputs["is_own"][None].astype(bool)
         )
         links = jnp.where(linked, jnp.sign(tests.correlation), 0)
         averages = jnp.sum(_weights(links)[None] * or_zero(lagged), axis=-1)

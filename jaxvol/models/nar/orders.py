@@ -38,7 +38,7 @@ class _OneOrder(VarianceWindow):
     def __init__(self, y: Array, inputs: Inputs, order: Array, plain: Params | None = None) -> None:
         p, q, g = order
         present = jnp.array([1, p, q, 1, 1, g, 1, 1]) > 0
-        super().__init__(LARGEST, y, inputs, None, jnp.where(present, jnp.nan, 0).astype(y.dtype))
+        super().__init__(LARGEST, y, inputs, None, jnp.where(present, jnp.nan, 0.0).astype(y.dtype))
         self.order, self.plain = order, plain
 
     def starts(self) -> Array:

@@ -90,7 +90,11 @@ class SpilloverModel(ARMAGARCH):
         """(..., lags, markets) out of (days, markets), for a row or a window; NaN if unknown."""
         closed = inputs.get("closed", inputs["next_closed"])
         lags = np.arange(1, self.lags + 1, dtype=np.int32)[:, None]
-        days = _whole(closed[..., None, :] - (lags + inputs["first_days"][None]))
+        days = _whole(
+            jnp.subtract(
+                *jnp.broadcast_arrays(closed[..., None, :], lags + inputs["first_days"][None])
+            )
+        )
         flat = days.reshape(-1, days.shape[-1])
         found = jnp.take_along_axis(paths, jnp.clip(flat, 0, len(paths) - 1), axis=0, mode="clip")
         # Day 0 has no residual, because the fit only conditions on it.

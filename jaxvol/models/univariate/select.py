@@ -19,6 +19,7 @@ from jaxvol.core.estimator import SideBySide, Solution
 from jaxvol.core.host import Table
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
+from jaxvol.core.protocol import Model
 from jaxvol.core.released import FirstStage
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.variance.window import VarianceWindow
@@ -29,7 +30,7 @@ from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import has_estimate
 
 
-class Select(SideBySide):
+class Select(SideBySide, Model):
     """Fit every candidate, and use the one with the lowest "aic" or "bic".
 
     The parameter table shows the winner's estimates, and its position in `candidates` as `choice`.
