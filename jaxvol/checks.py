@@ -1,10 +1,13 @@
 """Checks of the arguments of a model or a call."""
 
-from collections.abc import Collection
+import functools
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxvol.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -27,3 +30,21 @@ def probability(name: str, value: Any, below: float = 1.0) -> float:
 
 def tail_level(level: Any) -> float:
     return probability("level (the tail's share: 0.01 for a 99% value at risk)", level, 0.5)
+
+
+def older_name(old: str, new: str, opposite: bool = False) -> Callable[[Function], Function]:
+    """Let the keyword `old` set `new`, which is the only one that the function reads."""
+
+    def decorate(function: Any) -> Any:
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            if old in keywords:
+                meant = not keywords[old] if opposite else keywords[old]
+                if keywords.setdefault(new, meant) is not meant and keywords[new] != meant:
+                    both = f"{old}={keywords[old]!r} contradicts {new}={keywords[new]!r}"
+                    raise InputError(f"{both}; give {new}= alone")
+            return function(*arguments, **keywords)
+
+        return call
+
+    return decorate

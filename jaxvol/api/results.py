@@ -5,14 +5,14 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import pandas as pd
 
 from jaxvol import evaluation
 from jaxvol.api import covariances
 from jaxvol.api.records import FLOOR, Records
-from jaxvol.checks import one_of
+from jaxvol.checks import Function, older_name, one_of
 from jaxvol.core.derived import STANDARD_TARGETS, offered_targets
 from jaxvol.errors import InputError
 from jaxvol.solvers.status import has_estimate
@@ -20,7 +20,6 @@ from jaxvol.store.run_folder import RunFolder
 
 Names = Sequence[str] | None
 Loss = str | Callable[..., Any]
-Method = TypeVar("Method", bound=Callable[..., Any])
 
 _FEWEST_DAYS_TO_TEST = 10
 
@@ -44,7 +43,7 @@ class _Scoring(NamedTuple):
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
-def _passes_on_to_a_function(method: Method) -> Method:
+def _passes_on_to_a_function(method: Function) -> Function:
     """Bind the keywords that `method` lacks to its loss, if that is a function that takes them."""
     signature = inspect.signature(method)
 
@@ -63,7 +62,7 @@ def _passes_on_to_a_function(method: Method) -> Method:
                 ) from None
         return method(*bound.args, **bound.kwargs)
 
-    return cast(Method, call)
+    return cast(Function, call)
 
 
 class Backtest(Records):
@@ -236,9 +235,8 @@ class Backtest(Records):
             if losses[table.index[0]].notna().any(axis=1).sum() >= _FEWEST_DAYS_TO_TEST * horizon:
                 tests = evaluation.compare(losses, table.index[0], horizon=horizon)
                 table["pvalue"] = tests["pvalue"]
-                table["in_set"] = evaluation.model_confidence_set(losses, horizon=horizon)[
-                    "included"
-                ]
+                best = evaluation.model_confidence_set(losses, horizon=horizon)
+                table["in_set"] = best["included"]
         return table
 
     @_passes_on_to_a_function
@@ -264,6 +262,7 @@ class Backtest(Records):
         return evaluation.compare(losses, benchmark, horizon=horizon, lags=lags, size=size)
 
     @_passes_on_to_a_function
+    @older_name("average", "by_asset", opposite=True)
     def diebold_mariano(
         self,
         name: str,
@@ -273,6 +272,7 @@ class Backtest(Records):
         *,
         lags: int | None = None,
         alternative: str = "two-sided",
+        by_asset: bool = True,
         average: bool = False,
         target: str | None = None,
         floor: float | None = None,
@@ -281,19 +281,16 @@ class Backtest(Records):
         tail: float | None = None,
         window: int | None = None,
     ) -> pd.DataFrame:
-        """The test for each asset, or on their `average`; negative where `name` is better."""
+        """The test for each asset, or of their daily average; negative where `name` is better."""
         models = [name, benchmark]
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
         losses = self._losses(scoring)
+        pair = losses[name], losses[benchmark]
         return evaluation.diebold_mariano(
-            losses[name],
-            losses[benchmark],
-            horizon=horizon,
-            lags=lags,
-            alternative=alternative,
-            average=average,
+            *pair, horizon=horizon, lags=lags, alternative=alternative, by_asset=by_asset
         )
 
+    @older_name("average", "by_asset", opposite=True)
     def clark_west(
         self,
         name: str,
@@ -303,13 +300,14 @@ class Backtest(Records):
         target: str = "variance",
         floor: float = FLOOR,
         lags: int | None = None,
+        by_asset: bool = True,
         average: bool = False,
     ) -> pd.DataFrame:
         """For each asset, the test that `name` has a lower squared error than a model within it."""
         larger, smaller = (self.forecasts(x, target, horizon, floor=floor) for x in (name, nested))
         outcome = self.outcomes(target, floor=floor)
         return evaluation.clark_west(
-            larger, smaller, outcome, horizon=horizon, lags=lags, average=average
+            larger, smaller, outcome, horizon=horizon, lags=lags, by_asset=by_asset
         )
 
     @_passes_on_to_a_function
@@ -349,6 +347,7 @@ class Backtest(Records):
             by_asset=by_asset,
         )
 
+    @older_name("pooled", "by_asset", opposite=True)
     def combine(
         self,
         method: str = "equal",
@@ -359,6 +358,7 @@ class Backtest(Records):
         floor: float = FLOOR,
         window: int | None = None,
         min_observations: int | None = None,
+        by_asset: bool = True,
         pooled: bool = False,
         in_sample_weights: bool = False,
     ) -> pd.DataFrame:
@@ -374,7 +374,7 @@ class Backtest(Records):
             horizon=horizon,
             window=window,
             min_observations=min_observations,
-            pooled=pooled,
+            by_asset=by_asset,
             in_sample_weights=in_sample_weights,
         ).forecast
 

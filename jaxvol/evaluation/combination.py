@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from jaxvol.checks import one_of, whole_number
+from jaxvol.checks import older_name, one_of, whole_number
 from jaxvol.errors import InputError, name_some, warn
 
 from ._tables import (
@@ -36,6 +36,7 @@ class Combination:
     constant: pd.DataFrame | pd.Series
 
 
+@older_name("pooled", "by_asset", opposite=True)
 def combine(
     forecasts: Models,
     outcome: Table | None = None,
@@ -45,6 +46,7 @@ def combine(
     horizon: int = 1,
     window: int | None = None,
     min_observations: int | None = None,
+    by_asset: bool = True,
     pooled: bool = False,
     in_sample_weights: bool = False,
 ) -> Combination:
@@ -61,7 +63,8 @@ def combine(
         window: use only that many of the latest known days, in place of all.
         min_observations: weights are equal until so many days are known. By default 5 a model and
             at least 30, or `window` if that is smaller.
-        pooled: one set of weights from the errors of all assets, in place of one an asset.
+        by_asset: each asset has its own weights; False takes one set from the errors of all.
+        pooled: an older spelling: `pooled=True` is `by_asset=False`.
         in_sample_weights: fit the weights on the very days they combine. This looks ahead, and
             is only for replicating studies that did so.
     """
@@ -69,6 +72,7 @@ def combine(
     one_of("target", target, ("variance", "mean", "log_square", "log_realized"))
     horizon = whole_number("horizon", horizon)
     members = describe_models(forecasts, "forecasts", least=2)
+    pooled = not by_asset
     needed = _days_needed(method, len(members), window, min_observations, pooled, in_sample_weights)
     if outcome is None and method != "equal":
         raise InputError(f"method {method!r} needs the outcome, to find each model's errors")
@@ -127,8 +131,8 @@ def _days_needed(
     rolling = window is not None or min_observations is not None
     if method == "equal" and (rolling or pooled or in_sample):
         raise InputError(
-            "method 'equal' estimates nothing, so window, min_observations, pooled and "
-            "in_sample_weights do not apply"
+            "method 'equal' estimates nothing, so window, min_observations, by_asset=False "
+            "(pooled) and in_sample_weights do not apply"
         )
     if in_sample:
         if rolling:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxvol.checks import one_of, probability, whole_number
+from jaxvol.checks import older_name, one_of, probability, whole_number
 from jaxvol.errors import InputError
 
 from ._tables import (
@@ -23,6 +23,7 @@ from ._tables import (
 )
 
 
+@older_name("average", "by_asset", opposite=True)
 def diebold_mariano(
     losses: Table,
     benchmark_losses: Table,
@@ -30,6 +31,7 @@ def diebold_mariano(
     horizon: int = 1,
     lags: int | None = None,
     alternative: str = "two-sided",
+    by_asset: bool = True,
     average: bool = False,
 ) -> pd.DataFrame:
     """Diebold-Mariano test on two tables of daily losses. Negative means `losses` is lower.
@@ -41,16 +43,16 @@ def diebold_mariano(
         horizon: of the forecasts behind the losses.
         lags: at least horizon - 1. By default the larger of ceil(n^(1/3)) and 3 (horizon - 1).
         alternative: "two-sided", "less" (the model beats the benchmark) or "greater".
-        average: test the daily average over assets, in place of each asset.
 
     Returns one row an asset: `difference`, `std_error`, `statistic`, `pvalue`, `lags` and
     `observations`.
     """
     one_of("alternative", alternative, ("two-sided", "less", "greater"))
     tables = common_losses({"the model": losses, "the benchmark": benchmark_losses})
-    return _mean_test(_difference(*tables.values()), horizon, lags, alternative, average)
+    return _mean_test(_difference(*tables.values()), horizon, lags, alternative, by_asset)
 
 
+@older_name("average", "by_asset", opposite=True)
 def clark_west(
     forecast: Table,
     nested_forecast: Table,
@@ -58,6 +60,7 @@ def clark_west(
     *,
     horizon: int = 1,
     lags: int | None = None,
+    by_asset: bool = True,
     average: bool = False,
 ) -> pd.DataFrame:
     """Clark-West test that `forecast` has a lower squared error than a model nested in it.
@@ -75,7 +78,7 @@ def clark_west(
     common_cells(present, actual.columns)
     # The same quantity as in the docstring, factored so that nothing cancels.
     adjusted = 2 * (actual - small) * _difference(large, small)
-    return _mean_test(adjusted, horizon, lags, "greater", average)
+    return _mean_test(adjusted, horizon, lags, "greater", by_asset)
 
 
 def compare(
@@ -100,8 +103,8 @@ def compare(
     rows = {}
     for name, table in tables.items():
         difference = _difference(table, reference)
-        overall = _mean_test(difference, horizon, lags, "two-sided", average=True).iloc[0]
-        each = _mean_test(difference, horizon, lags, "two-sided", average=False)
+        overall = _mean_test(difference, horizon, lags, "two-sided", by_asset=False).iloc[0]
+        each = _mean_test(difference, horizon, lags, "two-sided", by_asset=True)
         each = each[each["observations"] > 0]
         significant = each["pvalue"] < size
         rows[name] = {
@@ -140,13 +143,13 @@ def _difference(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
 
 
 def _mean_test(
-    differences: pd.DataFrame, horizon: int, lags: int | None, alternative: str, average: bool
+    differences: pd.DataFrame, horizon: int, lags: int | None, alternative: str, by_asset: bool
 ) -> pd.DataFrame:
     horizon = whole_number("horizon", horizon)
     if lags is not None and whole_number("lags", lags, 0) < horizon - 1:
         raise InputError(f"lags must be at least horizon - 1 = {horizon - 1}, got {lags}")
     values, assets = differences.to_numpy(), differences.columns
-    if average:
+    if not by_asset:
         values, assets = column_means(values, axis=1)[:, None], pd.Index(["average"])
     count = (~np.isnan(values)).sum(axis=0)
     span = dependence_span(count, horizon) if lags is None else np.full(len(count), lags)

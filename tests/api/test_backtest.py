@@ -61,12 +61,12 @@ def test_the_tests_of_two_models_know_which_is_which(run):
     found = run.diebold_mariano("gjr-t", "garch", alternative="less")
     assert_allclose(found["difference"], gain.mean())
     assert ((found["pvalue"] < 0.5) == (gain.mean() < 0)).all()
-    overall = run.diebold_mariano("gjr-t", "garch", average=True)
+    overall = run.diebold_mariano("gjr-t", "garch", by_asset=False)
     assert_allclose(overall["difference"], gain.mean(axis=None))
 
     adjusted = (squares - garch) ** 2 - (squares - gjr) ** 2 + (garch - gjr) ** 2
     assert_allclose(run.clark_west("gjr-t", "garch")["difference"], adjusted.mean())
-    overall = run.clark_west("gjr-t", "garch", average=True, lags=4)
+    overall = run.clark_west("gjr-t", "garch", by_asset=False, lags=4)
     assert_allclose(overall[["difference", "lags"]].iloc[0], [adjusted.mean(axis=None), 4])
 
 
@@ -95,8 +95,8 @@ def test_a_loss_function_gets_its_own_keywords(run):
         return level * np.abs(proxy - variance) ** k
 
     assert_allclose(run.scores(power, k=2, level=3), 3 * run.scores("mse"))
-    found = run.diebold_mariano("garch", "ewma", loss=power, k=1, average=True)
-    assert_frame_equal(found, run.diebold_mariano("garch", "ewma", "mae", average=True))
+    found = run.diebold_mariano("garch", "ewma", loss=power, k=1, by_asset=False)
+    assert_frame_equal(found, run.diebold_mariano("garch", "ewma", "mae", by_asset=False))
     with pytest.raises(jv.InputError, match="nor its loss takes q="):
         run.ranking(power, q=2)
 

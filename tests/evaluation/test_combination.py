@@ -39,7 +39,7 @@ def test_past_only_weights_against_the_formula(study, method, horizon, window):
 def test_pooled_in_sample_weights(study):
     forecasts, outcome = study
     result = ev.combine(
-        forecasts, outcome, "cols", target="mean", pooled=True, in_sample_weights=True
+        forecasts, outcome, "cols", target="mean", by_asset=False, in_sample_weights=True
     )
     errors = np.column_stack([(outcome - f).to_numpy().ravel() for f in forecasts.values()])
     weights, constant = by_formula(errors[~np.isnan(errors[:, 0])], "cols")
@@ -47,13 +47,13 @@ def test_pooled_in_sample_weights(study):
     assert_allclose(result.constant.iloc[-1, 1], constant)
 
 
-@pytest.mark.parametrize("pooled", [False, True])
-def test_later_outcomes_do_not_move_a_forecast(study, pooled):
+@pytest.mark.parametrize("by_asset", [False, True])
+def test_later_outcomes_do_not_move_a_forecast(study, by_asset):
     forecasts, outcome = study
     changed = outcome.copy()
     changed.iloc[200:] += 5
     before, after = (
-        ev.combine(forecasts, y, "cols", target="mean", horizon=3, pooled=pooled).forecast
+        ev.combine(forecasts, y, "cols", target="mean", horizon=3, by_asset=by_asset).forecast
         for y in (outcome, changed)
     )
     assert before[:203].equals(after[:203])

@@ -40,7 +40,7 @@ def hac_t(values, lags):
 
 def test_daily_average_and_one_sided(panel):
     a, b = panel(0, ragged=True), panel(1, ragged=True) + 0.1
-    row = ev.diebold_mariano(a, b, lags=5, average=True, alternative="less").loc["average"]
+    row = ev.diebold_mariano(a, b, lags=5, by_asset=False, alternative="less").loc["average"]
     assert_allclose(row["statistic"], hac_t((a - b).mean(axis=1), 5))
     assert_allclose(row["pvalue"], stats.t.cdf(row["statistic"], 299))
 
