@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxvol.api.arguments import check_model, make_options, warn_about_lanes
+from jaxvol.api.fit import fit
 from jaxvol.api.forecast import usual_targets
 from jaxvol.api.results import Backtest
 from jaxvol.api.rolled import Rolled
@@ -14,6 +15,7 @@ from jaxvol.core.estimator import observed_cells
 from jaxvol.core.panel import Schedule
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import check_steering
+from jaxvol.docstrings import explained
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.inputs import Dataset, build_dataset, used_inputs
 from jaxvol.engine.study import Study
@@ -22,6 +24,7 @@ from jaxvol.solvers.minimize import Loss
 from jaxvol.store.run_folder import RunFolder
 
 
+@explained(fit)
 def backtest(
     models: Mapping[str, Model] | Sequence[Model] | Model,
     returns: Any = None,
@@ -51,14 +54,22 @@ def backtest(
     """Forecast every row from `window` on, each from the rows before it alone.
 
     Args:
-        models: Models by name. Each is given the inputs that it uses.
+        models: Models by name, or one model or a list, named by class in lower case. Each is given
+            the inputs that it uses.
         window: The observations in an estimation window; with `expanding`, in the first one.
         refit_every: Observations between estimates. In between, the filter runs on.
+        horizons: How many observations ahead to forecast.
+        expanding: Start every window at the first observation, in place of moving it along.
         out: A folder in which finished blocks, and then the run, are saved. The same call resumes.
-        realized: Also the outcome against which variance forecasts are scored.
+        realized: Realized variances, in the returns' units squared. They are also the outcome
+            against which variance forecasts are scored.
         paths, seed: For multi-step forecasts that have no formula and are simulated.
 
-    The other arguments are those of `fit`.
+    >>> import jaxvol as jv
+    >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
+    >>> run = jv.backtest({"fast": jv.EWMA(0.9), "slow": jv.EWMA()}, returns, window=250)
+    >>> run.forecasts("slow").shape
+    (50, 4)
     """
     named = _named(models)
     options = make_options(loss, optimizer, horizons, tolerance, max_steps)

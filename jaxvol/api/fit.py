@@ -43,6 +43,7 @@ def fit(
     """Estimate a model on all the rows of every asset.
 
     Args:
+        model: A specification, such as `jv.GARCH()`.
         returns: A DataFrame (dates x assets), a Series or an array, in any units; NaN is missing.
         realized: Realized variances, in the returns' units squared.
         x_mean, x_variance: Regressors whose row t is known before the return of row t: a table
@@ -56,10 +57,18 @@ def fit(
         max_steps: The most steps from any one start.
         device: "cpu", "gpu", "gpu:1" or JAX devices; by default all GPUs, or else the CPU.
         dtype: "float64" or "float32".
-        block_size: Plan in a unit of work. It affects speed only.
+        block_size: The estimation problems in a unit of work. It affects speed only.
         workers: Threads to run blocks on; by default one a core.
         client: A Dask client, to run blocks on its cluster.
         progress: Whether to show a progress bar; by default only on a terminal.
+
+    >>> import jaxvol as jv
+    >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
+    >>> fit = jv.fit(jv.GARCH(), returns)
+    >>> list(fit.params.columns)
+    ['mu', 'omega', 'alpha[1]', 'beta[1]']
+    >>> fit.volatility.shape
+    (250, 4)
     """
     check_model(model)
     options = make_options(loss, optimizer, horizons, tolerance, max_steps)

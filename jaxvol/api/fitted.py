@@ -30,6 +30,7 @@ from jaxvol.core.sandwich import COVARIANCE_KINDS
 from jaxvol.core.windows import Inputs
 from jaxvol.data.plausibility import about_origins
 from jaxvol.data.tables import as_table, like_input
+from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
@@ -44,8 +45,21 @@ def _properties(model: Model, params: Params, y: jax.Array, inputs: Inputs) -> A
     return model.properties(params, y, inputs)
 
 
+@explained()
 class Fit:
-    """A model estimated on a panel. It never changes; `update` gives a new one."""
+    """A model estimated on a panel, by `jv.fit`. It never changes; `update` gives a new one.
+
+    Statistics have a row for each lane: each asset, or the one row "joint" for a joint model.
+
+    Args:
+        data, estimates, options: The aligned inputs, the engine's results and how they were
+            estimated, which `jv.fit` supplies.
+
+    Shared arguments:
+        kind: Of standard errors: "robust" (the Bollerslev-Wooldridge sandwich), "hessian" or "opg".
+        x_mean, x_variance: The regressors of the days ahead, if the fit has any.
+        seed: Of the random draws.
+    """
 
     def __init__(self, data: Dataset, estimates: engine.Estimates, options: Options) -> None:
         self._data, self._estimates, self._options = data, estimates, options
@@ -62,21 +76,29 @@ class Fit:
         options: Options,
         compute: Compute,
     ) -> "Fit":
-        """A fit from estimates that were made on the first `rows` rows of `data`."""
+        """A fit from estimates that were made on the first `rows` rows of `data`.
+
+        Args:
+            model, solution: The specification and its estimates, with a leading lane axis.
+            options, compute: How they were estimated, and where further work runs.
+        """
         panel = data.panel_for(model, options.loss)
         job = engine.prepare(model, panel, Schedule(rows=rows), options, compute)
         return cls(data, engine.Estimates(job, solution, compute), options)
 
     @property
     def model(self) -> Model:
+        """The specification that was fitted."""
         return self._estimates.job.model
 
     @property
     def assets(self) -> pd.Index:
+        """The labels of the columns."""
         return self._data.assets
 
     @property
     def returns(self) -> pd.DataFrame:
+        """Dates x assets, with any rows that `update` added."""
         return self._data.table(self._data.panel.returns)
 
     # Estimates.
@@ -97,7 +119,11 @@ class Fit:
         return self._tables(self._solution.params)[1]
 
     def core_params(self, asset: Any = None) -> Params:
-        """The pytree that `model.filter` takes: one asset's, a joint model's, or all stacked."""
+        """The pytree that `model.filter` takes: one asset's, a joint model's, or all stacked.
+
+        Args:
+            asset: The label of one asset; by default all.
+        """
         if asset is None and not self.model.joint:
             return jax.tree.map(np.copy, self._solution.params)
         lane = 0 if asset is None else self._lanes.get_loc(one_of("asset", asset, self._lanes))
@@ -105,10 +131,12 @@ class Fit:
 
     @property
     def status(self) -> pd.Series:
+        """How each lane's estimation ended: the name of a `Status`, in lower case."""
         return pd.Series(status_labels(self._solution.status), self._lanes, name="status")
 
     @property
     def loglik(self) -> pd.Series:
+        """The log-likelihood at the estimates; NaN for a model without one."""
         return pd.Series(self._solution.loglik, self._lanes, float, "loglik", copy=True)
 
     @property
@@ -119,15 +147,18 @@ class Fit:
 
     @property
     def n_params(self) -> pd.Series:
+        """How many parameters were estimated."""
         counts = self.model.count_parameters(self._solution.params, self._estimates.job.panel)
         return pd.Series(counts, self._lanes, name="n_params")
 
     @property
     def aic(self) -> pd.Series:
+        """Akaike's criterion, 2 n_params - 2 loglik."""
         return (2 * self.n_params - 2 * self.loglik).rename("aic")
 
     @property
     def bic(self) -> pd.Series:
+        """Schwarz's criterion, n_params ln(nobs) - 2 loglik."""
         return (np.log(self.nobs.clip(lower=1)) * self.n_params - 2 * self.loglik).rename("bic")
 
     @functools.cached_property
@@ -138,7 +169,8 @@ class Fit:
     def std_errors(self, kind: str = "robust", *, common: bool = False) -> Any:
         """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
 
-        `kind` is "robust" (the Bollerslev-Wooldridge sandwich), "hessian" or "opg".
+        Args:
+            common: Give those of the parameters that a joint model's assets share.
         """
         if one_of("kind", kind, COVARIANCE_KINDS) not in self._errors:
             offered = f"only {', '.join(self._errors)}" if self._errors else "no"
@@ -152,7 +184,11 @@ class Fit:
         return self._estimates.apply(tasks.OnWindow(_properties, unpadded=False))
 
     def describe(self, name: str) -> pd.Series:
-        """One of the figures that the model reports about a fit, such as "persistence"."""
+        """One of the figures that the model reports about a fit, such as "persistence".
+
+        Args:
+            name: A key of the model's `properties`.
+        """
         if name not in self._figures:
             offered = f"only {', '.join(self._figures)}" if self._figures else "no such figures"
             raise InputError(f"{type(self.model).__name__} has no {name!r}; it reports {offered}")
@@ -162,6 +198,7 @@ class Fit:
 
     @property
     def persistence(self) -> pd.Series:
+        """The share of a shock to the variance that is expected to remain a day later."""
         return self.describe("persistence")
 
     @property
@@ -171,12 +208,16 @@ class Fit:
 
     @property
     def long_run_variance(self) -> pd.Series:
+        """The variance to which forecasts revert."""
         return self.describe("long_run_variance")
 
     def apply(self, function: Callable[[Model, Params, jax.Array, Inputs], Any]) -> Any:
         """Call a JAX `function(model, params, y, inputs)` on each lane's estimation window.
 
         The results are NumPy arrays, stacked by asset unless the model is joint.
+
+        Args:
+            function: It gets one lane's estimates and window, and returns a pytree of arrays.
         """
         results = self._estimates.apply(tasks.OnWindow(function))
         return jax.tree.map(lambda x: x[0], results) if self.model.joint else results
@@ -204,7 +245,11 @@ class Fit:
         return self._paths("variance", "mean")
 
     def fitted(self, target: str = "variance") -> Any:
-        """The one-step forecast of each row, such as "variance", "mean" or "covariance"."""
+        """The one-step forecast of each row, such as "variance", "mean" or "covariance".
+
+        Args:
+            target: What is forecast. Matrices have the rows (date, asset).
+        """
         paths = self._usual_paths if target in ("variance", "mean") else self._paths(target)
         if target not in paths:
             raise InputError(f"{type(self.model).__name__} has no fitted {target!r}")
@@ -212,10 +257,12 @@ class Fit:
 
     @property
     def variance(self) -> pd.DataFrame:
+        """Dates x assets: each row's variance, as forecast from the rows before it."""
         return self.fitted("variance")
 
     @property
     def volatility(self) -> pd.DataFrame:
+        """The square root of `variance`."""
         return self.variance**0.5
 
     @property
@@ -225,14 +272,24 @@ class Fit:
 
     @property
     def std_residuals(self) -> pd.DataFrame:
+        """`residuals` divided by `volatility`."""
         return self.residuals / self.volatility
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """P-values of tests on the standardised residuals; a small one shows a fault."""
+        """P-values of tests on the standardised residuals; a small one shows a fault.
+
+        Args:
+            lags: Of the Ljung-Box and ARCH-LM tests.
+        """
         return evaluation.residual_diagnostics(self.std_residuals, lags)
 
     def likelihood_ratio(self, nested: "Fit", *, boundary: bool = False) -> pd.DataFrame:
-        """Test a smaller model, fitted on the same rows, against this one."""
+        """Test a smaller model, fitted on the same rows, against this one.
+
+        Args:
+            nested: The fit of the smaller model.
+            boundary: Whether one restriction puts a parameter on its bound, such as alpha[2] = 0.
+        """
         if not self.nobs.sort_index().equals(nested.nobs.sort_index()):
             raise InputError("a likelihood ratio needs both fits on the same assets and rows")
         extra = self.n_params - nested.n_params
@@ -284,10 +341,17 @@ class Fit:
         """Forecast 1..`horizon` steps past the last row; by default the fit's longest horizon.
 
         Args:
+            horizon: The last step. A direct forecaster gives only the horizons that it fitted.
+            paths: How many are drawn, where the forecast is simulated or bootstrapped.
             method: "analytic", "simulation" (from the fitted distribution) or "bootstrap" (from
                 the standardised residuals). "auto" simulates only where there is no formula.
-            x_mean, x_variance: The regressors of the days ahead, if the fit has any.
             as_of: For a model that works in clock time, the moment from which to forecast.
+
+        >>> import jaxvol as jv
+        >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
+        >>> forecast = jv.fit(jv.GARCH(), returns).forecast(5)
+        >>> forecast.volatility.shape
+        (5, 4)
         """
         fitted = self._options.horizons
         steps = fitted[-1] if horizon is None else whole_number("horizon", horizon)
@@ -328,7 +392,11 @@ class Fit:
     def simulate(
         self, n: int, *, seed: int = 0, x_mean: Any = None, x_variance: Any = None
     ) -> pd.DataFrame:
-        """Draw n new rows from the fitted process. Per-asset models draw independently."""
+        """Draw n new rows from the fitted process. Per-asset models draw independently.
+
+        Args:
+            n: The number of rows.
+        """
         ahead = self._future(whole_number("n", n), x_mean=x_mean, x_variance=x_variance)
         # Keys follow the labels, so that an asset's draws do not depend on its position.
         keys = [(whole_number("seed", seed, 0), zlib.crc32(str(x).encode())) for x in self._lanes]
@@ -345,7 +413,20 @@ class Fit:
         x_variance: Any = None,
         memberships: Any = None,
     ) -> "Fit":
-        """Run the filter on through new rows. Estimates and their statistics stay as they are."""
+        """Run the filter on through new rows. Estimates and their statistics stay as they are.
+
+        Args:
+            new_rows: The returns that follow the fit's last row.
+            realized, x_mean, x_variance, memberships: The same rows of each other input that the
+                fit was made with.
+
+        >>> import jaxvol as jv
+        >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
+        >>> fit = jv.fit(jv.GARCH(), returns[:250])
+        >>> later = fit.update(returns[250:])
+        >>> len(later.variance), later.params.equals(fit.params)
+        (300, True)
+        """
         data = self._data.extended(
             new_rows,
             realized=realized,
@@ -357,7 +438,11 @@ class Fit:
         return Fit.restore(self.model, data, rows, self._solution, self._options, compute)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a folder that `jv.load` opens. It holds the data too."""
+        """Write a folder that `jv.load` opens. It holds the data too.
+
+        Args:
+            path: The folder.
+        """
         saving.save_fit(path, self._data, self._estimates, self._options)
 
     def _overview(self) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from jaxvol.core.plan import bucket
 from jaxvol.core.protocol import Model
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
+from jaxvol.docstrings import explained
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
@@ -49,8 +50,20 @@ def portfolio_weights(weights: Any, assets: pd.Index) -> np.ndarray:
     return weights
 
 
+@explained()
 class Forecast:
-    """Tables of horizon x assets. Row h is about the one day h steps ahead, unless cumulative."""
+    """Tables of horizon x assets. Row h is about the one day h steps ahead, unless cumulative.
+
+    Args:
+        estimates, assets, request, ahead: The engine's results, each asset's last date, what to
+            forecast and the future regressors, which `Fit.forecast` supplies.
+
+    Shared arguments:
+        level: The tail's probability: 0.01 for a 99% value at risk.
+        cumulative: Take the sum of the next h returns, in place of the one return h steps ahead.
+        weights: A portfolio: a dict or Series by asset, or numbers in column order. It needs a
+            model of covariances.
+    """
 
     def __init__(
         self,
@@ -90,7 +103,11 @@ class Forecast:
         return self._as_of.copy()
 
     def target(self, name: str) -> Any:
-        """Any target that the model offers. Matrices are indexed by (horizon, asset)."""
+        """Any target that the model offers. Matrices are indexed by (horizon, asset).
+
+        Args:
+            name: Such as "variance", "mean" or "covariance".
+        """
         if name in ("volatility", "cumulative_variance") and name not in self._model.targets:
             return getattr(self, name)
         check_target(self._model, name)
@@ -98,22 +115,27 @@ class Forecast:
 
     @property
     def variance(self) -> pd.DataFrame:
+        """The expected variance of each day's return."""
         return self.target("variance")
 
     @property
     def volatility(self) -> pd.DataFrame:
+        """The square root of `variance`."""
         return self.variance**0.5
 
     @property
     def mean(self) -> pd.DataFrame:
+        """The expected return."""
         return self.target("mean")
 
     @property
     def log_square(self) -> pd.DataFrame:
+        """The expected ln r²."""
         return self.target("log_square")
 
     @property
     def log_realized(self) -> pd.DataFrame:
+        """The expected log of the realized variance."""
         return self.target("log_realized")
 
     @property

@@ -24,10 +24,22 @@ def _unsaved_loss(*_: Any) -> Any:
 
 
 def load(path: str | os.PathLike[str], *, loss: Loss = None, device: Any = None) -> Any:
-    """Open the folder of a `Fit` or a `Backtest`.
+    """Open the folder of a `Fit` or a `Backtest`. A model of one's own must be defined first.
 
-    A model of one's own must be defined first. A fit made with a loss function needs that `loss`
-    again for its standard errors, and for nothing else.
+    Args:
+        path: A folder written by `save`, or by `backtest` as `out`.
+        loss: The loss function that a fit was made with. Its standard errors need it again, and
+            nothing else does.
+        device: Where further work runs, as in `jv.fit`.
+
+    >>> import jaxvol as jv
+    >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jv.fit(jv.GARCH(), returns).save(f"{folder}/garch")
+    ...     fit = jv.load(f"{folder}/garch")
+    >>> fit.params.shape
+    (4, 4)
     """
     folder = Path(path)
     manifest = saving.read_manifest(folder)

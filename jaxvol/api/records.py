@@ -14,6 +14,7 @@ from jaxvol.api.rolled import Rolled
 from jaxvol.checks import one_of, probability, tail_level
 from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS
 from jaxvol.core.protocol import Model
+from jaxvol.docstrings import explained
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.evaluation.risk_tests import DRAWS
@@ -30,36 +31,56 @@ def _floor_of(target: str, floor: Any) -> dict[str, float]:
     return {}
 
 
+@explained()
 class Records:
-    """The part of a `Backtest` that concerns one model at a time."""
+    """The part of a `Backtest` that concerns one model at a time.
+
+    Shared arguments:
+        name: The name of a model of the run.
+        target: What is forecast: "variance", "mean", "log_square" or "log_realized".
+        horizon: How many observations ahead; one of the run's `horizons`.
+        floor: For "log_square", the quantile of the non-zero squared returns to which r² is raised.
+        level: The tail's probability: 0.01 for a 99% value at risk.
+        method: The shocks' quantile comes from the fitted distribution ("parametric") or from the
+            window's standardised residuals ("historical").
+        weights: A portfolio: a dict or Series by asset, or numbers in column order. It needs a
+            model of covariances.
+        draws, seed: How many random samples give a p-value, and their seed.
+    """
 
     def __init__(self, study: Study, runs: Mapping[str, Rolled]) -> None:
         self._study, self._runs = study, dict(runs)
 
     @property
     def models(self) -> dict[str, Model]:
+        """The specifications, by name."""
         return {name: run.model for name, run in self._runs.items()}
 
     @property
     def assets(self) -> pd.Index:
+        """The labels of the columns."""
         return self._study.data.assets
 
     @property
     def horizons(self) -> tuple[int, ...]:
+        """The steps ahead that were forecast."""
         return self._study.options.horizons
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The run's `window`, `refit_every`, `expanding` and `horizons`."""
         schedule = self._study.schedule
         names = ("window", "refit_every", "expanding")
         return {**{name: getattr(schedule, name) for name in names}, "horizons": self.horizons}
 
     @property
     def returns(self) -> pd.DataFrame:
+        """Dates x assets, from the first row of the data."""
         return self._study.data.table(self._study.data.panel.returns)
 
     @property
     def realized(self) -> pd.DataFrame | None:
+        """The realized variances, dates x assets, if any were given."""
         values = self._study.data.panel.series.get("realized")
         return None if values is None else self._study.data.table(values)
 
@@ -74,6 +95,9 @@ class Records:
         """Target dates x assets; a "covariance" has the rows (date, asset).
 
         `floor` matters when a "log_square" forecast is derived from a variance model.
+
+        Args:
+            target: Any that the model offers, such as "variance", "mean" or "covariance".
         """
         return self._run(name).forecasts(target, horizon, **_floor_of(target, floor))
 
@@ -161,8 +185,7 @@ class Records:
     ) -> Any:
         """The one-day loss, as a positive number, that is exceeded with probability `level`.
 
-        The forecast volatility scales a quantile of the fitted distribution ("parametric") or of
-        the window's standardised residuals ("historical"). `weights` gives a portfolio's.
+        It scales a quantile of the shocks by the forecast volatility.
         """
         return self._risk(name, level, horizon, method, weights)[0]
 

@@ -14,6 +14,7 @@ from jaxvol.api import covariances
 from jaxvol.api.records import FLOOR, Records
 from jaxvol.checks import Function, older_name, one_of
 from jaxvol.core.derived import STANDARD_TARGETS, offered_targets
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
 from jaxvol.solvers.status import has_estimate
 from jaxvol.store.run_folder import RunFolder
@@ -65,18 +66,33 @@ def _passes_on_to_a_function(method: Function) -> Function:
     return cast(Function, call)
 
 
+@explained(Records)
 class Backtest(Records):
-    """Forecasts are indexed by their target date, and estimates by the first date they forecast.
+    """The result of `jv.backtest`.
 
-    The methods that compare models share these arguments, and refuse one that has no effect:
+    Forecasts are indexed by their target date, and estimates by the first date they forecast. The
+    methods that compare models refuse an argument that has no effect.
 
-    - `loss`: a name in `jv.evaluation.LOSSES`, a covariance loss, or a function of (forecast,
-      outcome). Names such as (proxy, variance) reverse that order. A function is also given any
-      keyword that the method has no use for.
-    - `target`: by default the one that the loss is meant for.
-    - `models`: by default all that offer the target.
-    - `floor`, for the target "log_square"; `level` and `method`, for "quantile" and "fz0"; `tail`
-      and `window`, for "pmse".
+    Args:
+        study, runs: The data and settings, and each model's results, which `jv.backtest` supplies.
+
+    Shared arguments:
+        loss: A name in `jv.evaluation.LOSSES`; "multivariate_qlike" or another covariance loss; or
+            a function of (forecast, outcome). Names such as (proxy, variance) reverse that order. A
+            function is also given any keyword that the method has no use for.
+        target: What is forecast; by default what the loss is meant for.
+        models: The names of those to use; by default all that offer the target.
+        level: For the losses "quantile" and "fz0", the tail's probability; by default 0.01.
+        method: For those two losses, "parametric" (the default) or "historical", as in
+            `value_at_risk`.
+        tail, window: For the loss "pmse", which scores the days whose outcome lies outside the
+            `tail` and 1 - `tail` quantiles of `window` earlier ones.
+        benchmark: The name of the model to test against.
+        lags: Of the Newey-West standard error. By default the larger of ceil(n^(1/3)) and 3
+            (horizon - 1), for n days.
+        by_asset: Test each asset; False tests the daily average over assets.
+        average: An older spelling: `average=True` is `by_asset=False`.
+        path: Where to write.
     """
 
     def _chosen(self, models: Names) -> list[str]:
@@ -220,6 +236,12 @@ class Backtest(Records):
         Beside the mean and median score over assets and the share of assets won are `pvalue`, of
         the Diebold-Mariano test against the best model, and `in_set`, whether the model is in the
         90% model confidence set. Those two need ten target dates for each step of the horizon.
+
+        >>> import jaxvol as jv
+        >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
+        >>> run = jv.backtest({"fast": jv.EWMA(0.9), "slow": jv.EWMA()}, returns, window=250)
+        >>> list(run.ranking().columns)
+        ['mean', 'median', 'share_best', 'pvalue', 'in_set']
         """
         # One model without a single estimate would leave no day to compare the others on.
         empty = [k for k, run in self._runs.items() if not has_estimate(run.solution.status).any()]
@@ -256,7 +278,11 @@ class Backtest(Records):
         tail: float | None = None,
         window: int | None = None,
     ) -> pd.DataFrame:
-        """Diebold-Mariano tests of every other model; a negative statistic beats the benchmark."""
+        """Diebold-Mariano tests of every other model; a negative statistic beats the benchmark.
+
+        Args:
+            size: The significance level at which an asset's win or loss counts as significant.
+        """
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
         losses = self._losses(scoring)
         return evaluation.compare(losses, benchmark, horizon=horizon, lags=lags, size=size)
@@ -281,7 +307,11 @@ class Backtest(Records):
         tail: float | None = None,
         window: int | None = None,
     ) -> pd.DataFrame:
-        """The test for each asset, or of their daily average; negative where `name` is better."""
+        """The test for each asset, or of their daily average; negative where `name` is better.
+
+        Args:
+            alternative: "two-sided", "less" (the model beats the benchmark) or "greater".
+        """
         models = [name, benchmark]
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
         losses = self._losses(scoring)
@@ -303,13 +333,19 @@ class Backtest(Records):
         by_asset: bool = True,
         average: bool = False,
     ) -> pd.DataFrame:
-        """For each asset, the test that `name` has a lower squared error than a model within it."""
+        """For each asset, the test that `name` has a lower squared error than a model within it.
+
+        Args:
+            nested: The name of the smaller model.
+            target: What is forecast.
+        """
         larger, smaller = (self.forecasts(x, target, horizon, floor=floor) for x in (name, nested))
         outcome = self.outcomes(target, floor=floor)
         return evaluation.clark_west(
             larger, smaller, outcome, horizon=horizon, lags=lags, by_asset=by_asset
         )
 
+    @explained(evaluation.model_confidence_set)
     @_passes_on_to_a_function
     def confidence_set(
         self,
@@ -332,7 +368,11 @@ class Backtest(Records):
         tail: float | None = None,
         window: int | None = None,
     ) -> pd.DataFrame:
-        """The models that cannot be told from the best; see `evaluation.model_confidence_set`."""
+        """The models that cannot be told from the best; see `evaluation.model_confidence_set`.
+
+        Args:
+            horizon: How many observations ahead; one of the run's `horizons`.
+        """
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
         return evaluation.model_confidence_set(
             self._losses(scoring),
@@ -347,6 +387,7 @@ class Backtest(Records):
             by_asset=by_asset,
         )
 
+    @explained(evaluation.combine)
     @older_name("pooled", "by_asset", opposite=True)
     def combine(
         self,
@@ -362,7 +403,11 @@ class Backtest(Records):
         pooled: bool = False,
         in_sample_weights: bool = False,
     ) -> pd.DataFrame:
-        """A combined forecast whose weights use past errors only; see `evaluation.combine`."""
+        """A combined forecast whose weights use past errors only; see `evaluation.combine`.
+
+        Args:
+            horizon: How many observations ahead; one of the run's `horizons`.
+        """
         names = self._offering(target, models)
         forecasts = {name: self.forecasts(name, target, horizon, floor=floor) for name in names}
         outcome = self.outcomes(target, floor=floor)
@@ -390,6 +435,7 @@ class Backtest(Records):
         """Write one self-contained HTML page, and return its path.
 
         Args:
+            title: The heading of the page.
             assets: Those to chart singly; by default five, across the range of the results.
             losses: Target -> the name of its loss; by default `usual_losses()`.
             level: The tail probability of the value at risk.

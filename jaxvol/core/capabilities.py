@@ -9,6 +9,7 @@ import numpy as np
 from jaxvol.core.host import ModelHost, Table
 from jaxvol.core.panel import Panel, Window
 from jaxvol.core.plan import Plan
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
 from jaxvol.networks import FixedNetwork, Network, Threshold
 
@@ -25,7 +26,12 @@ class Clocked:
     """It works in clock time, so `Fit.forecast` takes `as_of=`."""
 
     def known_at(self, panel: Panel, time: Any) -> Panel:
-        """The unprepared panel as it stood at `time`."""
+        """The unprepared panel as it stood at `time`.
+
+        Args:
+            panel: The data, before `prepare`.
+            time: The `as_of` of the forecast.
+        """
         raise NotImplementedError
 
 
@@ -34,7 +40,11 @@ def without_a_clock(model: object) -> InputError:
 
 
 class OnNetwork(eqx.Module):
-    """Its device methods read the weights as `inputs["W"]`, which a `NetworkHost` builds."""
+    """Its device methods read the weights as `inputs["W"]`, which a `NetworkHost` builds.
+
+    Args:
+        network: A rule of `jv.networks`, a networkx graph, a labelled matrix or a list of edges.
+    """
 
     network: Network = eqx.field(static=True)
 
@@ -43,8 +53,14 @@ class OnNetwork(eqx.Module):
         return dataclasses.replace(self, network=Threshold(1.0))
 
 
+@explained()
 class NetworkHost(ModelHost):
-    """Builds each window's network from that window's rows, or from an earlier window's."""
+    """Builds each window's network from that window's rows, or from an earlier window's.
+
+    Shared arguments:
+        number: A window's position in the plan.
+        rows: The panel rows of a window.
+    """
 
     def __init__(self, model: Any, panel: Panel, plan: Plan) -> None:
         super().__init__(model, panel, plan)
@@ -63,6 +79,7 @@ class NetworkHost(ModelHost):
         return self.panel.returns[rows]
 
     def as_inputs(self, weights: np.ndarray) -> Table:
+        """The inputs that the device gets for these raw `weights`."""
         return {"W": weights}
 
     def network(self, number: int) -> Table:

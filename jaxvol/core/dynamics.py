@@ -13,28 +13,36 @@ from jaxvol.core.estimator import Estimator
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs as Inputs
 from jaxvol.core.windows import blank as blank
+from jaxvol.docstrings import explained
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to forecast. It is static: a different request compiles a different kernel."""
+    """What to forecast. It is static: a different request compiles a different kernel.
+
+    Args:
+        horizons: The steps ahead.
+        targets: The quantities wanted, such as "variance" and "mean".
+        method: "analytic", "simulation" or "bootstrap"; "auto" simulates only without a formula.
+        paths, seed: How many paths a simulation draws, and their seed.
+        level: The tail probability of historical value at risk.
+        floor: The quantile at which squared returns are floored, for a derived log-square forecast.
+    """
 
     horizons: tuple[int, ...] = (1,)
     targets: tuple[str, ...] = ("variance",)
     method: str = "auto"
-    """'analytic', 'simulation' or 'bootstrap'; 'auto' simulates only without a formula."""
     paths: int = 1000
     seed: int = 0
     level: float = 0.01
-    """The tail probability of historical value at risk."""
     floor: float = 0.01
-    """The quantile at which squared returns are floored, for a derived log-square forecast."""
 
     def pick(self, every_step: Array) -> Array:
-        """The requested rows of an array that holds steps 1, 2, ..., max(horizons)."""
+        """The requested rows of `every_step`, which holds steps 1, 2, ..., max(horizons)."""
         return jnp.stack([every_step[horizon - 1] for horizon in self.horizons])
 
 
+@explained(Estimator)
 class Dynamics(Estimator):
     """A state that starts before a window, takes in one row at a time, and gives forecasts."""
 
@@ -51,7 +59,11 @@ class Dynamics(Estimator):
     def advance(
         self, params: Params, state: PyTree, y: Array, row: Inputs
     ) -> tuple[PyTree, dict[str, Array]]:
-        """Take in one row. Also report what was forecast for it: 'variance', 'mean' and so on."""
+        """Take in one row. Also report what was forecast for it: 'variance', 'mean' and so on.
+
+        Args:
+            y: The row's return, or one for each asset of a joint model.
+        """
 
     @abc.abstractmethod
     def forecast(
@@ -59,7 +71,9 @@ class Dynamics(Estimator):
     ) -> dict[str, Array]:
         """Each target, with one leading entry for each requested horizon.
 
-        `ahead` holds the constants and, for steps 1..max(horizons), the `known_ahead` inputs.
+        Args:
+            request: The horizons, targets and method.
+            ahead: The constants and, for steps 1..max(horizons), the `known_ahead` inputs.
         """
 
     @property
@@ -90,6 +104,11 @@ class Dynamics(Estimator):
     def advance_if_observed(
         self, params: Params, state: PyTree, y: Array, row: Inputs
     ) -> tuple[PyTree, dict[str, Array]]:
+        """`advance`, but a row without any observation leaves the state alone.
+
+        Args:
+            y: The row's return, or one for each asset of a joint model.
+        """
         moved, fitted = self.advance(params, state, y, row)
         observed = jnp.any(row["mask"]) if self.joint else row["mask"]
         return jax.tree.map(lambda new, old: jnp.where(observed, new, old), moved, state), fitted

@@ -21,21 +21,46 @@ from jaxvol.core.plan import Plan
 from jaxvol.core.windows import Inputs as Inputs
 from jaxvol.core.windows import Windows
 from jaxvol.core.windows import blank as blank
+from jaxvol.docstrings import explained
 from jaxvol.solvers.minimize import Options
 
 
 class Solution(NamedTuple):
+    """What estimation found. The engine stacks one for each lane.
+
+    Args:
+        params: The estimates.
+        status: A `Status` code.
+        loglik: Summed over the window; NaN for a model without a likelihood.
+        steps: Evaluations of the loss, over all starts.
+    """
+
     params: Params
     status: Array
-    """A `Status` code."""
     loglik: Array
-    """Summed over the window; NaN for a model without a likelihood."""
     steps: Array
-    """Evaluations of the loss, over all starts."""
 
 
+@explained()
 class Estimator(eqx.Module):
-    """A specification, without data or estimates. Its fields are its constructor's arguments."""
+    """A specification, without data or estimates. Its fields are its constructor's arguments.
+
+    Shared arguments:
+        params: One lane's parameters.
+        y: One lane's returns: (rows,), or (rows, assets) for a joint model.
+        inputs: The other arrays by name: series with the rows of `y`, among them the "mask" of real
+            observations, and the `constants`.
+        options: The loss, the optimiser and its limits.
+        warm: What the previous window of the chain passed on.
+        windows: The windows of one launch, as ranges of the rows that they share.
+        state: What the model carries from one row to the next.
+        row: One row of each series in `inputs`, and the constants.
+        loss: None for the model's own, a name such as "qlike", or a function of (proxy, variance).
+        panel: All the data, in NumPy.
+        plan: The rows that each window sees and forecasts.
+        key: A JAX random key.
+        n: The number of rows to draw.
+    """
 
     joint: ClassVar[bool] = False
     """Whether one lane holds all the assets."""
@@ -60,10 +85,15 @@ class Estimator(eqx.Module):
         return ("returns",)
 
     def lane_bytes(self, rows: int, assets: int) -> int:
-        """The working memory of one lane, roughly. It sizes blocks and refuses the impossible."""
+        """The working memory of one lane, roughly. It sizes blocks and refuses the impossible.
+
+        Args:
+            rows, assets: The size of the lane's window.
+        """
         return 8 * 16 * rows * assets
 
     def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
+        """The `warm` of the first window of a chain."""
         return None
 
     def estimate_windows(self, windows: Windows, options: Options) -> Solution:
@@ -86,11 +116,13 @@ class Estimator(eqx.Module):
         return Host(panel, plan)
 
 
+@explained(Estimator)
 class SideBySide(Estimator):
     """An estimator that takes many windows at once, so that they can share its passes."""
 
     @abc.abstractmethod
-    def estimate_together(self, windows: Windows, options: Options) -> Solution: ...
+    def estimate_together(self, windows: Windows, options: Options) -> Solution:
+        """Fit all the windows at once. Each field has a leading entry for each."""
 
     def estimate_windows(self, windows: Windows, options: Options) -> Solution:
         if type(self).estimate is not SideBySide.estimate:  # A subclass has its own estimator.

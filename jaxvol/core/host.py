@@ -8,6 +8,7 @@ import numpy as np
 from jaxvol.core.panel import Panel, Schedule, Window
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
+from jaxvol.docstrings import explained
 from jaxvol.errors import name_some
 
 Table = dict[str, np.ndarray]
@@ -18,17 +19,33 @@ class Stage(NamedTuple):
 
     The result has an array for each asset of `panel`, or one if the estimator is joint. Its rows
     are the windows, and its columns the parameters, flattened in order, and then the status.
+
+    Args:
+        estimator: What to estimate, a `Model` or any other `Estimator`.
+        panel: Its data.
+        schedule: Its windows; by default one of all the rows.
+        rows: The length to which windows are padded, if the result depends on it.
     """
 
     estimator: Any
     panel: Panel
     schedule: Schedule = Schedule()
     rows: int | None = None
-    """The length to which windows are padded, if the result depends on it."""
 
 
+@explained()
 class Host:
-    """It is made whenever a result is made or loaded, so slow work belongs in `stages`."""
+    """It is made whenever a result is made or loaded, so slow work belongs in `stages`.
+
+    Args:
+        panel: The data, which the device gets.
+        plan: The rows that each window sees and forecasts.
+
+    Shared arguments:
+        results: For each stage, the arrays that `Stage` describes.
+        window: The lane's asset and rows.
+        params: The estimates, with a leading lane axis.
+    """
 
     stages: Sequence[Stage] = ()
 
@@ -48,8 +65,13 @@ class Host:
         return []
 
 
+@explained()
 class ModelHost(Host):
-    """Calls the hooks that a model defines on itself, which suffice where no state is kept."""
+    """Calls the hooks that a model defines on itself, which suffice where no state is kept.
+
+    Args:
+        model: The model whose hooks are called.
+    """
 
     def __init__(self, model: Any, panel: Panel, plan: Plan) -> None:
         super().__init__(panel, plan)
@@ -62,7 +84,11 @@ class ModelHost(Host):
         return self.model.notices(params, self.panel)
 
     def among_lanes(self, lanes: np.ndarray) -> str:
-        """The assets of these lanes in a fit, or their number in a backtest, for a notice."""
+        """The assets of these lanes in a fit, or their number in a backtest, for a notice.
+
+        Args:
+            lanes: Positions in the plan.
+        """
         if self.plan.schedule.window is None:
             return name_some(self.panel.assets[i] for i in lanes)
         return f"{len(lanes)} of {len(self.plan)} windows"

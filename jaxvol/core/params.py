@@ -15,6 +15,9 @@ from jax import Array
 class Params(Mapping[str, Any]):
     """An immutable pytree of named arrays.
 
+    Args:
+        fields: The arrays by name, each read as `params.name` or `params["name"]`.
+
     >>> params = Params(omega=0.05, alpha=[0.1], beta=[0.85])
     >>> params.replace(omega=0.1).omega
     0.1
@@ -29,6 +32,7 @@ class Params(Mapping[str, Any]):
         }
 
     def replace(self, **fields: Any) -> "Params":
+        """A copy with other values for these `fields`, which must exist."""
         if unknown := set(fields) - set(self):
             raise KeyError(f"no parameter named {sorted(unknown)}; there are {list(self)}")
         return Params(**{**self._fields, **fields})
@@ -53,10 +57,12 @@ class Params(Mapping[str, Any]):
         return f"Params({', '.join(f'{name}={value}' for name, value in self.items())})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        """The arrays with their keys, and the names, for JAX."""
         return [(jax.tree_util.GetAttrKey(name), self[name]) for name in self], tuple(self)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Any]) -> "Params":
+        """Pair `names` with `values`, for JAX."""
         params = cls()
         params._fields = dict(zip(names, values, strict=True))
         return params
@@ -71,6 +77,8 @@ class Parameter:
     """One named parameter. Bounds and starts are for returns scaled to unit variance.
 
     Args:
+        name: Its name in `Params` and in tables.
+        lower, upper: Its bounds: a number, or one for each entry of a vector.
         start: A starting value, or a tuple of them for several fresh starts.
         size: The length of a vector, labelled `name[1]`, `name[2]`...; None for a scalar.
         units: The power of the returns' unit in which it is measured: 1 for a mean, 2 for a
@@ -91,10 +99,12 @@ class Parameter:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Empty for a scalar, and (size,) for a vector."""
         return () if self.size is None else (self.size,)
 
     @property
     def labels(self) -> list[str]:
+        """The label of each entry in tables."""
         if self.size is None:
             return [self.name]
         return [f"{self.name}[{i + 1}]" for i in range(self.size)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvol.core.panel import Schedule, Window
+from jaxvol.docstrings import explained
 
 
 class Block(NamedTuple):
@@ -26,34 +27,49 @@ def bucket(size: int) -> int:
     return 3 * power // 4 if 4 * size <= 3 * power and power >= 4 else power
 
 
+@explained()
 @dataclass(frozen=True)
 class Plan:
     """Every window of a run, as a range of positions.
 
     A *unit* is an asset, or the whole panel for a joint model. The units' own observations are laid
     end to end, which closes gaps once for all windows; a *position* counts along that line.
+
+    Args:
+        schedule: Which windows are estimated.
+        joint: Whether one lane holds all the assets.
+        chain: How many consecutive windows pass warm starts along.
+        row_of, unit_of: The panel row and the unit at each position.
+        first_position: Of each unit.
+        unit, number: Each lane's unit, and its place among that unit's windows.
+        start, length: Each window's first position, and its observations.
+        remaining: The unit's observations after the window.
+        span: How many of those pass before the next refit.
+
+    Shared arguments:
+        block: A run of lanes.
+        unit: An asset's column, or 0 for a joint model.
     """
 
     schedule: Schedule
     joint: bool
     chain: int
     row_of: np.ndarray
-    """The panel row at each position."""
     unit_of: np.ndarray
     first_position: np.ndarray
-    """Of each unit."""
     unit: np.ndarray
     number: np.ndarray
     start: np.ndarray
     length: np.ndarray
     remaining: np.ndarray
-    """The unit's observations after the window."""
     span: np.ndarray
-    """How many of those pass before the next refit."""
 
     @classmethod
     def of(cls, observed: np.ndarray, schedule: Schedule, joint: bool, chain: int) -> "Plan":
-        """`observed` is (rows, assets)."""
+        """The windows of a `schedule`, given which cells (rows, assets) are `observed`.
+
+        `joint` and `chain` are the estimator's.
+        """
         if joint:
             observed = np.asarray(observed.any(axis=1))[:, None]
         unit_of, row_of = (x.astype(np.int32) for x in np.nonzero(observed.T))
@@ -113,6 +129,7 @@ class Plan:
         return blocks
 
     def window(self, lane: int) -> Window:
+        """The asset and the panel rows of one `lane`."""
         start, end = self.start[lane], self.start[lane] + self.length[lane]
         return Window(
             None if self.joint else int(self.unit[lane]),
@@ -122,5 +139,5 @@ class Plan:
         )
 
     def line_up(self, series: np.ndarray) -> np.ndarray:
-        """A (rows, assets, ...) array by position."""
+        """A `series` of shape (rows, assets, ...) by position."""
         return series[self.row_of] if self.joint else series[self.row_of, self.unit_of]

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvol.core.dynamics import Dynamics
+from jaxvol.core.estimator import Estimator
 from jaxvol.core.host import Host, ModelHost, Table
 from jaxvol.core.panel import Panel, Schedule, Window
 from jaxvol.core.params import Params
@@ -18,22 +19,30 @@ from jaxvol.core.released import FirstStage, adapt
 from jaxvol.core.tails import lower_tail
 from jaxvol.core.windows import Inputs as Inputs
 from jaxvol.core.windows import blank as blank
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError, about_assets
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import WITHOUT_ESTIMATE
 
 
 class Filtered(NamedTuple):
-    """One-step forecasts of every row, NaN where there is none, and the state after the last."""
+    """One-step forecasts of every row, NaN where there is none, and the state after the last.
+
+    Args:
+        variance, mean: What was expected of each row.
+        residuals: The returns less `mean`.
+        state: The state after the last row.
+        paths: Everything that `advance` reports, by name.
+    """
 
     variance: Array
     mean: Array
     residuals: Array
     state: PyTree
     paths: dict[str, Array]
-    """Everything that `advance` reports, by name."""
 
 
+@explained(Estimator)
 class Model(Dynamics):
     """The base of every model: a specification, without data or estimates.
 
@@ -43,6 +52,28 @@ class Model(Dynamics):
 
     Its fields must be static and be its constructor's arguments, which is how it is saved.
     `jv.protocol` holds the types that its methods receive, and the capabilities it may take up.
+
+    This one forecasts the window's mean square:
+
+    >>> import jaxvol as jv
+    >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
+    >>> import jax.numpy as jnp
+    >>> class Flat(jv.Model):
+    ...     def estimate(self, y, inputs, options, warm=None):
+    ...         params = jv.Params(level=jnp.sum(y**2) / jnp.sum(inputs["mask"]))
+    ...         return jv.Solution(params, jv.Status.CONVERGED, jnp.nan, 1), warm
+    ...
+    ...     def begin(self, params, y, inputs):
+    ...         return ()
+    ...
+    ...     def advance(self, params, state, y, row):
+    ...         return state, {"variance": params.level}
+    ...
+    ...     def forecast(self, params, state, request, ahead):
+    ...         variance = jnp.full(len(request.horizons), params.level)
+    ...         return {"variance": variance, "mean": 0 * variance}
+    >>> jv.fit(Flat(), returns).forecast(2).variance.shape
+    (2, 4)
     """
 
     shared: ClassVar[tuple[str, ...]] = ()
@@ -55,6 +86,7 @@ class Model(Dynamics):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         adapt(cls)
+        explained()(cls)
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         """Its optional inputs under this loss. Raises `InputError` for a loss that it lacks."""
@@ -63,7 +95,11 @@ class Model(Dynamics):
         return ()
 
     def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
-        """Whether an optimizer, tolerance or step limit has any effect, given these inputs."""
+        """Whether an optimizer, tolerance or step limit has any effect, given these inputs.
+
+        Args:
+            given: The names of the inputs that were supplied.
+        """
         return self.iterative or loss is not None
 
     # On the host, in NumPy.
@@ -73,15 +109,28 @@ class Model(Dynamics):
         return ModelHost(self, panel, plan)
 
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
-        """Check the panel and add derived inputs. Row t of those may use rows up to t only."""
+        """Check the panel and add derived inputs. Row t of those may use rows up to t only.
+
+        Args:
+            schedule: Which windows are estimated.
+            first_stage: Call it to have the engine estimate another model.
+        """
         return panel
 
     def window_inputs(self, panel: Panel, window: Window) -> Table:
-        """Inputs of one lane alone, such as a network built from its rows; list in `constants`."""
+        """Inputs of one lane alone, such as a network built from its rows; list in `constants`.
+
+        Args:
+            window: The lane's asset and rows.
+        """
         return {}
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
-        """Label parameters that have a leading lane axis: those of each asset, then the shared."""
+        """Label parameters that have a leading lane axis: those of each asset, then the shared.
+
+        Args:
+            params: The estimates, with a leading lane axis.
+        """
         own: Table = {}
         common: Table = {}
         for name, value in params.items():
@@ -96,20 +145,31 @@ class Model(Dynamics):
         return own, common
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
-        """Warnings about estimates, which have a leading lane axis."""
+        """Warnings about estimates, which have a leading lane axis.
+
+        Args:
+            params: The estimates, with a leading lane axis.
+        """
         return []
 
     def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
-        """How many parameters each lane estimated, for information criteria."""
+        """How many parameters each lane estimated, for information criteria.
+
+        Args:
+            params: The estimates, with a leading lane axis.
+        """
         own, common = self.tabulate(params, panel)
         count = len(own) * (len(panel.assets) if self.joint else 1) + len(common)
         return np.full(len(jax.tree.leaves(params)[0]), count)
 
     def tail(self, params: Params, level: float) -> tuple[Any, Any]:
-        """The `level` quantile of a standardised shock and the mean below it, for each lane."""
-        return lower_tail("normal", level)
+        """The `level` quantile of a standardised shock and the mean below it, for each lane.
 
-    # On the device, one lane at a time.
+        Args:
+            params: The estimates, with a leading lane axis.
+            level: The tail's probability.
+        """
+        return lower_tail("normal", level)
 
     # On the device, one lane at a time.
 
@@ -126,7 +186,12 @@ class Model(Dynamics):
     # For users of the core.
 
     def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
-        """Arrays in the engine's form. Also the order in which rows were put to close gaps."""
+        """Arrays in the engine's form. Also the order in which rows were put to close gaps.
+
+        Args:
+            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
+                with the rows of `y`, and the `constants`.
+        """
         y = jnp.asarray(y)
         y = y.astype(jnp.result_type(y, float))
         if y.ndim != 1 + self.joint:
@@ -155,12 +220,24 @@ class Model(Dynamics):
         return y, {**series, **constants}, order
 
     def filter(self, params: Params, y: Array, inputs: Inputs | None = None) -> Filtered:
-        """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows."""
+        """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows.
+
+        Args:
+            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
+                with the rows of `y`, and the `constants`.
+        """
         return self.filter_by(self.run, params, y, inputs)
 
     def filter_by(
         self, run: Callable[..., Any], params: Params, y: Array, inputs: Inputs | None
     ) -> Filtered:
+        """`filter`, through another pass over the rows.
+
+        Args:
+            run: A function with the arguments and results of the method `run`.
+            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
+                with the rows of `y`, and the `constants`.
+        """
         y, inputs, order = self.window(y, inputs)
         params = cast(params, y.dtype)
         state, paths = run(params, self.begin(params, y, inputs), y, inputs)
@@ -172,17 +249,31 @@ class Model(Dynamics):
     def loss(
         self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
     ) -> Array:
-        """The mean loss of an observation: by default, its negative log-likelihood."""
+        """The mean loss of an observation: by default, its negative log-likelihood.
+
+        Args:
+            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
+                with the rows of `y`, and the `constants`.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no loss")
 
     def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
-        """Draw n rows of data."""
+        """Draw n rows of data.
+
+        Args:
+            inputs: Any series that the model needs, with `n` rows, and the `constants`.
+        """
         raise NotImplementedError(f"{type(self).__name__} cannot simulate")
 
     def simulate_like(
         self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
     ) -> Array:
-        """`simulate` for a fit. Override it to take levels or targets from the fit's window."""
+        """`simulate` for a fit. Override it to take levels or targets from the fit's window.
+
+        Args:
+            inputs: Any series that the model needs, with `n` rows, and the `constants`.
+            y, window: The returns and the inputs of the estimation window.
+        """
         return self.simulate(params, key, n, inputs)
 
 

@@ -37,6 +37,26 @@ def solve(
     It works under `jit`, `vmap` and `grad`. Derivatives of the estimates, with respect to the data
     or to anything that `loss` closes over, come from the implicit function theorem. They are NaN
     for a fit that did not converge, to which it does not apply.
+
+    Args:
+        model: A specification, such as `jv.GARCH()`.
+        y: Returns: (rows,), or (rows, assets) for a joint model. NaN is missing.
+        inputs: Other arrays by name: a "mask" of the rows to use, series such as "x_mean" with the
+            rows of `y`, and constants such as a network's "W".
+        loss: The model's likelihood by default; "qlike", "mse", or a JAX function of one day's
+            (proxy, variance).
+        optimizer: An optax optimiser, in place of `projected_newton()`.
+        horizons: Those that a direct forecaster fits.
+        tolerance: Stop when the log-likelihood can gain no more than this.
+        max_steps: The most steps from any one start.
+
+    >>> import jaxvol as jv
+    >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
+    >>> import jax
+    >>> with jax.enable_x64(True):
+    ...     solution = jv.solve(jv.GARCH(), returns["S01"].to_numpy())
+    >>> list(solution.params)
+    ['mu', 'omega', 'alpha', 'beta']
     """
     used = {"mask", *model.requires, *model.accepts(loss), *model.constants}
     given = {name for name, x in (inputs or {}).items() if x is not None}

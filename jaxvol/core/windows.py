@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int, PyTree
 
+from jaxvol.docstrings import explained
 from jaxvol.solvers.chains import Chains
 from jaxvol.solvers.rows import entry, with_entry
 
@@ -31,24 +32,42 @@ class Spread:
     longest_chain: int = 0
 
 
+@explained()
 @dataclass(frozen=True, eq=False)
 class Windows:
+    """The estimation windows of one launch, as ranges of rows that they share.
+
+    Args:
+        y: The returns that the windows share.
+        series: Like `y`, with at least `rows` rows from every start.
+        constants: The inputs that have no time axis.
+        own: Constants that differ between windows, with a leading entry for each.
+        start, length: Each window's first row in `y`, and its observations.
+        chains: Which windows begin a chain of warm starts, and how many are real.
+        rows: The length to which a window is padded.
+        spread: How much runs side by side.
+
+    Shared arguments:
+        i: The position of a window.
+    """
+
     y: Array
     series: Inputs
-    """Like `y`, with at least `rows` rows from every start."""
     constants: Inputs
     own: Inputs
-    """Constants that differ between windows, with a leading entry for each."""
     start: Int[Array, " windows"]
     length: Int[Array, " windows"]
     chains: Chains
     rows: int
-    """The length to which a window is padded."""
     spread: Spread = Spread()
 
     @classmethod
     def single(cls, y: Array, series: Inputs, constants: Inputs) -> "Windows":
-        """One window that is already cut, with its "mask" among the series."""
+        """One window that is already cut, with its "mask" among the series.
+
+        Args:
+            y, series, constants: Its returns, and its inputs with and without a time axis.
+        """
         mask = series["mask"]
         length = jnp.sum(mask, dtype=np.int32) if mask.ndim == 1 else jnp.int32(len(y))
         chains = Chains(jnp.ones(1, bool), 1)
@@ -58,6 +77,7 @@ class Windows:
         return len(self.start)
 
     def replace(self, **changes: Any) -> "Windows":
+        """A copy with these `changes` to its fields."""
         return dataclasses.replace(self, **changes)
 
     def repeated(self, times: int) -> "Windows":
@@ -70,6 +90,7 @@ class Windows:
         return self.replace(own=own, start=start, length=length, chains=chains)
 
     def constants_of(self, i: Array) -> Inputs:
+        """The shared constants and one window's own."""
         return {**self.constants, **{name: entry(x, i) for name, x in self.own.items()}}
 
     def cut(self, i: Array, rows: int | None = None) -> tuple[Array, Inputs]:
@@ -84,11 +105,17 @@ class Windows:
     def blanked(
         self, i: Array, rows_of: Callable[[Array], Array], real: Any
     ) -> tuple[Array, Inputs]:
+        """One window, as `rows_of` cuts each series, with zeros outside the `real` rows."""
         y, series = jax.tree.map(lambda x: blank(rows_of(x), real), (self.y, dict(self.series)))
         return y, {"mask": real, **series, **self.constants_of(i)}
 
     def map(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        """`function(y, inputs, *arguments)` of each real window, whose `arguments` are stacked."""
+        """`function(y, inputs, *arguments)` of each real window, whose `arguments` are stacked.
+
+        Args:
+            function: A JAX function of one window.
+            arguments: Pytrees with a leading entry for each window.
+        """
 
         def one(i: Array) -> PyTree:
             return function(*self.cut(i), *jax.tree.map(lambda x: entry(x, i), arguments))
@@ -98,7 +125,13 @@ class Windows:
     def in_chains(
         self, estimate: Callable[..., Any], cold_start: Callable[..., Any], *arguments: PyTree
     ) -> PyTree:
-        """Like `map`, for `result, warm = estimate(y, inputs, warm, *arguments)`."""
+        """Like `map`, for `result, warm = estimate(y, inputs, warm, *arguments)`.
+
+        Args:
+            estimate: Fits one window.
+            cold_start: `cold_start(y, inputs)` gives the `warm` at the head of a chain.
+            arguments: Pytrees with a leading entry for each window.
+        """
         cold, (is_head, count, stride) = cold_start(*self.cut(jnp.int32(0))), self.chains
 
         def step(warm: PyTree, i: Array, active: Any = True) -> tuple[PyTree, PyTree]:

@@ -1,4 +1,10 @@
-"""Read and write tables; compute returns, realized measures and market hours."""
+"""Read and write tables; compute returns, realized measures and market hours.
+
+Shared arguments:
+    open, high, low, close: Each day's prices of that kind, as tables of dates x assets.
+    hours: Maps a market to `("Asia/Tokyo", "09:00", "15:00")`, or to an index symbol or an
+        exchange's code with the same hours. Well-known index symbols need no entry.
+"""
 
 from jaxvol.data.examples import example_prices, simulated_prices
 from jaxvol.data.hours import SessionTimes, next_openings, session_times
@@ -13,6 +19,7 @@ from jaxvol.data.realized import (
 )
 from jaxvol.data.returns import differences, log_returns, looks_like_prices
 from jaxvol.data.writing import write_csv
+from jaxvol.docstrings import explain_exports
 
 __all__ = [
     "SessionTimes",
@@ -33,3 +40,6 @@ __all__ = [
     "simulated_prices",
     "write_csv",
 ]
+
+
+explain_exports(__name__)

@@ -8,7 +8,12 @@ import pandas as pd
 
 
 def simulated_prices(assets: int = 20, days: int = 2500, seed: int = 0) -> pd.DataFrame:
-    """Stocks that load on one market factor; it and their own shocks follow GJR with t errors."""
+    """Stocks that load on one market factor; it and their own shocks follow GJR with t errors.
+
+    Args:
+        assets, days: The columns and the rows, which are weekdays from 2013-01-01.
+        seed: Of the random draws.
+    """
     rng = np.random.default_rng(seed)
     nu = 6
     shocks = rng.standard_t(nu, (days, assets + 1)) * np.sqrt((nu - 2) / nu)

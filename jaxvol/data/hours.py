@@ -41,7 +41,11 @@ _LONGEST_CLOSURE = pd.Timedelta(days=60)
 
 
 class SessionTimes(NamedTuple):
-    """UTC stamps, dates x markets, with NaT where a market did not trade."""
+    """UTC stamps, dates x markets, with NaT where a market did not trade.
+
+    Args:
+        open, close: When each session began and ended.
+    """
 
     open: pd.DataFrame
     close: pd.DataFrame
@@ -73,6 +77,9 @@ def session_times(table: pd.DataFrame, hours: Hours | None = None) -> SessionTim
     was shut, so holidays and special sessions follow the data. For NumPy, take
     `times.close.to_numpy("datetime64[us]")`.
 
+    Args:
+        table: Dates x markets, such as their returns.
+
     >>> day = pd.DataFrame({"N225": [0.01]}, index=pd.to_datetime(["2019-07-01"]))
     >>> print(session_times(day).open.iloc[0, 0])
     2019-07-01 00:00:00+00:00
@@ -97,6 +104,9 @@ def next_openings(
     settles which days it traded, as in `session_times`. Beyond that the exchange's calendar does.
     A market with no calendar opens on the weekdays of its last 60 values, or Monday to Friday,
     and its holidays are unknown.
+
+    Args:
+        after: The time, as a time stamp or its text.
     """
     moment, rows, uncovered = utc_moment(after), {}, []
     for label, sessions in coming_sessions(markets, moment, hours).items():

@@ -11,6 +11,9 @@ def printable(name: object) -> str:
     r"""The name as text, with control characters spelled out (`\x1b`) so no terminal obeys them.
 
     Square brackets are left alone: print the result with rich's markup off.
+
+    Args:
+        name: Any label.
     """
     text = str(name)
     if text.isprintable():

@@ -14,6 +14,7 @@ from jaxvol.data.reader import fields, limits
 from jaxvol.data.reader.request import Note, Notes, ReadOptions, count, option
 from jaxvol.data.reader.sources import Source, blame, open_files
 from jaxvol.data.returns import LEVELS_ADVICE, differences, is_dummy, kind_of, log_returns
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError, name_some, warn
 
 Input = Literal["prices", "returns", "levels"]
@@ -54,6 +55,7 @@ def read_table(
     and the error then names the one to use.
 
     Args:
+        source: The path of a file or a folder, or a list of paths.
         field: The column to read, such as "open". By default the adjusted close, then the close.
         date_column: The column of dates.
         asset_column: The column that names each row's asset in a long file.
@@ -70,6 +72,14 @@ def read_table(
 
     Raises:
         InputError: The file cannot be read with certainty; the message names the place.
+
+    >>> import tempfile
+    >>> import jaxvol as jv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jv.data.write_csv(jv.data.simulated_prices(assets=4, days=251), f"{folder}/prices.csv")
+    ...     prices = jv.read_table(f"{folder}/prices.csv")
+    >>> prices.shape
+    (251, 4)
     """
     options = make_options(
         field=field,
@@ -91,6 +101,7 @@ def read_table(
     return contents.table
 
 
+@explained(read_table)
 def read_returns(
     source: Source, *, input: Input | None = None, **options: Any
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -98,8 +109,11 @@ def read_returns(
 
     Prices become decimal log returns; returns are kept as they are. The values tell which they
     are, unless `input` does; with "levels", such as rates and spreads, the differences are taken.
-    The other options are those of `read_table`. The notes are safe to print, and include what
-    `read_table` would have warned of.
+    The notes are safe to print, and include what `read_table` would have warned of.
+
+    Args:
+        input: "prices", "returns" or "levels"; by default the values decide.
+        options: The other keywords of `read_table`.
     """
     contents = read_contents(source, make_options(input=input, returns_wanted=True, **options))
     table, kind = settle_input(contents, input)

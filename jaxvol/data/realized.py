@@ -45,6 +45,9 @@ def realized_variance(
 
     `day_start` is when a day begins, in the index's own time zone. From noon on it starts the next
     date's day: with "17:00", Sunday evening belongs to Monday.
+
+    Args:
+        prices: Time stamps x assets, or one series.
     """
     table = dated(as_table(prices, "prices", ticks=True))
     if not isinstance(table.index, pd.DatetimeIndex):
@@ -182,6 +185,12 @@ def aggregate(
     Each sum is dated by its period's last calendar day (Friday, for a week), so it never precedes
     its data. An asset with fewer than `min_observations` values in a period is empty there: use
     that to drop the part periods at the ends of a sample.
+
+    Args:
+        daily: Dates x assets, or one series.
+        period: "week" or "month".
+        min_observations: The fewest values that make a sum.
+        min_days: An older name of `min_observations`.
     """
     if period not in _PERIODS:
         raise InputError(f"period must be 'week' or 'month', not {period!r}")

@@ -56,6 +56,9 @@ def log_returns(prices: Any) -> Any:
     Each asset's return runs from its own previous price, so a holiday leaves one empty cell and
     loses no return. Dated rows are put oldest first, and the first row is dropped.
 
+    Args:
+        prices: Dates x assets, or one series. They must be positive; NaN is missing.
+
     >>> log_returns([100.0, float("nan"), 110.0]).round(4)
     array([   nan, 0.0953])
     """
@@ -69,6 +72,9 @@ def differences(levels: Any) -> Any:
     """The changes in rates, spreads or other levels that may be negative, in their own units.
 
     Rows and gaps are treated as in `log_returns`.
+
+    Args:
+        levels: Dates x assets, or one series; NaN is missing.
 
     >>> differences([0.25, float("nan"), -0.5])
     array([  nan, -0.75])
@@ -118,7 +124,11 @@ def _is_gross_return(values: np.ndarray) -> bool:
 
 
 def looks_like_prices(frame: pd.DataFrame) -> list[Hashable]:
-    """The labels of the columns that behave like prices rather than returns."""
+    """The labels of the columns that behave like prices rather than returns.
+
+    Args:
+        frame: A table of dates x assets.
+    """
     table = pd.DataFrame(as_pandas(frame))
     values = table.to_numpy(dtype=np.float64, na_value=np.nan)
     # Counting signs dismisses nearly every column of returns without a closer look.

@@ -21,6 +21,10 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_table`
     removes. An unnamed index of row numbers is left out. A name that ends in `.tsv` gives tabs,
     and one that ends in `.gz` gives gzip. Missing folders are made.
+
+    Args:
+        frame: The table or series.
+        path: The file.
     """
     path = Path(path)
     if path.suffix.lower() in _UNWRITTEN_FORMATS:

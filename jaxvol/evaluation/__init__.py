@@ -1,4 +1,17 @@
-"""Judging forecasts: plain functions on tables of dates x assets, from any source."""
+"""Judging forecasts: plain functions on tables of dates x assets, from any source.
+
+Shared arguments:
+    returns: Dates x assets, or one series; NaN is missing.
+    realized: Realized variances, in the returns' units squared.
+    variance: Variance forecasts, indexed by the target date.
+    outcome: What was forecast, matched by label.
+    horizon: How many of the asset's observations the origin lies before the target.
+    value_at_risk, expected_shortfall: Forecasts, positive for a loss, indexed by the target date.
+    level: The tail's probability: 0.01 for a 99% value at risk.
+    draws, seed: How many random samples give a p-value, and their seed.
+"""
+
+from jaxvol.docstrings import explain_exports
 
 from .combination import Combination, combine
 from .comparison import clark_west, compare, diebold_mariano
@@ -62,3 +75,6 @@ __all__ = [
     "trading_profit",
     "variance_proxy",
 ]
+
+
+explain_exports(__name__)

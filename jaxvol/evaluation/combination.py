@@ -29,7 +29,13 @@ _LOWEST_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Combination:
-    """`forecast` = `constant` + the sum over models of `weights[name]` x that model's forecast."""
+    """`forecast` = `constant` + the sum over models of `weights[name]` x that model's forecast.
+
+    Args:
+        forecast: The combined forecast.
+        weights: Each model's weight on each date and asset.
+        constant: The mean error that "cols" adds; 0 under the other methods.
+    """
 
     forecast: pd.DataFrame | pd.Series
     weights: dict[Any, pd.DataFrame | pd.Series]
@@ -53,6 +59,7 @@ def combine(
     """Combine a dict of forecasts with weights that sum to 1.
 
     Args:
+        forecasts: a dict, model name -> table indexed by the target date.
         outcome: what was forecast; "equal" does without it.
         method: "equal"; "minimum_variance", w = Z⁻¹1 / 1'Z⁻¹1 with Z = E'E for the errors E; or
             "cols" (constrained least squares), the same with Z = cov(E), plus a constant. If Z is

@@ -1,4 +1,11 @@
-"""Tests of equal accuracy between two forecasts."""
+"""Tests of equal accuracy between two forecasts.
+
+Shared arguments:
+    lags: Of the standard error; at least horizon - 1. By default the larger of ceil(n^(1/3)) and 3
+        (horizon - 1).
+    by_asset: Test each asset; False tests the daily average over assets.
+    average: An older spelling: `average=True` is `by_asset=False`.
+"""
 
 from typing import Any
 
@@ -40,8 +47,7 @@ def diebold_mariano(
     Harvey, Leybourne and Newbold, and referred to Student's t. Gaps are closed up.
 
     Args:
-        horizon: of the forecasts behind the losses.
-        lags: at least horizon - 1. By default the larger of ceil(n^(1/3)) and 3 (horizon - 1).
+        losses, benchmark_losses: The daily losses of the two models, dates x assets.
         alternative: "two-sided", "less" (the model beats the benchmark) or "greater".
 
     Returns one row an asset: `difference`, `std_error`, `statistic`, `pvalue`, `lags` and
@@ -67,6 +73,9 @@ def clark_west(
 
     It is `diebold_mariano`, one-sided, on e0² - e1² + (f0 - f1)², where 0 is the nested model.
     Positive favours the larger model.
+
+    Args:
+        forecast, nested_forecast: Those of the larger and of the smaller model, dates x assets.
     """
     (large, small, actual), _ = align(
         {"forecast": forecast, "nested_forecast": nested_forecast}, {"outcome": outcome}
@@ -95,6 +104,11 @@ def compare(
     test on the daily average over assets; negative beats the benchmark. `share_won` is the share
     of assets with a lower mean loss. `significant_wins` and `significant_losses` are the shares
     of those wins, and of the losses, that the asset's own two-sided test rejects at `size`.
+
+    Args:
+        losses: A dict, model name -> daily losses.
+        benchmark: One of those names.
+        size: The significance level of each asset's test.
     """
     size = probability("size", size)
     tables = common_losses(losses, least=2)

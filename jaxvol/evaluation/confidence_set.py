@@ -35,6 +35,7 @@ def model_confidence_set(
     """The models that cannot be told from the best, with confidence 1 - `size`.
 
     Args:
+        size: a model with a p-value below this is left out of the set.
         losses: a dict, model name -> daily losses, which are averaged over assets each day; or
             one DataFrame, dates x models.
         statistic: "range" (the largest pairwise t) or "max" (the largest t against the average).

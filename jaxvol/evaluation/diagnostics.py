@@ -1,4 +1,11 @@
-"""In-sample checks of fits and of their residuals. Each asset's gaps are closed up."""
+"""In-sample checks of fits and of their residuals. Each asset's gaps are closed up.
+
+Shared arguments:
+    values: Dates x assets, or one series. Gaps are closed up.
+    residuals: Standardised residuals, dates x assets.
+    lags: The largest lag.
+    loglik: The log-likelihood of the fit: a Series by asset, or a number.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +23,11 @@ from ._tables import Table, checked_table, column_means, pack, warn_untested
 def information_criteria(
     loglik: pd.Series | float, parameters: pd.Series | int, observations: pd.Series | int
 ) -> pd.DataFrame:
-    """`aic` = 2k - 2 loglik and `bic` = k ln n - 2 loglik. Arguments are by asset or numbers."""
+    """`aic` = 2k - 2 loglik and `bic` = k ln n - 2 loglik. Arguments are by asset or numbers.
+
+    Args:
+        parameters, observations: k and n.
+    """
     given = _by_label(loglik=loglik, parameters=parameters, observations=observations)
     if (given[["parameters", "observations"]] < 0).any(axis=None):
         raise InputError("parameters and observations are counts and cannot be negative")
@@ -36,6 +47,10 @@ def likelihood_ratio(
 
     Say `boundary` if one restriction puts a parameter on its bound, such as alpha[2] = 0. The null
     is then an equal mixture of chi-squared with `restrictions` and one fewer degrees of freedom.
+
+    Args:
+        nested_loglik: That of the smaller model.
+        restrictions: How many fewer parameters it has.
     """
     given = _by_label(loglik=loglik, nested_loglik=nested_loglik, restrictions=restrictions)
     freedom = given["restrictions"]
@@ -143,6 +158,10 @@ def stylized_facts(
     Columns: `observations`, `mean`, `std`, `skewness`, `kurtosis` and the Jarque-Bera p-value
     `normality`; for each of `lags`, `autocorrelation[k]` of r and `abs_autocorrelation[k]` of |r|;
     for each of `spans`, `kurtosis[s]` and `normality[s]` of non-overlapping sums of s returns.
+
+    Args:
+        lags: Those of the autocorrelations.
+        spans: The numbers of returns that are summed.
     """
     table = checked_table(returns, "returns")
     lags = [whole_number("each of lags", lag) for lag in np.atleast_1d(lags)]

@@ -74,6 +74,9 @@ def log_square_forecast(
 
     The mean runs over the last `window` days that have both, so `variance` should begin with the
     in-sample variances. Rows with fewer such days are NaN.
+
+    Args:
+        log_squares: The result of `log_square`.
     """
     window, horizon = whole_number("window", window), whole_number("horizon", horizon)
     (forecast, outcome), dates = align({"variance": variance}, {"log_squares": log_squares})

@@ -1,4 +1,8 @@
-"""Value at risk and expected shortfall from variance forecasts, as positive numbers for a loss."""
+"""Value at risk and expected shortfall from variance forecasts, as positive numbers for a loss.
+
+Shared arguments:
+    mean: The forecast of the return: a number, a Series by asset or a table like `variance`.
+"""
 
 import math
 from numbers import Real
@@ -18,7 +22,11 @@ _SHAPES = {"normal": (), "t": ("nu",), "skewt": ("nu", "skew"), "ged": ("nu",)}
 
 
 class TailRisk(NamedTuple):
-    """The pair that the "fz0" loss scores."""
+    """The pair that the "fz0" loss scores.
+
+    Args:
+        value_at_risk, expected_shortfall: Both are positive for a loss.
+    """
 
     value_at_risk: pd.DataFrame | pd.Series
     expected_shortfall: pd.DataFrame | pd.Series

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.checks import whole_number
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError, name_some, warn
 
 from ._tables import (
@@ -23,24 +24,6 @@ from .losses import DailyLoss, Loss, find_loss, require_positive
 
 Forecast: TypeAlias = Table | tuple[Table, Table]
 Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast]
-
-
-def daily_losses(
-    forecasts: Forecasts,
-    outcome: Table,
-    loss: str | DailyLoss = "qlike",
-    *,
-    horizon: int = 1,
-    **options: Any,
-) -> Any:
-    """The loss on each date and asset: a table for one forecast, a dict of them for a dict.
-
-    A cell is NaN unless it has an outcome and a forecast from every model. "rmse" and "rmsfe"
-    give squared errors here. The arguments are those of `scores`.
-    """
-    tables, _ = _common_losses(forecasts, outcome, find_loss(loss, options), horizon, options)
-    shaped = {name: shaped_like(outcome, table) for name, table in tables.items()}
-    return shaped if isinstance(forecasts, Mapping) else shaped["forecast"]
 
 
 def scores(
@@ -77,11 +60,36 @@ def scores(
     return result
 
 
+@explained(scores)
+def daily_losses(
+    forecasts: Forecasts,
+    outcome: Table,
+    loss: str | DailyLoss = "qlike",
+    *,
+    horizon: int = 1,
+    **options: Any,
+) -> Any:
+    """The loss on each date and asset: a table for one forecast, a dict of them for a dict.
+
+    A cell is NaN unless it has an outcome and a forecast from every model. "rmse" and "rmsfe"
+    give squared errors here.
+
+    Args:
+        options: `level` for "quantile" and "fz0"; `tail` and `window` for "pmse".
+    """
+    tables, _ = _common_losses(forecasts, outcome, find_loss(loss, options), horizon, options)
+    shaped = {name: shaped_like(outcome, table) for name, table in tables.items()}
+    return shaped if isinstance(forecasts, Mapping) else shaped["forecast"]
+
+
 def summarize(scores: pd.DataFrame) -> pd.DataFrame:
     """One row a model, from an assets x models table of scores, over the assets that all scored.
 
     Columns: `mean`, `median` and `iqr` across assets; `share_best`, the share of assets on which
     the model is best (ties are split); `mean_gap` and `median_gap`, to each asset's best model.
+
+    Args:
+        scores: The result of `scores`.
     """
     if not isinstance(scores, pd.DataFrame):
         raise InputError(

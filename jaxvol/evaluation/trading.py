@@ -46,7 +46,11 @@ class TradingCosts:
             raise InputError("point_value must be above 0")
 
     def profit(self, purchase: np.ndarray, sale: np.ndarray) -> np.ndarray:
-        """The gain from buying one unit and selling it, in either order, after costs."""
+        """The gain from buying one unit and selling it, in either order, after costs.
+
+        Args:
+            purchase, sale: The two prices.
+        """
         charged = {"both": purchase + sale, "sale": sale, "purchase": purchase}[self.commission_on]
         points = sale - purchase - self.commission * charged
         return self.point_value * points - 2 * self.fee - self.sale_charge
@@ -59,6 +63,9 @@ def trading_positions(
 
     The quantiles are those of the market's `window` returns before the day. Otherwise the position
     is 0, or NaN without a forecast or a full window. Both tables are in the same units.
+
+    Args:
+        forecasts: Forecasts of the returns, indexed by the target date.
     """
     tail, window = probability("tail", tail, 0.5), whole_number("window", window, 2)
     (forecast, past), dates = align({"forecasts": forecasts}, {"returns": returns})
@@ -90,6 +97,8 @@ def trading_profit(
     """Each day's profit from holding 1, 0 or -1 units from the `entry` price until the close.
 
     Args:
+        positions: Dates x markets, as from `trading_positions`.
+        close, open: The closing and opening prices, dates x markets.
         entry: "open" trades at the real opening price. "previous_close" is the assumption of Huang,
             Chiang and Lin (2021); it earns the overnight gap, which nobody can trade.
         costs: A `TradingCosts` for all markets, or a dict with one for each. By default none.

@@ -1,4 +1,14 @@
-"""Networks between assets, shared by every network model."""
+"""Networks between assets, shared by every network model.
+
+Shared arguments:
+    returns: Dates x assets; NaN is missing.
+    distance: "euclidean", "correlation", "monthly_correlation" or "volatility", as `distances`
+        defines them; or a table of assets x features, or of distances.
+    network: A rule, a networkx graph, a labelled matrix or a list of edges.
+    weights: A square matrix whose row i holds the neighbours of asset i.
+"""
+
+from jaxvol.docstrings import explain_exports
 
 from .base import Network
 from .features import DistanceTable, feature_distances, feature_table
@@ -34,3 +44,6 @@ __all__ = [
     "to_networkx",
     "weight_matrix",
 ]
+
+
+explain_exports(__name__)

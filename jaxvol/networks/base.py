@@ -19,8 +19,12 @@ class Network(ABC):
     ) -> np.ndarray:
         """Raw weights [n, n] in the order of `assets`; row i holds the neighbours of asset i.
 
-        `returns` is [days, n] with NaN where missing, and should hold training rows only. The
-        weights are non-negative with a zero diagonal, and each model normalises them its own way.
+        They are non-negative with a zero diagonal, and each model normalises them its own way.
+
+        Args:
+            returns: [days, n], with NaN where missing. It should hold training rows only.
+            assets: The labels of its columns.
+            dates: The dates of its rows, for a distance that goes by calendar months.
         """
 
 

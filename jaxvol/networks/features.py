@@ -18,7 +18,12 @@ from .base import label_order, locate, plain_label
 
 @dataclass(frozen=True, repr=False)
 class DistanceTable:
-    """Fixed distances, as a rule holds them: the upper triangle, row by row, over `assets`."""
+    """Fixed distances, as a rule holds them: the upper triangle, row by row, over `assets`.
+
+    Args:
+        assets: The labels.
+        values: The distance of each pair.
+    """
 
     assets: tuple[Hashable, ...]
     values: tuple[float, ...]
@@ -35,7 +40,11 @@ class DistanceTable:
 
     @classmethod
     def from_table(cls, table: pd.DataFrame | pd.Series) -> "DistanceTable":
-        """From assets x features, or from a matrix of distances with the same labels both ways."""
+        """From assets x features, or from a matrix of distances with the same labels both ways.
+
+        Args:
+            table: The features or the distances.
+        """
         if not is_square(table):
             table = feature_distances(table)
         assets, matrix = square_values(table, "the distance matrix")
@@ -59,6 +68,9 @@ def feature_distances(
 
     Numeric columns are z-scored across assets unless `standardize` is False. Text and categorical
     columns become unscaled indicators, and boolean ones stay 0 and 1.
+
+    Args:
+        features: A row for each asset.
     """
     features = pd.DataFrame(features)
     if features.empty:

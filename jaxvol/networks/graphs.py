@@ -24,6 +24,10 @@ class FixedNetwork(Network):
 
     Link k makes `nodes[columns[k]]` a neighbour of `nodes[rows[k]]`, with weight `values[k]`.
     `lists_all_nodes` is False for an edge list, which has no way to mention an isolated asset.
+
+    Args:
+        nodes: The labels.
+        rows, columns, values: The two ends and the weight of each link.
     """
 
     nodes: tuple[Hashable, ...]
@@ -94,6 +98,9 @@ def from_networkx(graph: "nx.Graph", *, weight: str | None = "weight") -> FixedN
 
     `weight` names the edge attribute, which counts as 1 where absent; None ignores weights.
     Parallel edges add up.
+
+    Args:
+        graph: Its nodes are the assets' labels.
     """
     import networkx as nx
 
@@ -119,6 +126,9 @@ def from_edges(
 
     If `directed`, the target is a neighbour of the source only. `nodes` lists every asset,
     isolated ones too.
+
+    Args:
+        edges: The rows or the DataFrame.
     """
     if isinstance(edges, pd.DataFrame):
         if set(edges.columns) - {"weight"} != {"source", "target"}:

@@ -66,7 +66,11 @@ def weight_matrix(
 
 
 def to_networkx(network: Any, returns: pd.DataFrame | None = None) -> "nx.Graph":
-    """The raw weights as a Graph if they are symmetric, else a DiGraph; isolated assets stay."""
+    """The raw weights as a Graph if they are symmetric, else a DiGraph; isolated assets stay.
+
+    Args:
+        returns: The rows to build it from, if it is a rule on returns.
+    """
     import networkx as nx
 
     weights = weight_matrix(network, returns)

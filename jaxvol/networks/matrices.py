@@ -45,6 +45,9 @@ def stage_weights(weights: ArrayLike, stages: int = 1) -> np.ndarray:
     W_r links i to the assets that are r links away and no nearer. Within a stage, weights are
     proportional to 1 / length of the shortest such path, a link's length being 1 / its weight. So
     W_1 is `weights` with its rows scaled, and equal weights stay equal at every stage.
+
+    Args:
+        stages: How many to give.
     """
     if isinstance(stages, bool) or not isinstance(stages, Integral) or stages < 0:
         raise InputError(f"stages must be a whole number of at least 0, got {stages!r}")

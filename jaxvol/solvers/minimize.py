@@ -20,18 +20,26 @@ Loss = str | Callable[[Array, Array], Array] | None
 
 
 class Options(eqx.Module):
-    """How to estimate. Static fields are compiled in; the others can change for free."""
+    """How to estimate. Static fields are compiled in; the others can change for free.
+
+    Args:
+        loss: None for the model's own, a name such as "qlike", or a function of (proxy, variance).
+        optimizer: An optax optimiser; None for `projected_newton()`.
+        horizons: The horizons that a direct forecaster fits.
+        differentiable: Whether the estimates carry derivatives, as those of `jv.solve` do.
+        tolerance: Stop when the log-likelihood can gain no more than this.
+        max_steps: The most steps from any one start.
+    """
 
     loss: Loss = eqx.field(static=True, default=None)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
     horizons: tuple[int, ...] = eqx.field(static=True, default=(1,))
-    """The horizons that a direct forecaster fits."""
     differentiable: bool = eqx.field(static=True, default=False)
     tolerance: ArrayLike | None = None
-    """Stop when the log-likelihood can gain no more than this."""
     max_steps: ArrayLike | None = None
 
     def search(self, problem: Problem, starts: Float[Array, "starts n"]) -> Search:
+        """The search for the minimum of `problem` from each of `starts`, under these options."""
         tolerance, max_steps = self.tolerance, self.max_steps
         if tolerance is None:
             tolerance = default_tolerance(self.optimizer, starts.dtype)

@@ -88,6 +88,10 @@ def projected_newton(
     promises more than `scoring_gap`, the supplied curvature (an information matrix, say) is used
     afresh; nearer the minimum BFGS corrects it. `init` takes the same `constraints`.
 
+    Args:
+        scoring_gap: The promised gain above which the supplied curvature is used afresh.
+        most_scoring_steps: After this many updates only BFGS is used.
+
     >>> import jax
     >>> loss = lambda x: jnp.sum((x - jnp.array([2.0, -1.0])) ** 2)
     >>> solver, x = projected_newton(), jnp.ones(2)

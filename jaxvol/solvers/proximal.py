@@ -3,6 +3,11 @@
 `prox(x, strength, scaling)` is the b that minimises |b - x|^2 / 2 + scaling strength penalty(b).
 `x` is an array or a pytree of arrays. Lags run down the first axis, and each position along the
 other axes is penalised on its own.
+
+Shared arguments:
+    x: An array or a pytree of arrays, with lags down the first axis.
+    strength: The weight of the penalty.
+    scaling: A further factor on it, such as the step size.
 """
 
 from collections.abc import Callable
@@ -104,6 +109,10 @@ def proximal_step(
 
     `optax.chain(optax.sgd(rate), proximal_step(prox_lasso, strength, rate))` is proximal gradient
     descent on a smooth loss plus the penalty. `optax.masked` spares chosen parameters.
+
+    Args:
+        prox: An operator such as `prox_lasso`.
+        learning_rate: That of the update before it: a number or an optax schedule.
     """
 
     def init(params: PyTree) -> optax.ScaleByScheduleState:

@@ -21,6 +21,7 @@ class Status(IntEnum):
 
     @property
     def label(self) -> str:
+        """The name in lower case."""
         return self.name.lower()
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxvol.checks import whole_number
 from jaxvol.core.params import Parameter, Params
+from jaxvol.docstrings import explained
 from jaxvol.solvers.least_squares import least_squares
 
 # Roots that nearly cancel make an ARMA likelihood multimodal, so starts spread along that ridge.
@@ -30,11 +31,22 @@ def push(lags: Array, newest: Array) -> Array:
     return jnp.concatenate([newest[None], lags[:-1]]) if len(lags) else lags
 
 
+@explained()
 @dataclass(frozen=True)
 class ARMA:
     """An ARMA(p, q) mean. It conditions on the first p returns and sets earlier shocks to 0.
 
-    `mu` is the intercept, not the unconditional mean.
+        m_t = mu + sum_{i<=p} ar_i r_{t-i} + sum_{j<=q} ma_j e_{t-j}
+
+    Args:
+        p, q: The lags of the returns and of the shocks.
+        constant: Whether there is a `mu`. It is the intercept, not the unconditional mean.
+
+    Shared arguments:
+        params: The model's parameters.
+        state: The latest returns and shocks.
+        y: The window's returns.
+        inputs: The window's "mask", and any regressors as "x_mean".
     """
 
     p: int = 1
@@ -46,6 +58,7 @@ class ARMA:
         whole_number("q", self.q, 0)
 
     def parameters(self, regressors: int) -> list[Parameter]:
+        """Those of the mean, with coefficients for that many `regressors`."""
         found = [Parameter("mu", 0.0, units=1)] if self.constant else []
         for name, order in (("ar", self.p), ("ma", self.q)):
             # Binomial coefficients bound a polynomial that has no root inside the unit circle.
@@ -54,6 +67,7 @@ class ARMA:
         return found + ([Parameter("x_mean", 0.0, size=regressors, units=1)] if regressors else [])
 
     def start(self, coefficients: Mapping[str, Any], number: int) -> dict[str, Any]:
+        """The values of fresh start `number`, from the `coefficients` of `least_squares`."""
         values = dict(coefficients)
         if self.p and self.q:
             root = _COMMON_ROOTS[number % len(_COMMON_ROOTS)]
@@ -89,12 +103,18 @@ class ARMA:
         return MeanState(y[: self.p][::-1], jnp.zeros(self.q, y.dtype))
 
     def expect(self, params: Params, state: MeanState, row: Mapping[str, Array]) -> Array:
+        """The day's conditional mean, given any regressors in `row`."""
         mean = params.mu if self.constant else jnp.zeros((), state.returns.dtype)
         mean = mean + jnp.sum(params.ar * state.returns) if self.p else mean
         mean = mean + jnp.sum(params.ma * state.shocks) if self.q else mean
         return mean + jnp.sum(params.x_mean * row["x_mean"]) if "x_mean" in params else mean
 
     def step(self, state: MeanState, y: Array, shock: Array) -> MeanState:
+        """The state after a day.
+
+        Args:
+            y, shock: The day's return, and that return less its mean.
+        """
         return MeanState(push(state.returns, y), push(state.shocks, shock))
 
     def shocks(self, params: Params, y: Array, inputs: Mapping[str, Array]) -> Array:
@@ -113,7 +133,12 @@ class ARMA:
         return jnp.where(inputs["mask"][self.p :], shocks, 0)
 
     def path(self, params: Params, state: MeanState, shocks: Array, rows: Mapping) -> Array:
-        """The returns that these shocks would bring; zero shocks give the mean forecast."""
+        """The returns that these shocks would bring; zero shocks give the mean forecast.
+
+        Args:
+            shocks: One for each day ahead.
+            rows: Any regressors of those days, as "x_mean".
+        """
 
         def step(state: MeanState, row: tuple[Array, Mapping]) -> tuple[MeanState, Array]:
             y = self.expect(params, state, row[1]) + row[0]
@@ -122,6 +147,7 @@ class ARMA:
         return lax.scan(step, state, (shocks, rows))[1]
 
     def impulse_response(self, params: Params, steps: int, dtype: Any) -> Array:
+        """The effect of a unit shock on its own day and the next, `steps` in all, in `dtype`."""
         dynamics = Params(**{name: params[name] for name in ("ar", "ma") if name in params})
         rest = MeanState(jnp.zeros(self.p, dtype), jnp.zeros(self.q, dtype))
         impulse = jnp.asarray(np.arange(steps) == 0, dtype)

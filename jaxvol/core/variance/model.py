@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxvol.backends.lanes import fold
 from jaxvol.core.criteria import LOSSES, is_likelihood, proxy_of
 from jaxvol.core.dynamics import Request
-from jaxvol.core.estimator import SideBySide, Solution
+from jaxvol.core.estimator import Estimator, SideBySide, Solution
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting, will_settle
@@ -23,22 +23,42 @@ from jaxvol.core.variance.parallel import run_in_parallel
 from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.variance.window import VarianceWindow
 from jaxvol.core.windows import Inputs, Windows
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss, Options
 
 _BURN_IN = 500
 
 
+@explained(Estimator)
 class VarianceModel(SideBySide, VarianceRecursion):
     """Subclass it with `parameters` and `step` to get fits, standard errors and backtests.
 
+        r_t = m_t + e_t,    e_t = sqrt(h_t) z_t,    (state_{t+1}, h_t) = step(state_t, e_t)
+
     Args:
-        mean: "constant", "zero" or an `ARMA`.
-        dist: "normal", "t", "skewt" or "ged".
+        mean: The conditional mean m_t of the return, whose shock is e_t = r_t - m_t: "constant",
+            "zero" or an `ARMA`.
+        dist: The distribution of z_t = e_t / sqrt(h_t), scaled to unit variance: "normal", "t"
+            (Student's), "skewt" (Fernandez and Steel's) or "ged" (generalised error).
         start: The pre-sample variance. "backcast" weights the first 75 squared least-squares
             residuals by 0.94^i; "sample" is the mean squared residual at each trial parameter.
         fixed: Values, in the returns' units, of parameters that are not to be estimated, by label:
             `{"nu": 8, "beta[1]": 0.9}`.
+
+    An ARCH(1), whose state is the day's variance:
+
+    >>> import jaxvol as jv
+    >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
+    >>> class ARCH(jv.VarianceModel):
+    ...     def parameters(self):
+    ...         omega = jv.Parameter("omega", 0.8, lower=1e-6, units=2)
+    ...         return [omega, jv.Parameter("alpha", 0.2, lower=0, upper=1)]
+    ...
+    ...     def step(self, params, state, shock, row):
+    ...         return params.omega + params.alpha * shock**2, state
+    >>> list(jv.fit(ARCH(), returns).params.columns)
+    ['mu', 'omega', 'alpha']
     """
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
@@ -87,7 +107,11 @@ class VarianceModel(SideBySide, VarianceRecursion):
         )
 
     def with_loglik(self, solution: Solution, windows: Windows, options: Options) -> Solution:
-        """Put in the log-likelihood of estimates that were made under another loss."""
+        """Put in the log-likelihood of estimates that were made under another loss.
+
+        Args:
+            solution: Those estimates, with a leading entry for each window.
+        """
 
         def loglik(y: Array, inputs: Inputs, params: Params) -> Array:
             return -VarianceWindow(self, y, inputs, None).total(params, options.differentiable)
@@ -119,7 +143,12 @@ class VarianceModel(SideBySide, VarianceRecursion):
     def filter(
         self, params: Params, y: Array, inputs: Inputs | None = None, *, parallel: bool = False
     ) -> Filtered:
-        """Run the model through `y`. `parallel` is for a few long series on an accelerator."""
+        """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows.
+
+        Args:
+            parallel: Use a parallel scan, for a few long series on an accelerator. The model must
+                be `linear`.
+        """
         run = functools.partial(run_in_parallel, self) if parallel else self.run
         return self.filter_by(run, self._checked(params, inputs, y), y, inputs)
 

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from jaxvol.checks import one_of
 from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.distributions import DISTRIBUTIONS, Distribution
+from jaxvol.core.estimator import Estimator
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Layout, Parameter, Params
 from jaxvol.core.protocol import Model, cast
@@ -21,6 +22,7 @@ from jaxvol.core.tails import lower_tail
 from jaxvol.core.variance import contract
 from jaxvol.core.variance.mean import ARMA, MEANS, MeanState
 from jaxvol.core.windows import Inputs
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss
 
@@ -33,6 +35,7 @@ def freeze(fixed: Fixed) -> tuple[tuple[str, float], ...]:
     return tuple(sorted((name, float(value)) for name, value in dict(fixed or {}).items()))
 
 
+@explained(Estimator)
 class VarianceRecursion(Model):
     """All of `VarianceModel` that estimation and forecasting build on."""
 
@@ -87,10 +90,18 @@ class VarianceRecursion(Model):
     def step(
         self, params: Params, state: PyTree, shock: Array, row: Inputs
     ) -> tuple[PyTree, Array]:
-        """Tomorrow's state, given today's shock, and today's variance, which must not use it."""
+        """Tomorrow's state, given today's shock, and today's variance, which must not use it.
+
+        Args:
+            shock: Today's return less its conditional mean.
+        """
 
     def initial_state(self, params: Params, variance: Array) -> PyTree:
-        """The state of the first day, given the pre-sample variance."""
+        """The state of the first day, given the pre-sample variance.
+
+        Args:
+            variance: The pre-sample variance, which `start` chooses.
+        """
         return variance
 
     def constraints(self, params: Params) -> Sequence[Array]:
@@ -98,6 +109,7 @@ class VarianceRecursion(Model):
         return ()
 
     def persistence(self, params: Params) -> Array | float:
+        """The share of a shock to the variance that remains a day later; NaN if not known."""
         return jnp.nan
 
     def long_run_variance(self, params: Params, inputs: Inputs) -> Array | float:
@@ -107,7 +119,12 @@ class VarianceRecursion(Model):
     def expected_variances(
         self, params: Params, state: PyTree, ahead: Inputs, steps: int
     ) -> Array | None:
-        """E h for the next `steps` days, if there is a formula. Without one they are simulated."""
+        """E h for the next `steps` days, if there is a formula. Without one they are simulated.
+
+        Args:
+            ahead: The constants, and the `known_ahead` inputs of those days.
+            steps: The number of days.
+        """
         return None
 
     def rescale(self, params: Params, factor: Array) -> Params:
@@ -116,17 +133,24 @@ class VarianceRecursion(Model):
         return params.replace(**{name: params[name] * factor**k for name, k in units.items()})
 
     def sample_state(self, params: Params, shocks: Array, count: Array) -> PyTree:
-        """The state of the first day under `start="sample"`."""
+        """The state of the first day under `start="sample"`.
+
+        Args:
+            shocks: The window's residuals, zero in the padding.
+            count: How many of them are real.
+        """
         return self.initial_state(params, jnp.sum(shocks**2) / count)
 
     # The parts of the specification.
 
     @property
     def arma(self) -> ARMA:
+        """The `mean`, as an `ARMA`."""
         return self.mean if isinstance(self.mean, ARMA) else MEANS[self.mean]
 
     @property
     def distribution(self) -> Distribution:
+        """The distribution that `dist` names."""
         return DISTRIBUTIONS[self.dist]
 
     @property
@@ -139,6 +163,7 @@ class VarianceRecursion(Model):
 
     @property
     def reads_realized(self) -> bool:
+        """Whether `step` is given `row["realized"]`, because `requires` lists it."""
         return "realized" in self.requires
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
@@ -153,7 +178,11 @@ class VarianceRecursion(Model):
         return ()
 
     def layout(self, inputs: Mapping[str, Any]) -> Layout:
-        """All the parameters. The numbers of regressors are read from inputs or parameters."""
+        """All the parameters. The numbers of regressors are read from inputs or parameters.
+
+        Args:
+            inputs: The inputs or the parameters, by name.
+        """
         in_mean, in_variance = (
             np.shape(inputs[name])[-1] if name in inputs else 0 for name in ("x_mean", "x_variance")
         )
@@ -167,6 +196,7 @@ class VarianceRecursion(Model):
         )
 
     def fixed_vector(self, layout: Layout) -> np.ndarray:
+        """The `fixed` values in the order of `layout`, with NaN for the free parameters."""
         values = np.full(len(layout.labels), np.nan)
         lower, upper, units = (layout.each(key) for key in ("lower", "upper", "units"))
         for name, value in self.fixed:
@@ -190,6 +220,7 @@ class VarianceRecursion(Model):
     # The recursion.
 
     def backcast(self, residuals: Array, mask: Array) -> Array:
+        """The mean of the first 75 squared `residuals` that `mask` keeps, weighted by 0.94^i."""
         days = min(_BACKCAST_DAYS, len(residuals))
         weights = jnp.where(
             mask[:days], (_BACKCAST_DECAY ** np.arange(days)).astype(residuals.dtype), 0
@@ -202,7 +233,11 @@ class VarianceRecursion(Model):
     def first_state(
         self, params: Params, y: Array, inputs: Inputs, backcast: Array
     ) -> tuple[MeanState, PyTree]:
-        """The state after the rows on which an ARMA mean conditions."""
+        """The state after the rows on which an ARMA mean conditions.
+
+        Args:
+            backcast: The pre-sample variance under `start="backcast"`.
+        """
         if self.start == "backcast":
             state = self.initial_state(params, backcast)
         else:
@@ -213,7 +248,11 @@ class VarianceRecursion(Model):
     def observe(
         self, params: Params, state: tuple[MeanState, PyTree], y: Array, row: Inputs
     ) -> tuple[tuple[MeanState, PyTree], Array, Array]:
-        """The next state, and the mean and variance that were expected of `y`."""
+        """The next state, and the mean and variance that were expected of `y`.
+
+        Args:
+            y: One day's return.
+        """
         mean = self.arma.expect(params, state[0], row)
         before = {**row, "realized": jnp.full_like(y, jnp.nan)} if self.reads_realized else row
         # Asking for the variance without the day's news rules out look-ahead in a user's step.
@@ -222,7 +261,11 @@ class VarianceRecursion(Model):
         return (self.arma.step(state[0], y, y - mean), moved), mean, variance
 
     def filled(self, row: Inputs, shock: Array) -> Inputs:
-        """A row for `step`, with the squared shock in place of a missing realized variance."""
+        """A row for `step`, with the squared shock in place of a missing realized variance.
+
+        Args:
+            shock: That day's return less its conditional mean.
+        """
         if not self.reads_realized:
             return row
         realized = row.get("realized", jnp.nan)

@@ -66,8 +66,8 @@ class CWGARCH(VarianceModel):
         max_beta: An upper bound on every beta, of 1 or more. Without one, as in the paper, the
             variance grows geometrically while an asset stays in a state whose beta exceeds 1.
 
-    `VarianceModel` describes the other arguments. In the core, `inputs["memberships"]` holds each
-    row's own label or weights; the model applies the lag.
+    In the core, `inputs["memberships"]` holds each row's own label or weights; the model applies
+    the lag.
     """
 
     groups: int = eqx.field(static=True, default=3)

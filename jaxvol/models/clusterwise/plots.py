@@ -33,6 +33,7 @@ def cluster_densities(
     """One day's variances as a histogram, under each state's weighted density.
 
     Args:
+        realized: The variances that were clustered.
         clusters: The result of `jv.clusterwise.cluster(realized)`.
         date: By default the last.
     """
@@ -76,7 +77,11 @@ def cluster_densities(
 
 
 def memberships(labels: Table, *, ax: "Axes | None" = None) -> "Axes":
-    """Each asset's state on each date, from `clusters.labels`; the riskiest assets are on top."""
+    """Each asset's state on each date, from `clusters.labels`; the riskiest assets are on top.
+
+    Args:
+        labels: Dates x assets.
+    """
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 

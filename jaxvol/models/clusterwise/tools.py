@@ -56,7 +56,11 @@ def cluster_days(variances: np.ndarray, groups: int, compute: Compute | None = N
 
 
 def realized_proxy(returns: Any) -> pd.DataFrame:
-    """What `CWGARCH` clusters without `realized=`: a weighted mean of squared returns to date."""
+    """What `CWGARCH` clusters without `realized=`: a weighted mean of squared returns to date.
+
+    Args:
+        returns: Dates x assets; NaN is missing.
+    """
     data = build_dataset(returns)
     return data.table(smoothed_squares(data.panel.returns))
 
@@ -68,13 +72,18 @@ def _bic(days: Days) -> np.ndarray:
 
 
 class Clusters:
-    """Each day's mixture. State 0 is the noise; 1, 2... are the groups from the calmest up."""
+    """Each day's mixture. State 0 is the noise; 1, 2... are the groups from the calmest up.
+
+    Args:
+        days, assets, bic: The mixtures, the labels and the criteria, which `cluster` supplies.
+    """
 
     def __init__(self, days: Days, assets: pd.Index, bic: pd.DataFrame) -> None:
         self._days, self._assets, self._bic = days, assets, bic
 
     @property
     def groups(self) -> int:
+        """The number of Gaussian groups."""
         return self._days.means.shape[1]
 
     @property
@@ -123,6 +132,7 @@ class Clusters:
 
     @property
     def loglik(self) -> pd.Series:
+        """The log-likelihood of each day's mixture."""
         return pd.Series(self._days.loglik, self._bic.index, name="loglik", copy=True)
 
     @property
@@ -133,7 +143,9 @@ class Clusters:
     def transitions(self, asset: Any = None, *, normalize: bool = False) -> pd.DataFrame:
         """How often a label (row) is followed by another (column) on the asset's next own day.
 
-        Counts are of one asset or of all; `normalize` divides each row by its sum.
+        Args:
+            asset: The one to count; by default all.
+            normalize: Divide each row by its sum.
         """
         if asset is not None and asset not in self._assets:
             raise InputError(f"there is no asset named {asset!r}")

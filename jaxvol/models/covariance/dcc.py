@@ -37,6 +37,11 @@ _SECOND_STAGE = CorrelationModel()
 class DCC(SideBySide, JointModel):
     """Engle's (2002) model, in two steps: each asset's variance, then the correlations.
 
+        Q_t = (1 - dcc_alpha - dcc_beta) T + dcc_alpha z_{t-1} z_{t-1}' + dcc_beta Q_{t-1}
+
+    z holds the standardised residuals and T is the window's mean of z z'. The correlations are Q_t
+    scaled to a unit diagonal.
+
     Args:
         margin: The model of each asset, `GARCH()` by default. It has normal shocks and a constant
             or zero mean, and is fitted on the asset's own days, just as it would be alone.

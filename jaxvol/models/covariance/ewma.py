@@ -30,7 +30,10 @@ from jaxvol.solvers.minimize import Loss
 class EWMACovariance(JointModel):
     """S_t = decay S_{t-1} + (1 - decay) x_{t-1} x_{t-1}', as in RiskMetrics.
 
-    It starts at the window's mean of x x'. `decay=None` fits the decay.
+    It starts at the window's mean of x x'.
+
+    Args:
+        decay: The weight of yesterday's matrix, between 0 and 1. None estimates it.
     """
 
     decay: float | None = eqx.field(static=True, default=0.94)

@@ -35,10 +35,6 @@ class GNGARCH(NetworkModel):
     likelihood, forecasts and draws use it repaired; the recursion carries it as it is.
 
     Args:
-        network: A rule, a networkx graph or a labelled matrix.
-        p, q: The lags of the shocks and of the covariance.
-        stages: The neighbour stages at every lag, or two lists: those at each shock lag and those
-            at each covariance lag.
         intercept: "targeted" sets C so that S_t reverts to the window's mean of x x'. "scalar"
             estimates one `omega` for every entry of C.
         floor: The repair shrinks the correlations until their least eigenvalue is at least this.

@@ -38,6 +38,14 @@ _FROZEN = 0.999
 
 
 class NetworkModel(OnNetwork, JointModel):
+    """A joint recursion in which each asset also depends on its neighbours.
+
+    Args:
+        p, q: The lags of the shocks and of the variances or covariances.
+        stages: The neighbour stages at every lag, or two lists: those at each shock lag and those
+            at each covariance lag.
+    """
+
     p: int = eqx.field(static=True)
     q: int = eqx.field(static=True)
     stages: Stages = eqx.field(static=True)

@@ -1,6 +1,8 @@
 """What a network GARCH model implies: stationarity, its mean, its VARMA form, and clustering.
 
-Where a function takes a `fit`, it also takes a model on a fixed network together with `params`.
+Shared arguments:
+    fit: A fit, or a model on a fixed network together with `params`.
+    params: The parameters to use; by default the fit's estimates.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +16,7 @@ from jaxvol.api.fitted import Fit
 from jaxvol.checks import whole_number
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
+from jaxvol.docstrings import explain_exports
 from jaxvol.engine.devices import memory_of
 from jaxvol.errors import InputError
 from jaxvol.models.covariance import moments
@@ -35,6 +38,10 @@ class VARMA(NamedTuple):
     """y_t = intercept + sum_k ar[k-1] y_{t-k} + e_t + sum_l ma[l-1] e_{t-l}.
 
     y_t is vech(x_t x_t'), labelled by pairs of assets, and e_t is y_t less its forecast.
+
+    Args:
+        intercept: One for each pair.
+        ar, ma: A matrix of pairs x pairs for each lag.
     """
 
     intercept: pd.Series
@@ -98,7 +105,12 @@ def _process(fit: Any, params: Params | None, kind: type = NetworkModel) -> _Pro
 
 @jax.enable_x64(True)
 def weight_matrix(fit: Fit, stage: int = 1) -> pd.DataFrame:
-    """The weights that a fit gave each asset's neighbours at that stage. Rows sum to 1 or 0."""
+    """The weights that a fit gave each asset's neighbours at that stage. Rows sum to 1 or 0.
+
+    Args:
+        fit: A fit of `GNGARCH`, `DCCGNGARCH` or `NetworkGARCH`.
+        stage: How many links away the neighbours are.
+    """
     process = _process(fit, None)
     if whole_number("stage", stage) > len(process.weights):
         raise InputError(f"this fit has {len(process.weights)} stages; got stage={stage}")
@@ -208,3 +220,6 @@ def network_autocorrelation(
     ]
     index, columns = pd.RangeIndex(lags + 1, name="lag"), pd.RangeIndex(1, stages + 1, name="stage")
     return pd.DataFrame(np.array(values) / total, index, columns)
+
+
+explain_exports(__name__)

@@ -49,8 +49,12 @@ class NetworkGARCH(_NetworkVariances):
     """h_t = omega + alpha x_{t-1}^2 + network_alpha W x_{t-1}^2 + beta h_{t-1}.
 
     The model of Zhou, Li, Pan and Wang (2020): all assets share the four parameters, and there are
-    no covariances. `stages` counts the neighbour stages of the shocks. `intercept="targeted"` gives
-    each asset its own long-run variance. `GNGARCH` describes the other arguments.
+    no covariances.
+
+    Args:
+        stages: The neighbour stages of the shocks.
+        intercept: "scalar" estimates one `omega`; "targeted" gives each asset its own long-run
+            variance.
     """
 
     needs_more_days_than_assets: ClassVar[bool] = False
@@ -89,8 +93,16 @@ class NetworkGARCH(_NetworkVariances):
 class DCCGNGARCH(_NetworkVariances):
     """The variances of `GNGARCH` with the correlations of `DCC`, all estimated together.
 
-    It is positive definite without a repair. With `intercept="targeted"` the recursion runs on
-    returns divided by their root mean square. `GNGARCH` describes the other arguments.
+        h_t = c + sum_k [alpha_k x_{t-k}^2 + sum_r network_alpha_kr W_r x_{t-k}^2]
+                + sum_l [beta_l  h_{t-l}   + sum_r network_beta_lr  W_r h_{t-l}]
+
+    W_r averages over the neighbours r links away. The covariance is positive definite without a
+    repair.
+
+    Args:
+        intercept: "targeted" gives each asset its own long-run variance, and runs the recursion on
+            returns divided by their root mean square. "scalar" estimates one `omega` for every
+            entry of c.
     """
 
     shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.FREE_ENTRIES)

@@ -44,7 +44,19 @@ def _strengths(strength: Any) -> float | tuple[float, ...] | None:
 
 
 class LassoModel(DirectModel):
-    """What `LassoAR` and `LassoVAR` share: the first is the second with a single series."""
+    """What `LassoAR` and `LassoVAR` share: the first is the second with a single series.
+
+    Args:
+        penalty: "lasso"; "hierarchical", which drops a lag only with all later ones; "ordered",
+            for effects that fade with the lag; or "none", least squares at each order.
+        lags: The largest lag.
+        strength: One value, a grid of your own, or None for the default grid.
+        combine: How the grid's forecasts are weighted: "bic", "equal", "inverse_mse", or "best"
+            for the one with the lowest BIC.
+        grid_size: The points of the default grid.
+        solver: "auto" starts the proximal gradient method from an active-set solution where the
+            penalty has one; "proximal" does without. The results are the same.
+    """
 
     penalty: str = eqx.field(static=True)
     lags: int = eqx.field(static=True)
@@ -180,18 +192,7 @@ class LassoModel(DirectModel):
 class LassoAR(LassoModel):
     """Each asset's ln RV on its own lags, centred on the window's mean `mu`.
 
-        minimise  sum_t (x[t+h] - sum_l lag[l] x[t-l+1])^2 / 2 + strength penalty(lag)
-
-    Args:
-        penalty: "lasso"; "hierarchical", which drops a lag only with all later ones; "ordered",
-            for effects that fade with the lag; or "none", least squares at each order.
-        lags: The largest lag.
-        strength: One value, a grid of your own, or None for the default grid.
-        combine: How the grid's forecasts are weighted: "bic", "equal", "inverse_mse", or "best"
-            for the one with the lowest BIC.
-        grid_size: The points of the default grid.
-        solver: "auto" starts the proximal gradient method from an active-set solution where the
-            penalty has one; "proximal" does without. The results are the same.
+    minimise  sum_t (x[t+h] - sum_l lag[l] x[t-l+1])^2 / 2 + strength penalty(lag)
     """
 
     def properties(self, params: Params, y: Array, inputs: Inputs) -> Fields:
@@ -201,8 +202,13 @@ class LassoAR(LassoModel):
 class LassoVAR(LassoModel):
     """Each asset's ln RV on the lags of all assets, with a penalty for each pair.
 
-    `selection` is "equation", for a grid and a BIC of each asset's own, or "system", for one of
-    each for all assets. The other arguments are those of `LassoAR`.
+    With x = ln RV less the window's mean, the equation of asset i minimises
+
+        sum_t (x_i[t+h] - sum_j sum_l lag[j,l] x_j[t-l+1])^2 / 2 + strength sum_j penalty(lag[j])
+
+    Args:
+        selection: "equation", for a grid and a BIC of each asset's own, or "system", for one of
+            each for all assets.
     """
 
     selection: str = eqx.field(static=True)

@@ -235,7 +235,10 @@ class NetworkHAR(OnNetwork, _SpanModel):
 
     With x = ln RV - mu, z = r / sqrt(RV), and W's rows scaled to sum to 1, ln RV[t+h] is regressed
     on an intercept for each asset and on the means of x (`own`), Wx (`neighbor`), z (`own_return`)
-    and Wz (`neighbor_return`).
+    and Wz (`neighbor_return`). With <.>_m for the mean over the m days up to t,
+
+        ln RV[t+h] = intercept + sum_m (own[m] <x>_m + neighbor[m] <Wx>_m)
+                     + sum_m (own_return[m] <z>_m + neighbor_return[m] <Wz>_m) + error
 
     Args:
         network: A rule, a networkx graph or a labelled table of weights. A rule is applied to each

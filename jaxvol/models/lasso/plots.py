@@ -66,7 +66,11 @@ def lasso_path(path: pd.DataFrame, asset: Any = None, *, ax: "Axes | None" = Non
 
 
 def lag_matrix(lengths: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """A heat map of `jv.lasso.lag_lengths`: how far back a column enters a row's equation."""
+    """A heat map of `jv.lasso.lag_lengths`: how far back a column enters a row's equation.
+
+    Args:
+        lengths: Equations x sources.
+    """
     table = square(lengths, "lengths")
     values = table.to_numpy()
     limits = (0, np.nanmax(values, initial=0) or 1.0)

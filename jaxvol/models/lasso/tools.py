@@ -1,6 +1,10 @@
 """What a lasso fit shows beyond its forecasts: paths, lag lengths and spillovers.
 
 The proximal operators are here too, for use in JAX and optax code of your own.
+
+Shared arguments:
+    fit: A fit of `LassoAR` or `LassoVAR`.
+    horizon: One of those that were fitted; by default the shortest.
 """
 
 import math
@@ -19,6 +23,7 @@ from jaxvol.checks import one_of
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.windows import Inputs
+from jaxvol.docstrings import explain_exports
 from jaxvol.errors import InputError
 from jaxvol.models.lasso.autoregression import LassoModel
 from jaxvol.models.lasso.direct import at_horizon
@@ -94,6 +99,9 @@ def lag_lengths(
 
     A `LassoAR` has one for each asset. A `LassoVAR` has a row for each equation and a column for
     each source. For a backtest, give the model's `name`: dates then lead the rows, as in `params`.
+
+    Args:
+        result: A fit or a backtest.
     """
     if isinstance(result, Backtest):
         run = result._run(name)  # type: ignore[arg-type]
@@ -114,10 +122,14 @@ def lag_lengths(
 
 @dataclass(frozen=True, eq=False)
 class Spillovers:
-    """Which assets help to forecast which."""
+    """Which assets help to forecast which.
+
+    Args:
+        matrix: Lag lengths, with a row for each receiver and a column for each source.
+        min_length: The lag length from which a pair is linked.
+    """
 
     matrix: pd.DataFrame
-    """Lag lengths, with a row for each receiver and a column for each source."""
     min_length: float = 0.5
 
     @property
@@ -141,6 +153,7 @@ class Spillovers:
 
     @property
     def receivers(self) -> list[Any]:
+        """The assets that are fed by more others than they feed, strongest first."""
         return self._positive(-self.table["net"])
 
     @staticmethod
@@ -167,6 +180,9 @@ def spillovers(fit: Fit, horizon: int | None = None, *, min_length: float = 0.5)
 
     Averaging over the grid leaves almost no length at exactly zero; the default links the pairs
     whose length rounds to at least one lag.
+
+    Args:
+        fit: A fit of `LassoVAR`.
     """
     model, horizon = _checked(fit, horizon)
     if not model.joint:
@@ -174,3 +190,6 @@ def spillovers(fit: Fit, horizon: int | None = None, *, min_length: float = 0.5)
     if not (isinstance(min_length, Real) and 0 <= float(min_length) < math.inf):
         raise InputError(f"min_length must be a number of lags from 0 up; got {min_length!r}")
     return Spillovers(lag_lengths(fit, horizon=horizon), float(min_length))
+
+
+explain_exports(__name__)

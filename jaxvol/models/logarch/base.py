@@ -47,6 +47,14 @@ def _length(mask: Array) -> Array:
 
 
 class LogSquareModel(Model):
+    """What the autoregressions of ln r² share.
+
+    Args:
+        lags: The order of the autoregression.
+        floor: r² is raised to this quantile of the window's non-zero squares. 0 replaces exact
+            zeros only, by the smallest of those.
+    """
+
     lags: int = eqx.field(static=True)
     memory: tuple[int, ...] | None = eqx.field(static=True)
     floor: float = eqx.field(static=True)

@@ -45,12 +45,9 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
         estimator: "qml", Gaussian quasi-likelihood; or "tsls", the two-stage least squares of
             Mattera and Otto, which is for replicating them. Its estimates are noisy, they depend
             on the returns' units, and it uses only the days on which no asset is missing.
-        lags: The order of the autoregression.
         memory: Spans such as (1, 5, 22, 66). The means over them of an asset's own x and of its
             neighbours' average replace the lags, with slopes that all assets share.
         rho: A value at which to hold rho; by default it is estimated.
-        floor: r² is raised to this quantile of the window's non-zero squares. 0 replaces exact
-            zeros only, by the smallest of those.
         rebuild_every: In a backtest, the rows after which the next refit builds a new network
             from its own window. By default the first window's is held.
     """

@@ -19,10 +19,7 @@ class LogARCH(LogSquareModel):
     smear = ln mean exp(u). Regressors given as `x_variance` are added to the right-hand side.
 
     Args:
-        lags: The order of the autoregression.
         memory: Spans such as (1, 5, 22, 66). The means of x over them replace the lags.
-        floor: r² is raised to this quantile of the window's non-zero squares. 0 replaces exact
-            zeros only, by the smallest of those.
     """
 
     known_ahead: ClassVar[tuple[str, ...]] = ("x_variance",)

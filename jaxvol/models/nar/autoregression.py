@@ -24,6 +24,9 @@ class AR(Model):
 
     It forecasts the mean return. Every order conditions on the first `lags` returns. The state is
     the latest returns, newest first.
+
+    Args:
+        lags: The largest order that is tried.
     """
 
     lags: int = eqx.field(static=True, default=2)

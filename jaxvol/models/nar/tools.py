@@ -17,6 +17,7 @@ from jaxvol.checks import one_of, probability
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.windows import Inputs
+from jaxvol.docstrings import explained
 from jaxvol.engine.stages import clear_cache
 from jaxvol.engine.tasks import OnWindow
 from jaxvol.errors import InputError
@@ -62,6 +63,9 @@ def networks(
 
     For a backtest, `name` is the model's, and each market's links are those in force on `date`,
     by default the last.
+
+    Args:
+        result: A fit of `NARGARCH`, or a backtest that holds one.
     """
     import networkx as nx
 
@@ -114,6 +118,9 @@ def pair_tests(fit: Fit) -> pd.DataFrame:
     `slope` is that of the target's residual on the source's lagged one, over `days` days.
     `correlation` is between their returns, over the target's `tail_days` extreme days. `link` is
     the resulting sign, or 0.
+
+    Args:
+        fit: A fit of `NARGARCH`.
     """
     from scipy.special import stdtr
 
@@ -138,6 +145,10 @@ def next_openings(fit: Fit, as_of: Any = None) -> pd.DataFrame:
     """`fit.forecast(as_of=as_of)` beside the session that it is for, one row a market.
 
     The columns are the local `date`, the UTC `open` and `close`, the `mean` and the `volatility`.
+
+    Args:
+        fit: A fit of `NARGARCH`.
+        as_of: The moment from which to forecast, as in `Fit.forecast`.
     """
     model = _nar_model(fit, "next_openings")
     forecast, panel = fit.forecast(1, as_of=as_of), fit._data.panel
@@ -160,6 +171,7 @@ def scores(
     estimation window. All models are scored on the same days.
 
     Args:
+        tails: The values of a in `pmse(a)`.
         result: A backtest, a fit, or fits by name. Fits are scored in sample.
         in_sample: For a backtest, score each window on its own days and average over the windows.
         by_year: Give the rows (market, year). A window belongs to the year of its first target.
@@ -247,6 +259,7 @@ def _window_losses(run: Backtest, tails: tuple[float, ...]) -> Losses:
     ]
 
 
+@explained(evaluation.trading_profit)
 def trade(
     run: Backtest,
     name: str,
@@ -262,7 +275,11 @@ def trade(
 
     The rule goes long one unit when the forecast exceeds the 1 - `tail` quantile of the window's
     returns, and short below the `tail` quantile. `markets` picks some of the markets. See
-    `jv.evaluation.trading_profit` for `entry` and `costs`, and for daily figures.
+    `jv.evaluation.trading_profit` for daily figures.
+
+    Args:
+        run: A backtest.
+        name: The model whose forecasts of the mean are traded.
     """
     if not isinstance(run, Backtest):
         raise InputError("jv.nar.trade takes the result of jv.backtest")

@@ -29,6 +29,8 @@ class Filter(NamedTuple):
 class ARMAGARCH(Model):
     """The ARMA(p, q)-GARCH(1, g) with skewed-t errors, p, q, g in {0, 1}, of lowest AIC.
 
+        r_t = mu + ar r_{t-1} + ma e_{t-1} + e_t,    h_t = omega + alpha e_{t-1}^2 + beta h_{t-1}
+
     It forecasts the mean return. Every order conditions on the first return, so that the eight
     likelihoods cover the same days. A term that the chosen order lacks is reported as 0.
     """

@@ -16,9 +16,14 @@ from jaxvol.models.nar.spillover import SpilloverModel, or_zero
 class VARGARCH(SpilloverModel):
     """A vector autoregression with a constant on r / sigma, where sigma is `ARMAGARCH`'s.
 
+        E r_j = sigma_j (constant + sum_k sum_h lag[k,h] (r_h / sigma_h)(lag k))
+
     It forecasts the mean return from whole earlier days and needs no hours. Each market's equation
     runs on its own days and takes its own order, in 0..`lags`, by AIC. Lag k of a market is its
     k-th latest return in an earlier row.
+
+    Args:
+        lags: The largest order that is tried.
     """
 
     def timetable(self, panel: Panel, schedule: Schedule) -> Timetable:

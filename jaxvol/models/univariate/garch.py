@@ -20,7 +20,7 @@ from jaxvol.models.univariate.lagged import LaggedModel
 class GARCH(LaggedModel):
     """h_t = omega + sum_{i<=p} alpha_i e_{t-i}^2 + sum_{j<=q} beta_j h_{t-j} (Bollerslev, 1986).
 
-    omega > 0; alpha, beta >= 0; persistence <= 1. `VarianceModel` describes the other arguments.
+    omega > 0; alpha, beta >= 0; persistence <= 1.
     """
 
     linear: ClassVar[bool] = True
@@ -73,7 +73,10 @@ class GARCH(LaggedModel):
 
 
 class GJR(GARCH):
-    """GARCH + sum_i gamma_i e_{t-i}^2 1[e_{t-i} < 0] (Glosten, Jagannathan and Runkle, 1993).
+    """GARCH in which a fall counts for more (Glosten, Jagannathan and Runkle, 1993).
+
+        h_t = omega + sum_{i<=p} (alpha_i + gamma_i 1[e_{t-i} < 0]) e_{t-i}^2
+              + sum_{j<=q} beta_j h_{t-j}
 
     alpha + gamma >= 0. Persistence weights gamma by E[z^2 1(z < 0)], which is 1/2 unless the
     distribution is skewed.
@@ -96,7 +99,11 @@ class GJR(GARCH):
 
 
 class EWMA(VarianceModel):
-    """h_t = decay h_{t-1} + (1 - decay) e_{t-1}^2, as in RiskMetrics. `decay=None` fits it."""
+    """h_t = decay h_{t-1} + (1 - decay) e_{t-1}^2, as in RiskMetrics.
+
+    Args:
+        decay: The weight of yesterday's variance, between 0 and 1. None estimates it.
+    """
 
     decay: float | None = eqx.field(static=True, default=0.94)
 

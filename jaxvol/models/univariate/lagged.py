@@ -27,6 +27,10 @@ class LaggedModel(VarianceModel):
     """The state is what past days already contribute to today's level, tomorrow's and so on.
 
     That takes max(p, q) numbers rather than p + q, and as few derivatives to carry.
+
+    Args:
+        p: The lags of the shocks, at least 1.
+        q: The lags of the variance; 0 for none.
     """
 
     p: int = eqx.field(static=True, default=1)

@@ -31,11 +31,16 @@ from jaxvol.solvers.status import has_estimate
 
 
 class Select(SideBySide, Model):
-    """Fit every candidate, and use the one with the lowest "aic" or "bic".
+    """Fit every candidate, and use the one with the lowest information criterion.
+
+        aic = 2 k - 2 loglik,    bic = k ln n - 2 loglik,    for k parameters and n observations
 
     The parameter table shows the winner's estimates, and its position in `candidates` as `choice`.
-    Candidates with different AR orders are compared on the rows that all of them explain. The
-    default candidates are GARCH and GJR, each with normal and t errors.
+    Candidates with different AR orders are compared on the rows that all of them explain.
+
+    Args:
+        candidates: Variance models; by default GARCH and GJR, each with normal and t errors.
+        criterion: "aic" or "bic".
     """
 
     candidates: tuple[VarianceModel, ...] = eqx.field(static=True)
@@ -70,7 +75,13 @@ class Select(SideBySide, Model):
     def grid(
         cls, model: VarianceModel, criterion: str = "bic", **values: Sequence[Any]
     ) -> "Select":
-        """Each combination of arguments, as in `grid(GARCH(), p=(1, 2), dist=("t", "ged"))`."""
+        """Each combination of arguments, as in `grid(GARCH(), p=(1, 2), dist=("t", "ged"))`.
+
+        Args:
+            model: The model whose arguments are varied.
+            criterion: "aic" or "bic".
+            values: For each argument to vary, the values to try.
+        """
         combinations = (
             dict(zip(values, x, strict=True)) for x in itertools.product(*values.values())
         )

@@ -22,7 +22,12 @@ def residual_diagnostics(
 ) -> np.ndarray:
     """Standardised residuals, their normal quantile plot, and the autocorrelations of z and z².
 
-    `ax` and the result hold four axes.
+    The result holds four axes.
+
+    Args:
+        residuals: Dates x assets, or one series, as `fit.std_residuals`.
+        lags: The largest lag that is drawn.
+        ax: Four matplotlib axes to draw on; by default those of a new figure.
     """
     z = _series(residuals, asset, "residuals", lags)
     axes = four_axes(ax)
@@ -43,7 +48,11 @@ def stylized_facts(
 ) -> np.ndarray:
     """Returns, their heavy tails, the memory in their size, and the leverage effect.
 
-    `ax` and the result hold four axes.
+    The result holds four axes.
+
+    Args:
+        lags: The largest lag that is drawn.
+        ax: Four matplotlib axes to draw on; by default those of a new figure.
     """
     r = _series(returns, asset, "returns", lags)
     axes = four_axes(ax)

@@ -23,7 +23,12 @@ _MOST_ARROWS = 300
 def covariance(
     matrix: pd.DataFrame, *, correlation: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
-    """A heat map of one matrix, as `forecast.covariance.loc[1]`, or of its correlations."""
+    """A heat map of one matrix, as `forecast.covariance.loc[1]`, or of its correlations.
+
+    Args:
+        matrix: Assets x assets.
+        correlation: Scale it to a unit diagonal.
+    """
     table = square(matrix, "matrix")
     values = table.to_numpy()
     if correlation:
