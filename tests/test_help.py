@@ -86,9 +86,7 @@ def test_texts_are_added_in_order_and_before_the_example():
 
     function.__module__ = "jaxvol.checks"
     assert unexplained(function) == ["a", "c", "e"]
-    expected = (
-        "Summary.\n\nArgs:\n    a, c: Shared.\n    b: Own,\n        on two lines.\n\n>>> 1"
-    )
+    expected = "Summary.\n\nArgs:\n    a, c: Shared.\n    b: Own,\n        on two lines.\n\n>>> 1"
     assert explained(source)(function).__doc__ == expected
     assert unexplained(function) == ["e"]
 

@@ -1,9 +1,11 @@
 """Refit models on moving windows and forecast out of sample."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxvol.api.arguments import check_model, make_options, warn_about_lanes
 from jaxvol.api.fit import fit
@@ -15,40 +17,44 @@ from jaxvol.core.estimator import observed_cells
 from jaxvol.core.panel import Schedule
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import check_steering
+from jaxvol.data.tables import TableLike
 from jaxvol.docstrings import explained
-from jaxvol.engine.devices import Compute
+from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.inputs import Dataset, build_dataset, used_inputs
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
-from jaxvol.solvers.minimize import Loss
+from jaxvol.solvers.minimize import Loss, Optimizer
 from jaxvol.store.run_folder import RunFolder
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @explained(fit)
 def backtest(
     models: Mapping[str, Model] | Sequence[Model] | Model,
-    returns: Any = None,
+    returns: TableLike | None = None,
     *,
     window: int,
     refit_every: int = 1,
     horizons: Sequence[int] = (1,),
     expanding: bool = False,
     out: str | os.PathLike[str] | None = None,
-    realized: Any = None,
-    x_mean: Any = None,
-    x_variance: Any = None,
-    memberships: Any = None,
+    realized: TableLike | None = None,
+    x_mean: TableLike | None = None,
+    x_variance: TableLike | None = None,
+    memberships: TableLike | None = None,
     loss: Loss = None,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
     paths: int = 1000,
     seed: int = 0,
-    device: Any = None,
+    device: Device = None,
     dtype: str = "float64",
     block_size: int | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> Backtest:
     """Forecast every row from `window` on, each from the rows before it alone.

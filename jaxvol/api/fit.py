@@ -1,7 +1,9 @@
 """Fit a model to every column of a panel."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxvol.api.arguments import (
     check_model,
@@ -13,31 +15,35 @@ from jaxvol.api.plausibility import probed
 from jaxvol.core.panel import Schedule
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import check_steering
+from jaxvol.data.tables import TableLike
 from jaxvol.engine import run as engine
-from jaxvol.engine.devices import Compute
+from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.inputs import build_dataset, used_inputs
 from jaxvol.errors import InputError
-from jaxvol.solvers.minimize import Loss
+from jaxvol.solvers.minimize import Loss, Optimizer
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def fit(
     model: Model,
-    returns: Any = None,
+    returns: TableLike | None = None,
     *,
-    realized: Any = None,
-    x_mean: Any = None,
-    x_variance: Any = None,
-    memberships: Any = None,
+    realized: TableLike | None = None,
+    x_mean: TableLike | None = None,
+    x_variance: TableLike | None = None,
+    memberships: TableLike | None = None,
     horizons: Sequence[int] = (1,),
     loss: Loss = None,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
-    device: Any = None,
+    device: Device = None,
     dtype: str = "float64",
     block_size: int | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Estimate a model on all the rows of every asset.

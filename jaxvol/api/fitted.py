@@ -1,14 +1,17 @@
 """The result of a fit: estimates, inference, fitted values and forecasts."""
 
+from __future__ import annotations
+
 import functools
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxvol import evaluation
 from jaxvol.api.arguments import (
@@ -29,7 +32,7 @@ from jaxvol.core.released import ReleasedHooks
 from jaxvol.core.sandwich import COVARIANCE_KINDS
 from jaxvol.core.windows import Inputs
 from jaxvol.data.plausibility import about_origins
-from jaxvol.data.tables import as_table, like_input
+from jaxvol.data.tables import Moment, TableLike, as_table, like_input
 from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
@@ -118,7 +121,7 @@ class Fit:
         """The parameters that a joint model's assets share."""
         return self._tables(self._solution.params)[1]
 
-    def core_params(self, asset: Any = None) -> Params:
+    def core_params(self, asset: Hashable | None = None) -> Params:
         """The pytree that `model.filter` takes: one asset's, a joint model's, or all stacked.
 
         Args:
@@ -166,7 +169,7 @@ class Fit:
         task = tasks.StandardErrors(self._options.loss, self._options.horizons)
         return self._estimates.apply(task)
 
-    def std_errors(self, kind: str = "robust", *, common: bool = False) -> Any:
+    def std_errors(self, kind: str = "robust", *, common: bool = False) -> pd.DataFrame | pd.Series:
         """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
 
         Args:
@@ -211,7 +214,7 @@ class Fit:
         """The variance to which forecasts revert."""
         return self.describe("long_run_variance")
 
-    def apply(self, function: Callable[[Model, Params, jax.Array, Inputs], Any]) -> Any:
+    def apply(self, function: Callable[[Model, Params, jax.Array, Inputs], PyTree]) -> PyTree:
         """Call a JAX `function(model, params, y, inputs)` on each lane's estimation window.
 
         The results are NumPy arrays, stacked by asset unless the model is joint.
@@ -244,7 +247,7 @@ class Fit:
     def _usual_paths(self) -> dict[str, np.ndarray]:
         return self._paths("variance", "mean")
 
-    def fitted(self, target: str = "variance") -> Any:
+    def fitted(self, target: str = "variance") -> pd.DataFrame | pd.Series:
         """The one-step forecast of each row, such as "variance", "mean" or "covariance".
 
         Args:
@@ -334,9 +337,9 @@ class Fit:
         method: str = "auto",
         paths: int = 10_000,
         seed: int = 0,
-        x_mean: Any = None,
-        x_variance: Any = None,
-        as_of: Any = None,
+        x_mean: TableLike | None = None,
+        x_variance: TableLike | None = None,
+        as_of: Moment | None = None,
     ) -> Forecast:
         """Forecast 1..`horizon` steps past the last row; by default the fit's longest horizon.
 
@@ -390,7 +393,12 @@ class Fit:
         return Forecast(estimates, self._data.last_observed(observed), request, ahead)
 
     def simulate(
-        self, n: int, *, seed: int = 0, x_mean: Any = None, x_variance: Any = None
+        self,
+        n: int,
+        *,
+        seed: int = 0,
+        x_mean: TableLike | None = None,
+        x_variance: TableLike | None = None,
     ) -> pd.DataFrame:
         """Draw n new rows from the fitted process. Per-asset models draw independently.
 
@@ -406,12 +414,12 @@ class Fit:
 
     def update(
         self,
-        new_rows: Any = None,
+        new_rows: TableLike | None = None,
         *,
-        realized: Any = None,
-        x_mean: Any = None,
-        x_variance: Any = None,
-        memberships: Any = None,
+        realized: TableLike | None = None,
+        x_mean: TableLike | None = None,
+        x_variance: TableLike | None = None,
+        memberships: TableLike | None = None,
     ) -> "Fit":
         """Run the filter on through new rows. Estimates and their statistics stay as they are.
 

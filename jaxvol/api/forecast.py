@@ -2,7 +2,8 @@
 
 import dataclasses
 import html
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,7 @@ from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
 
-if TYPE_CHECKING:
-    from collections.abc import Mapping
-
+Weights: TypeAlias = Mapping | pd.Series | Sequence[float] | np.ndarray | None
 RISK_METHODS = ("parametric", "historical")
 
 
@@ -70,7 +69,7 @@ class Forecast:
         estimates: Estimates,
         assets: pd.Series | pd.Index,
         request: Request,
-        ahead: "Mapping[str, np.ndarray]",
+        ahead: Mapping[str, np.ndarray],
     ) -> None:
         self._estimates, self._request, self._ahead = estimates, request, ahead
         self._as_of = assets if isinstance(assets, pd.Series) else pd.Series(pd.NaT, assets)
@@ -102,7 +101,7 @@ class Forecast:
         """The date of each asset's last observation, from which its horizons count."""
         return self._as_of.copy()
 
-    def target(self, name: str) -> Any:
+    def target(self, name: str) -> pd.DataFrame | pd.Series:
         """Any target that the model offers. Matrices are indexed by (horizon, asset).
 
         Args:
@@ -160,8 +159,8 @@ class Forecast:
         return self._array("paths")
 
     def value_at_risk(
-        self, level: float = 0.01, *, cumulative: bool = False, weights: Any = None
-    ) -> Any:
+        self, level: float = 0.01, *, cumulative: bool = False, weights: Weights = None
+    ) -> pd.DataFrame | pd.Series:
         """The loss, as a positive number, that is exceeded with probability `level`.
 
         It scales the shocks' own quantile by the forecast volatility, which is exact one step
@@ -171,8 +170,8 @@ class Forecast:
         return self._risk(level, cumulative, weights)[0]
 
     def expected_shortfall(
-        self, level: float = 0.025, *, cumulative: bool = False, weights: Any = None
-    ) -> Any:
+        self, level: float = 0.025, *, cumulative: bool = False, weights: Weights = None
+    ) -> pd.DataFrame | pd.Series:
         """The mean loss beyond the value at risk, by the same method."""
         return self._risk(level, cumulative, weights)[1]
 

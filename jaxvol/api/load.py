@@ -10,7 +10,7 @@ from jaxvol.api.rolled import Rolled
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.panel import Schedule
 from jaxvol.engine.arrays import read_arrays, unpack_result
-from jaxvol.engine.devices import Compute
+from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss, Options
@@ -23,7 +23,9 @@ def _unsaved_loss(*_: Any) -> Any:
     raise InputError("this fit used a loss function, which is not saved; pass it to jv.load(loss=)")
 
 
-def load(path: str | os.PathLike[str], *, loss: Loss = None, device: Any = None) -> Any:
+def load(
+    path: str | os.PathLike[str], *, loss: Loss = None, device: Device = None
+) -> Fit | Backtest:
     """Open the folder of a `Fit` or a `Backtest`. A model of one's own must be defined first.
 
     Args:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol import evaluation
 from jaxvol.api import covariances
 from jaxvol.api.arguments import status_labels
-from jaxvol.api.forecast import RISK_METHODS
+from jaxvol.api.forecast import RISK_METHODS, Weights
 from jaxvol.api.rolled import Rolled
 from jaxvol.checks import one_of, probability, tail_level
 from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS
@@ -181,8 +181,8 @@ class Records:
         horizon: int = 1,
         *,
         method: str = "parametric",
-        weights: Any = None,
-    ) -> Any:
+        weights: Weights = None,
+    ) -> pd.DataFrame | pd.Series:
         """The one-day loss, as a positive number, that is exceeded with probability `level`.
 
         It scales a quantile of the shocks by the forecast volatility.
@@ -196,8 +196,8 @@ class Records:
         horizon: int = 1,
         *,
         method: str = "parametric",
-        weights: Any = None,
-    ) -> Any:
+        weights: Weights = None,
+    ) -> pd.DataFrame | pd.Series:
         """The mean loss beyond the value at risk."""
         return self._risk(name, level, horizon, method, weights)[1]
 
@@ -207,7 +207,7 @@ class Records:
         level: float = 0.01,
         *,
         method: str = "parametric",
-        weights: Any = None,
+        weights: Weights = None,
         draws: int = DRAWS,
         seed: int = 0,
     ) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -16,11 +16,12 @@ from jaxvol.checks import Function, older_name, one_of
 from jaxvol.core.derived import STANDARD_TARGETS, offered_targets
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
+from jaxvol.evaluation.losses import DailyLoss
 from jaxvol.solvers.status import has_estimate
 from jaxvol.store.run_folder import RunFolder
 
 Names = Sequence[str] | None
-Loss = str | Callable[..., Any]
+Loss = str | DailyLoss
 
 _FEWEST_DAYS_TO_TEST = 10
 
@@ -428,7 +429,7 @@ class Backtest(Records):
         path: str | os.PathLike[str] = "report.html",
         *,
         title: str = "Volatility backtest",
-        assets: Any = None,
+        assets: Hashable | Sequence[Hashable] | None = None,
         losses: Mapping[str, str] | None = None,
         level: float = 0.01,
     ) -> Path:

@@ -1,6 +1,7 @@
 """What only some models can do. A model takes one up by listing it among its bases."""
 
 import dataclasses
+import datetime
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -25,7 +26,7 @@ class Direct:
 class Clocked:
     """It works in clock time, so `Fit.forecast` takes `as_of=`."""
 
-    def known_at(self, panel: Panel, time: Any) -> Panel:
+    def known_at(self, panel: Panel, time: str | datetime.date | np.datetime64) -> Panel:
         """The unprepared panel as it stood at `time`.
 
         Args:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxvol.core.estimator import Estimator
 from jaxvol.core.params import Params
@@ -37,7 +37,7 @@ class Request:
     level: float = 0.01
     floor: float = 0.01
 
-    def pick(self, every_step: Array) -> Array:
+    def pick(self, every_step: Float[Array, "steps ..."]) -> Float[Array, "horizons ..."]:
         """The requested rows of `every_step`, which holds steps 1, 2, ..., max(horizons)."""
         return jnp.stack([every_step[horizon - 1] for horizon in self.horizons])
 
@@ -52,12 +52,12 @@ class Dynamics(Estimator):
     """The values of `Request.method` that it honours, besides 'auto'."""
 
     @abc.abstractmethod
-    def begin(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+    def begin(self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs) -> PyTree:
         """The state before the first row of the estimation window `y`."""
 
     @abc.abstractmethod
     def advance(
-        self, params: Params, state: PyTree, y: Array, row: Inputs
+        self, params: Params, state: PyTree, y: Float[Array, "*assets"], row: Inputs
     ) -> tuple[PyTree, dict[str, Array]]:
         """Take in one row. Also report what was forecast for it: 'variance', 'mean' and so on.
 
@@ -68,7 +68,7 @@ class Dynamics(Estimator):
     @abc.abstractmethod
     def forecast(
         self, params: Params, state: PyTree, request: Request, ahead: Inputs
-    ) -> dict[str, Array]:
+    ) -> dict[str, Float[Array, "horizons ..."]]:
         """Each target, with one leading entry for each requested horizon.
 
         Args:
@@ -86,13 +86,13 @@ class Dynamics(Estimator):
         """The first rows of a window, on which the likelihood only conditions."""
         return 0
 
-    def condition(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+    def condition(self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs) -> PyTree:
         """The state after the estimation window. Override it where there is a short cut."""
         return self.run(params, self.begin(params, y, inputs), y, inputs)[0]
 
     def run(
-        self, params: Params, state: PyTree, y: Array, inputs: Inputs
-    ) -> tuple[PyTree, dict[str, Array]]:
+        self, params: Params, state: PyTree, y: Float[Array, "rows *assets"], inputs: Inputs
+    ) -> tuple[PyTree, dict[str, Float[Array, "rows ..."]]]:
         """`advance` through many rows. A row without any observation leaves the state alone."""
         series, constants = self.split(inputs)
 
@@ -102,7 +102,7 @@ class Dynamics(Estimator):
         return lax.scan(step, state, (y, series))
 
     def advance_if_observed(
-        self, params: Params, state: PyTree, y: Array, row: Inputs
+        self, params: Params, state: PyTree, y: Float[Array, "*assets"], row: Inputs
     ) -> tuple[PyTree, dict[str, Array]]:
         """`advance`, but a row without any observation leaves the state alone.
 

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel, Schedule
@@ -36,9 +36,9 @@ class Solution(NamedTuple):
     """
 
     params: Params
-    status: Array
-    loglik: Array
-    steps: Array
+    status: Int[Array, "*lanes"]
+    loglik: Float[Array, "*lanes"]
+    steps: Int[Array, "*lanes"]
 
 
 @explained()
@@ -72,7 +72,7 @@ class Estimator(eqx.Module):
 
     @abc.abstractmethod
     def estimate(
-        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+        self, y: Float[Array, "rows *assets"], inputs: Inputs, options: Options, warm: PyTree = None
     ) -> tuple[Solution, PyTree]:
         """Fit one window, and say what to carry to the next as `warm` (None for nothing).
 
@@ -92,7 +92,7 @@ class Estimator(eqx.Module):
         """
         return 8 * 16 * rows * assets
 
-    def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
+    def cold_start(self, y: Float[Array, "rows *assets"], inputs: Inputs) -> PyTree:
         """The `warm` of the first window of a chain."""
         return None
 
@@ -130,13 +130,13 @@ class SideBySide(Estimator):
         return self.estimate_together(windows, options)
 
     def estimate(
-        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+        self, y: Float[Array, "rows *assets"], inputs: Inputs, options: Options, warm: PyTree = None
     ) -> tuple[Solution, PyTree]:
         found = self.estimate_together(Windows.single(y, *self.split(inputs)), options)
         return jax.tree.map(lambda x: x[0], found), warm
 
 
-def observed_cells(model: Estimator, panel: Panel) -> np.ndarray:
+def observed_cells(model: Estimator, panel: Panel) -> Bool[np.ndarray, "rows assets"]:
     first = model.requires[0]
     return ~np.isnan(panel.returns if first == "returns" else panel.series[first])
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+Numbers = float | Sequence[float] | np.ndarray
+
 
 @jax.tree_util.register_pytree_with_keys_class
 class Params(Mapping[str, Any]):
@@ -90,8 +92,8 @@ class Parameter:
 
     name: str
     start: Any
-    lower: Any = -math.inf
-    upper: Any = math.inf
+    lower: Numbers = -math.inf
+    upper: Numbers = math.inf
     size: int | None = None
     units: float = 0
     reciprocal: bool = False

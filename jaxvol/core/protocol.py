@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxvol.core.dynamics import Dynamics
 from jaxvol.core.estimator import Estimator
@@ -35,11 +35,11 @@ class Filtered(NamedTuple):
         paths: Everything that `advance` reports, by name.
     """
 
-    variance: Array
-    mean: Array
-    residuals: Array
+    variance: Float[Array, "rows *assets"]
+    mean: Float[Array, "rows *assets"]
+    residuals: Float[Array, "rows *assets"]
     state: PyTree
-    paths: dict[str, Array]
+    paths: dict[str, Float[Array, "rows ..."]]
 
 
 @explained(Estimator)
@@ -152,7 +152,7 @@ class Model(Dynamics):
         """
         return []
 
-    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+    def count_parameters(self, params: Params, panel: Panel) -> Int[np.ndarray, " lanes"]:
         """How many parameters each lane estimated, for information criteria.
 
         Args:
@@ -162,7 +162,7 @@ class Model(Dynamics):
         count = len(own) * (len(panel.assets) if self.joint else 1) + len(common)
         return np.full(len(jax.tree.leaves(params)[0]), count)
 
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
+    def tail(self, params: Params, level: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         """The `level` quantile of a standardised shock and the mean below it, for each lane.
 
         Args:
@@ -174,18 +174,22 @@ class Model(Dynamics):
     # On the device, one lane at a time.
 
     def std_errors(
-        self, params: Params, y: Array, inputs: Inputs, options: Options
+        self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs, options: Options
     ) -> dict[str, Params]:
         """Standard errors by kind ('robust', 'hessian', 'opg'), laid out like the parameters."""
         return {}
 
-    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+    def properties(
+        self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs
+    ) -> dict[str, Float[Array, "*assets"]]:
         """Figures that describe a fit, such as its persistence: scalars, or one for each asset."""
         return {}
 
     # For users of the core.
 
-    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+    def window(
+        self, y: Float[Array, "rows *assets"], inputs: Inputs | None
+    ) -> tuple[Float[Array, "rows *assets"], Inputs, Int[Array, " rows"] | None]:
         """Arrays in the engine's form. Also the order in which rows were put to close gaps.
 
         Args:
@@ -219,7 +223,9 @@ class Model(Dynamics):
         series = {name: blank(x, series["mask"]) for name, x in series.items()}
         return y, {**series, **constants}, order
 
-    def filter(self, params: Params, y: Array, inputs: Inputs | None = None) -> Filtered:
+    def filter(
+        self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs | None = None
+    ) -> Filtered:
         """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows.
 
         Args:
@@ -229,7 +235,11 @@ class Model(Dynamics):
         return self.filter_by(self.run, params, y, inputs)
 
     def filter_by(
-        self, run: Callable[..., Any], params: Params, y: Array, inputs: Inputs | None
+        self,
+        run: Callable[..., tuple[PyTree, dict[str, Array]]],
+        params: Params,
+        y: Float[Array, "rows *assets"],
+        inputs: Inputs | None,
     ) -> Filtered:
         """`filter`, through another pass over the rows.
 
@@ -247,8 +257,13 @@ class Model(Dynamics):
         return Filtered(paths["variance"], paths["mean"], paths["residuals"], state, paths)
 
     def loss(
-        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
-    ) -> Array:
+        self,
+        params: Params,
+        y: Float[Array, "rows *assets"],
+        inputs: Inputs | None = None,
+        *,
+        loss: Loss = None,
+    ) -> Float[Array, ""]:
         """The mean loss of an observation: by default, its negative log-likelihood.
 
         Args:
@@ -257,7 +272,9 @@ class Model(Dynamics):
         """
         raise NotImplementedError(f"{type(self).__name__} has no loss")
 
-    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+    def simulate(
+        self, params: Params, key: PRNGKeyArray, n: int, inputs: Inputs | None = None
+    ) -> Float[Array, "n *assets"]:
         """Draw n rows of data.
 
         Args:
@@ -266,8 +283,14 @@ class Model(Dynamics):
         raise NotImplementedError(f"{type(self).__name__} cannot simulate")
 
     def simulate_like(
-        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
-    ) -> Array:
+        self,
+        params: Params,
+        key: PRNGKeyArray,
+        n: int,
+        inputs: Inputs,
+        y: Float[Array, "rows *assets"],
+        window: Inputs,
+    ) -> Float[Array, "n *assets"]:
         """`simulate` for a fit. Override it to take levels or targets from the fit's window.
 
         Args:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
+from jaxtyping import Float
 
 from jaxvol.backends import programs
 from jaxvol.core.estimator import Solution
@@ -17,17 +17,17 @@ from jaxvol.core.own_loss import loss_notices
 from jaxvol.core.protocol import Model, check_mask
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError, warn
-from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.minimize import Loss, Optimizer, Options
 from jaxvol.solvers.status import Status, has_estimate
 
 
 def solve(
     model: Model,
-    y: Array,
+    y: Float[Array | np.ndarray, "rows *assets"],
     inputs: Inputs | None = None,
     *,
     loss: Loss = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     horizons: tuple[int, ...] = (1,),
     tolerance: float | None = None,
     max_steps: int | None = None,

@@ -123,7 +123,10 @@ class Windows:
         return in_batches(one, len(self), self.chains.real, self.spread.batch)
 
     def in_chains(
-        self, estimate: Callable[..., Any], cold_start: Callable[..., Any], *arguments: PyTree
+        self,
+        estimate: Callable[..., tuple[PyTree, PyTree]],
+        cold_start: Callable[[Array, Inputs], PyTree],
+        *arguments: PyTree,
     ) -> PyTree:
         """Like `map`, for `result, warm = estimate(y, inputs, warm, *arguments)`.
 

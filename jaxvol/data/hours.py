@@ -31,6 +31,7 @@ from jaxvol.data.exchanges import (
 from jaxvol.data.labels import dates_of
 from jaxvol.data.names import printable
 from jaxvol.data.reader.request import is_time_zone
+from jaxvol.data.tables import Moment
 from jaxvol.errors import InputError, name_some, warn
 
 Hours = Mapping[Any, tuple[str, str, str] | str]
@@ -94,7 +95,7 @@ def session_times(table: pd.DataFrame, hours: Hours | None = None) -> SessionTim
 
 
 def next_openings(
-    markets: pd.DataFrame | Iterable[Hashable], after: Any, hours: Hours | None = None
+    markets: pd.DataFrame | Iterable[Hashable], after: Moment, hours: Hours | None = None
 ) -> pd.DataFrame:
     """Each market's first session that opens at or after a time (UTC, unless it names a zone).
 

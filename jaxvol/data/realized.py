@@ -16,7 +16,7 @@ from jaxvol.data.hours import time_of_day
 from jaxvol.data.labels import dated, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.returns import check_prices
-from jaxvol.data.tables import as_table, like_input
+from jaxvol.data.tables import Table, TableLike, as_table, like_input
 from jaxvol.errors import InputError, name_some, warn
 
 # Adjusted prices are rounded one by one, which can leave a close a hair above its high.
@@ -29,12 +29,12 @@ _LONGEST_LULL = 3
 
 
 def realized_variance(
-    prices: Any,
+    prices: TableLike,
     interval: str | datetime.timedelta | None = "5min",
     *,
     overnight: bool = False,
     day_start: str | datetime.time = "00:00",
-) -> Any:
+) -> Table:
     """Each day's sum of squared intraday log returns (Andersen and Bollerslev, 1998).
 
     Prices are sampled at the day's first trade, and then as the last trade at or before each
@@ -103,19 +103,19 @@ def _sum_squares(*ticks: np.ndarray, n_days: int, overnight: bool) -> np.ndarray
     return np.where(measured, sums, np.nan)
 
 
-def parkinson(high: Any, low: Any) -> Any:
+def parkinson(high: TableLike, low: TableLike) -> Table:
     """Parkinson's (1980) variance of the trading day: ln(H/L)² / (4 ln 2). It assumes no drift."""
     logs = _log_bars(high=high, low=low)
     return like_input((logs["high"] - logs["low"]) ** 2 / (4 * np.log(2)), high)
 
 
-def garman_klass(open: Any, high: Any, low: Any, close: Any) -> Any:
+def garman_klass(open: TableLike, high: TableLike, low: TableLike, close: TableLike) -> Table:
     """Garman and Klass's (1980) variance: ½ ln(H/L)² - (2 ln 2 - 1) ln(C/O)², with no drift."""
     o, h, lo, c = _log_bars(open=open, high=high, low=low, close=close).values()
     return like_input(0.5 * (h - lo) ** 2 - (2 * np.log(2) - 1) * (c - o) ** 2, open)
 
 
-def rogers_satchell(open: Any, high: Any, low: Any, close: Any) -> Any:
+def rogers_satchell(open: TableLike, high: TableLike, low: TableLike, close: TableLike) -> Table:
     """Rogers and Satchell's (1991) variance: ln(H/C) ln(H/O) + ln(L/C) ln(L/O), for any drift.
 
     It is zero on a day that opens at one end of its range and closes at the other.
@@ -178,8 +178,12 @@ def _widened(logs: dict[str, pd.DataFrame]) -> tuple[pd.DataFrame, pd.DataFrame]
 
 @older_name("min_days", "min_observations")
 def aggregate(
-    daily: Any, period: Literal["week", "month"], *, min_observations: int = 1, min_days: int = 1
-) -> Any:
+    daily: TableLike,
+    period: Literal["week", "month"],
+    *,
+    min_observations: int = 1,
+    min_days: int = 1,
+) -> Table:
     """Sum daily variances, or log returns, over each week or month.
 
     Each sum is dated by its period's last calendar day (Friday, for a week), so it never precedes

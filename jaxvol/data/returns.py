@@ -1,7 +1,7 @@
 """Turn prices into returns, and tell the two apart."""
 
 from collections.abc import Hashable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
-from jaxvol.data.tables import as_table, finite_table, like_input
+from jaxvol.data.tables import Table, TableLike, as_table, finite_table, like_input
 from jaxvol.errors import InputError
 
 Kind = Literal["prices", "returns", "levels", "unclear"]
@@ -50,7 +50,7 @@ def check_prices(prices: pd.DataFrame, what: str = "price") -> None:
         )
 
 
-def log_returns(prices: Any) -> Any:
+def log_returns(prices: TableLike) -> Table:
     """Decimal log returns of a DataFrame, Series or array of prices, in the same form.
 
     Each asset's return runs from its own previous price, so a holiday leaves one empty cell and
@@ -68,7 +68,7 @@ def log_returns(prices: Any) -> Any:
     return like_input(_changes(np.log(table)), prices)
 
 
-def differences(levels: Any) -> Any:
+def differences(levels: TableLike) -> Table:
     """The changes in rates, spreads or other levels that may be negative, in their own units.
 
     Rows and gaps are treated as in `log_returns`.

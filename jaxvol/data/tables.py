@@ -1,6 +1,8 @@
 """The one door for a caller's data: any container becomes a checked table of dates x assets."""
 
-from typing import Any
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,17 @@ from jaxvol.data.containers import as_pandas, date_columns
 from jaxvol.data.labels import dates_of, row_name
 from jaxvol.data.names import printable
 from jaxvol.errors import InputError, name_some
+
+
+class SupportsArray(Protocol):
+    """A JAX array, or a table of Polars, Arrow or xarray."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Table: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
+TableLike: TypeAlias = Table | SupportsArray | Sequence | Mapping
+Moment: TypeAlias = str | datetime.date | np.datetime64
 
 
 def as_table(data: Any, what: str, ticks: bool = False) -> pd.DataFrame:

@@ -1,8 +1,9 @@
 """Where and in what precision the work is done."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ _INSTALL_HINTS = {
     "gpu": "install jaxvol with its cuda extra, pip install '.[cuda]' or '.[cuda12]', on a "
     "machine with an NVIDIA GPU, or choose device='cpu' (--device cpu)"
 }
+
+Device: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,17 @@
 """Checking and aligning the dates x assets tables that every evaluation function takes."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.labels import dates_of
+from jaxvol.data.tables import Table as Table
 from jaxvol.data.tables import finite_table
 from jaxvol.errors import InputError, name_some, warn
 
-Table: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
 Models = Mapping[Any, Table]
 
 # Two losses closer than this, relative to their size, differ by rounding alone.

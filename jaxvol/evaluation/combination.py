@@ -1,7 +1,7 @@
 """Forecast combinations whose weights use only the errors known at each origin."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ class Combination:
     """
 
     forecast: pd.DataFrame | pd.Series
-    weights: dict[Any, pd.DataFrame | pd.Series]
+    weights: dict[Hashable, pd.DataFrame | pd.Series]
     constant: pd.DataFrame | pd.Series
 
 

@@ -7,6 +7,7 @@ Shared arguments:
     average: An older spelling: `average=True` is `by_asset=False`.
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,7 @@ def clark_west(
 
 def compare(
     losses: Models,
-    benchmark: Any,
+    benchmark: Hashable,
     *,
     horizon: int = 1,
     lags: int | None = None,

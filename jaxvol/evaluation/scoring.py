@@ -68,7 +68,7 @@ def daily_losses(
     *,
     horizon: int = 1,
     **options: Any,
-) -> Any:
+) -> pd.DataFrame | pd.Series | dict[str, pd.DataFrame | pd.Series]:
     """The loss on each date and asset: a table for one forecast, a dict of them for a dict.
 
     A cell is NaN unless it has an outcome and a forecast from every model. "rmse" and "rmsfe"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from .base import Network, label_order, locate, plain_label, quoted
 
 if TYPE_CHECKING:
     import networkx as nx
+
+Edges: TypeAlias = Iterable[Sequence[Hashable]] | pd.DataFrame
+NetworkLike: TypeAlias = "Network | nx.Graph | np.ndarray | Edges"
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +72,7 @@ class FixedNetwork(Network):
         return matrix[np.ix_(chosen, chosen)]
 
 
-def as_network(network: Any) -> Network:
+def as_network(network: NetworkLike) -> Network:
     """A rule as it is; a networkx graph, labelled matrix or edge list as a `FixedNetwork`.
 
     An edge list is read as undirected; see `from_edges`. A square array has the labels 0..n-1.
@@ -117,7 +120,7 @@ def from_networkx(graph: "nx.Graph", *, weight: str | None = "weight") -> FixedN
 
 
 def from_edges(
-    edges: Iterable[Sequence[Any]] | pd.DataFrame,
+    edges: Edges,
     *,
     directed: bool = False,
     nodes: Iterable[Hashable] | None = None,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxvol.data.labels import dates_of
 from jaxvol.errors import InputError
+from jaxvol.networks.graphs import NetworkLike
 
 from ._frames import return_table
 from .features import DistanceTable
@@ -36,7 +37,7 @@ def distances(returns: pd.DataFrame, distance: Distance = "euclidean") -> pd.Dat
 
 
 def weight_matrix(
-    network: Any,
+    network: NetworkLike,
     returns: pd.DataFrame | None = None,
     *,
     normalize: str | None = None,
@@ -65,7 +66,7 @@ def weight_matrix(
     return pd.DataFrame(weights, table.columns, table.columns)
 
 
-def to_networkx(network: Any, returns: pd.DataFrame | None = None) -> "nx.Graph":
+def to_networkx(network: NetworkLike, returns: pd.DataFrame | None = None) -> "nx.Graph":
     """The raw weights as a Graph if they are symmetric, else a DiGraph; isolated assets stay.
 
     Args:

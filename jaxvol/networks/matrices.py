@@ -1,7 +1,7 @@
 """Normalising weight matrices, and r-stage neighbours. Arrays in, arrays out."""
 
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +9,17 @@ from scipy.sparse import csgraph, csr_array
 
 from jaxvol.errors import InputError
 
+if TYPE_CHECKING:
+    import jax
+    import pandas as pd
 
-def normalize_rows(weights: Any) -> Any:
+Matrix = TypeVar("Matrix", np.ndarray, "jax.Array", "pd.DataFrame")
+
+
+def normalize_rows(weights: Matrix) -> Matrix:
     """Rows scaled to sum to 1; an empty row stays 0. It also runs under `jit` and `grad`."""
     if hasattr(weights, "columns"):
-        return weights.div(weights.sum(axis=1).replace(0, 1), axis=0)
+        return weights.div(weights.sum(axis=1).replace(0, 1), axis=0)  # type: ignore
     totals = weights.sum(axis=-1, keepdims=True)
     return weights / (totals + (totals == 0).astype(totals.dtype))
 
@@ -25,7 +31,7 @@ def spectral_radius(weights: ArrayLike) -> float:
     return float(np.abs(eigenvalues(matrix)).max())
 
 
-def normalize_spectral(weights: Any) -> Any:
+def normalize_spectral(weights: Matrix) -> Matrix:
     """The matrix divided by its spectral radius, on the host.
 
     A directed graph without cycles has radius 0 and is divided by its largest row sum.

@@ -1,7 +1,7 @@
 """The one entry to the iterative solvers, and the options that steer them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxvol.solvers.problem import Problem
 from jaxvol.solvers.search import Progress, Search
 
 Loss = str | Callable[[Array, Array], Array] | None
+Optimizer: TypeAlias = optax.GradientTransformation | None
 
 
 class Options(eqx.Module):
@@ -32,7 +33,7 @@ class Options(eqx.Module):
     """
 
     loss: Loss = eqx.field(static=True, default=None)
-    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+    optimizer: Optimizer = eqx.field(static=True, default=None)
     horizons: tuple[int, ...] = eqx.field(static=True, default=(1,))
     differentiable: bool = eqx.field(static=True, default=False)
     tolerance: ArrayLike | None = None

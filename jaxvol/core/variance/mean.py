@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxvol.checks import whole_number
 from jaxvol.core.params import Parameter, Params
@@ -77,7 +78,9 @@ class ARMA:
                 values["mu"] = values["mu"] * (1 - root)
         return values
 
-    def least_squares(self, y: Array, inputs: Mapping[str, Array]) -> tuple[dict[str, Any], Array]:
+    def least_squares(
+        self, y: Array, inputs: Mapping[str, Array]
+    ) -> tuple[dict[str, Array], Array]:
         """The coefficients without MA terms, and the residuals of the rows after the first p."""
         target, mask = y[self.p :], inputs["mask"][self.p :]
         blocks = {"mu": jnp.ones_like(target)[None]} if self.constant else {}
@@ -146,7 +149,7 @@ class ARMA:
 
         return lax.scan(step, state, (shocks, rows))[1]
 
-    def impulse_response(self, params: Params, steps: int, dtype: Any) -> Array:
+    def impulse_response(self, params: Params, steps: int, dtype: DTypeLike) -> Array:
         """The effect of a unit shock on its own day and the next, `steps` in all, in `dtype`."""
         dynamics = Params(**{name: params[name] for name in ("ar", "ma") if name in params})
         rest = MeanState(jnp.zeros(self.p, dtype), jnp.zeros(self.q, dtype))

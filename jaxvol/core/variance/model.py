@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxvol.backends.lanes import fold
 from jaxvol.core.criteria import LOSSES, is_likelihood, proxy_of
@@ -61,7 +61,7 @@ class VarianceModel(SideBySide, VarianceRecursion):
     ['mu', 'omega', 'alpha']
     """
 
-    def condition(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+    def condition(self, params: Params, y: Float[Array, " rows"], inputs: Inputs) -> PyTree:
         series, constants = self.split(inputs)
 
         def step(state: PyTree, row: tuple[Array, Inputs]) -> PyTree:
@@ -74,14 +74,14 @@ class VarianceModel(SideBySide, VarianceRecursion):
 
     def forecast(
         self, params: Params, state: PyTree, request: Request, ahead: Inputs
-    ) -> dict[str, Array]:
+    ) -> dict[str, Float[Array, "horizons ..."]]:
         if self.reads_realized:
             ahead = {**ahead, "realized_ratio": jnp.full(max(request.horizons), state[2])}
         return forecasting.forecast(self, params, state[0], request, ahead)
 
     # Estimation.
 
-    def outside_loss(self, inputs: Inputs) -> np.ndarray:
+    def outside_loss(self, inputs: Inputs) -> Bool[np.ndarray, " parameters"]:
         """The parameters that a loss on the variance does not identify."""
         layout = self.layout(inputs)
         outside = list(self.distribution.parameters)
@@ -119,7 +119,7 @@ class VarianceModel(SideBySide, VarianceRecursion):
         return solution._replace(loglik=windows.map(loglik, solution.params))
 
     def std_errors(
-        self, params: Params, y: Array, inputs: Inputs, options: Options
+        self, params: Params, y: Float[Array, " rows"], inputs: Inputs, options: Options
     ) -> dict[str, Params]:
         if is_likelihood(options.loss):
             return VarianceWindow(self, y, inputs, None).std_errors(params)
@@ -127,7 +127,9 @@ class VarianceModel(SideBySide, VarianceRecursion):
         errors = VarianceWindow(self, y, inputs, options.loss, held).std_errors(params)
         return {"robust": errors["robust"]}
 
-    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+    def properties(
+        self, params: Params, y: Float[Array, " rows"], inputs: Inputs
+    ) -> dict[str, Float[Array, ""]]:
         persistence = jnp.asarray(
             contract.shaped(self, "persistence", self.persistence(params)), y.dtype
         )
@@ -141,7 +143,12 @@ class VarianceModel(SideBySide, VarianceRecursion):
     # For users of the core.
 
     def filter(
-        self, params: Params, y: Array, inputs: Inputs | None = None, *, parallel: bool = False
+        self,
+        params: Params,
+        y: Float[Array, " rows"],
+        inputs: Inputs | None = None,
+        *,
+        parallel: bool = False,
     ) -> Filtered:
         """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows.
 
@@ -158,8 +165,13 @@ class VarianceModel(SideBySide, VarianceRecursion):
         return contract.matching(self, self.layout(given), params, dtype)
 
     def loss(
-        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
-    ) -> Array:
+        self,
+        params: Params,
+        y: Float[Array, " rows"],
+        inputs: Inputs | None = None,
+        *,
+        loss: Loss = None,
+    ) -> Float[Array, ""]:
         y, inputs, _ = self.window(y, inputs)
         if "realized" in inputs and "realized" not in (*self.requires, *self.accepts(loss)):
             raise InputError("realized is the proxy of a loss such as 'qlike'; name one")
@@ -172,7 +184,9 @@ class VarianceModel(SideBySide, VarianceRecursion):
         terms = jax.vmap(function)(proxy_of(shocks, window.rows), variances)
         return jnp.sum(jnp.where(window.rows["weight"] > 0, terms, 0)) / window.size
 
-    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+    def simulate(
+        self, params: Params, key: PRNGKeyArray, n: int, inputs: Inputs | None = None
+    ) -> Float[Array, " n"]:
         """Draw n returns, after 500 that are discarded.
 
         The recursion starts at its long-run variance, or at 1 if it has none; a scalar
@@ -204,7 +218,13 @@ class VarianceModel(SideBySide, VarianceRecursion):
         return jnp.where(settles, returns[_BURN_IN:], returns[:n])
 
     def simulate_like(
-        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
-    ) -> Array:
+        self,
+        params: Params,
+        key: PRNGKeyArray,
+        n: int,
+        inputs: Inputs,
+        y: Float[Array, " rows"],
+        window: Inputs,
+    ) -> Float[Array, " n"]:
         start = {"start_variance": VarianceWindow(self, y, window, None).typical}
         return self.simulate(params, key, n, {**inputs, **start, **self._realized_ratio(y, window)})

@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from jaxvol.checks import one_of
 from jaxvol.core.criteria import is_likelihood
@@ -88,15 +88,15 @@ class VarianceRecursion(Model):
 
     @abc.abstractmethod
     def step(
-        self, params: Params, state: PyTree, shock: Array, row: Inputs
-    ) -> tuple[PyTree, Array]:
+        self, params: Params, state: PyTree, shock: Float[Array, ""], row: Inputs
+    ) -> tuple[PyTree, Float[Array, ""]]:
         """Tomorrow's state, given today's shock, and today's variance, which must not use it.
 
         Args:
             shock: Today's return less its conditional mean.
         """
 
-    def initial_state(self, params: Params, variance: Array) -> PyTree:
+    def initial_state(self, params: Params, variance: Float[Array, ""]) -> PyTree:
         """The state of the first day, given the pre-sample variance.
 
         Args:
@@ -108,17 +108,17 @@ class VarianceRecursion(Model):
         """Smooth expressions that must not be negative."""
         return ()
 
-    def persistence(self, params: Params) -> Array | float:
+    def persistence(self, params: Params) -> Float[Array, ""] | float:
         """The share of a shock to the variance that remains a day later; NaN if not known."""
         return jnp.nan
 
-    def long_run_variance(self, params: Params, inputs: Inputs) -> Array | float:
+    def long_run_variance(self, params: Params, inputs: Inputs) -> Float[Array, ""] | float:
         """The variance of the shocks to which forecasts revert."""
         return jnp.nan
 
     def expected_variances(
         self, params: Params, state: PyTree, ahead: Inputs, steps: int
-    ) -> Array | None:
+    ) -> Float[Array, " steps"] | None:
         """E h for the next `steps` days, if there is a formula. Without one they are simulated.
 
         Args:
@@ -127,12 +127,14 @@ class VarianceRecursion(Model):
         """
         return None
 
-    def rescale(self, params: Params, factor: Array) -> Params:
+    def rescale(self, params: Params, factor: Float[Array, ""]) -> Params:
         """The parameters of the same process with its returns multiplied by `factor`."""
         units = {p.name: p.units for p in self.layout(params).parameters if p.units}
         return params.replace(**{name: params[name] * factor**k for name, k in units.items()})
 
-    def sample_state(self, params: Params, shocks: Array, count: Array) -> PyTree:
+    def sample_state(
+        self, params: Params, shocks: Float[Array, " rows"], count: Float[Array, ""]
+    ) -> PyTree:
         """The state of the first day under `start="sample"`.
 
         Args:
@@ -177,7 +179,7 @@ class VarianceRecursion(Model):
         """The coefficients of `count` variance regressors, for a model that takes them."""
         return ()
 
-    def layout(self, inputs: Mapping[str, Any]) -> Layout:
+    def layout(self, inputs: Mapping[str, Array | np.ndarray]) -> Layout:
         """All the parameters. The numbers of regressors are read from inputs or parameters.
 
         Args:
@@ -195,7 +197,7 @@ class VarianceRecursion(Model):
             ]
         )
 
-    def fixed_vector(self, layout: Layout) -> np.ndarray:
+    def fixed_vector(self, layout: Layout) -> Float[np.ndarray, " parameters"]:
         """The `fixed` values in the order of `layout`, with NaN for the free parameters."""
         values = np.full(len(layout.labels), np.nan)
         lower, upper, units = (layout.each(key) for key in ("lower", "upper", "units"))
@@ -213,13 +215,15 @@ class VarianceRecursion(Model):
         fixed = np.sum(~np.isnan(self.fixed_vector(self.layout(params))))
         return super().count_parameters(params, panel) - fixed
 
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
+    def tail(self, params: Params, level: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         shape = {p.name: params[p.name] for p in self.distribution.parameters}
         return lower_tail(self.dist, level, **shape)
 
     # The recursion.
 
-    def backcast(self, residuals: Array, mask: Array) -> Array:
+    def backcast(
+        self, residuals: Float[Array, " rows"], mask: Bool[Array, " rows"]
+    ) -> Float[Array, ""]:
         """The mean of the first 75 squared `residuals` that `mask` keeps, weighted by 0.94^i."""
         days = min(_BACKCAST_DAYS, len(residuals))
         weights = jnp.where(
@@ -231,7 +235,7 @@ class VarianceRecursion(Model):
         return jnp.where(backcast > 0, backcast, overall)
 
     def first_state(
-        self, params: Params, y: Array, inputs: Inputs, backcast: Array
+        self, params: Params, y: Float[Array, " rows"], inputs: Inputs, backcast: Float[Array, ""]
     ) -> tuple[MeanState, PyTree]:
         """The state after the rows on which an ARMA mean conditions.
 
@@ -246,8 +250,8 @@ class VarianceRecursion(Model):
         return self.arma.initial_state(y), cast(state, y.dtype)
 
     def observe(
-        self, params: Params, state: tuple[MeanState, PyTree], y: Array, row: Inputs
-    ) -> tuple[tuple[MeanState, PyTree], Array, Array]:
+        self, params: Params, state: tuple[MeanState, PyTree], y: Float[Array, ""], row: Inputs
+    ) -> tuple[tuple[MeanState, PyTree], Float[Array, ""], Float[Array, ""]]:
         """The next state, and the mean and variance that were expected of `y`.
 
         Args:
@@ -260,7 +264,7 @@ class VarianceRecursion(Model):
         moved = self.step(params, state[1], y - mean, self.filled(row, y - mean))[0]
         return (self.arma.step(state[0], y, y - mean), moved), mean, variance
 
-    def filled(self, row: Inputs, shock: Array) -> Inputs:
+    def filled(self, row: Inputs, shock: Float[Array, ""]) -> Inputs:
         """A row for `step`, with the squared shock in place of a missing realized variance.
 
         Args:
@@ -271,7 +275,7 @@ class VarianceRecursion(Model):
         realized = row.get("realized", jnp.nan)
         return {**row, "realized": jnp.where(jnp.isnan(realized), shock * shock, realized)}
 
-    def begin(self, params: Params, y: Array, inputs: Inputs) -> PyTree:
+    def begin(self, params: Params, y: Float[Array, " rows"], inputs: Inputs) -> PyTree:
         residuals = self.arma.least_squares(y, inputs)[1]
         backcast = self.backcast(residuals, inputs["mask"][self.arma.p :])
         first = self.first_state(params, y, inputs, backcast)
@@ -290,7 +294,7 @@ class VarianceRecursion(Model):
         return {"realized_ratio": jnp.where(jnp.any(known), ratio, 1).astype(y.dtype)}
 
     def advance(
-        self, params: Params, state: PyTree, y: Array, row: Inputs
+        self, params: Params, state: PyTree, y: Float[Array, ""], row: Inputs
     ) -> tuple[PyTree, dict[str, Array]]:
         current, to_skip, *ratio = state
         moved, mean, variance = self.observe(params, current, y, row)

@@ -1,5 +1,6 @@
 """Plots of daily volatility clusters. State 0 is the noise; 1, 2... go from the calmest up."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -28,7 +29,7 @@ class Mixtures(Protocol):
 
 
 def cluster_densities(
-    clusters: Mixtures, realized: Table, date: Any = None, *, ax: "Axes | None" = None
+    clusters: Mixtures, realized: Table, date: Hashable | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """One day's variances as a histogram, under each state's weighted density.
 

@@ -1,13 +1,14 @@
 """Daily volatility clusters of a panel, with labels. Users reach this as `jv.clusterwise`."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.checks import whole_number
-from jaxvol.engine.devices import Compute
+from jaxvol.data.tables import TableLike
+from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.inputs import build_dataset
 from jaxvol.engine.run import stage_results
 from jaxvol.errors import InputError, warn
@@ -18,10 +19,10 @@ __all__ = ["Clusters", "cluster", "realized_proxy"]
 
 
 def cluster(
-    realized: Any,
+    realized: TableLike,
     groups: int | Iterable[int] = 3,
     *,
-    device: Any = None,
+    device: Device = None,
     workers: int | None = None,
 ) -> "Clusters":
     """Fit Gaussian groups, and a uniform noise group above them, to each day's variances.
@@ -55,7 +56,7 @@ def cluster_days(variances: np.ndarray, groups: int, compute: Compute | None = N
     return clustering.days([stage_results(x, compute or Compute()) for x in clustering.stages])
 
 
-def realized_proxy(returns: Any) -> pd.DataFrame:
+def realized_proxy(returns: TableLike) -> pd.DataFrame:
     """What `CWGARCH` clusters without `realized=`: a weighted mean of squared returns to date.
 
     Args:
@@ -140,7 +141,9 @@ class Clusters:
         """Dates x each number of groups that was tried; lower is better."""
         return self._bic.copy()
 
-    def transitions(self, asset: Any = None, *, normalize: bool = False) -> pd.DataFrame:
+    def transitions(
+        self, asset: Hashable | None = None, *, normalize: bool = False
+    ) -> pd.DataFrame:
         """How often a label (row) is followed by another (column) on the asset's next own day.
 
         Args:

@@ -1,6 +1,6 @@
 """Generalised network GARCH, with its recursion for the whole covariance matrix."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxvol.models.covariance.matrices import (
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
 from jaxvol.models.covariance.recursion import Recursion
 from jaxvol.models.covariance.repair import repair
+from jaxvol.networks.graphs import NetworkLike
 
 
 class GNGARCH(NetworkModel):
@@ -52,7 +53,7 @@ class GNGARCH(NetworkModel):
 
     def __init__(
         self,
-        network: Any,
+        network: NetworkLike,
         p: int = 1,
         q: int = 1,
         stages: Stages = 1,

@@ -16,6 +16,7 @@ from jaxvol.api.fitted import Fit
 from jaxvol.checks import whole_number
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
+from jaxvol.data.tables import TableLike
 from jaxvol.docstrings import explain_exports
 from jaxvol.engine.devices import memory_of
 from jaxvol.errors import InputError
@@ -23,6 +24,7 @@ from jaxvol.models.covariance import moments
 from jaxvol.models.covariance import repair as repairs
 from jaxvol.models.covariance.gngarch import GNGARCH
 from jaxvol.models.covariance.network import NetworkModel
+from jaxvol.networks.graphs import NetworkLike
 
 __all__ = [
     "VARMA",
@@ -118,7 +120,7 @@ def weight_matrix(fit: Fit, stage: int = 1) -> pd.DataFrame:
 
 
 @jax.enable_x64(True)
-def stationarity(fit: Any, params: Params | None = None) -> pd.Series:
+def stationarity(fit: Fit | NetworkModel, params: Params | None = None) -> pd.Series:
     """Whether the unrepaired recursion has a finite mean, which needs a spectral radius below 1.
 
     The sum of the coefficients is an upper bound of that radius.
@@ -134,7 +136,7 @@ def stationarity(fit: Any, params: Params | None = None) -> pd.Series:
 
 @jax.enable_x64(True)
 def unconditional_covariance(
-    fit: Any, params: Params | None = None, *, repair: bool = True
+    fit: Fit | NetworkModel, params: Params | None = None, *, repair: bool = True
 ) -> pd.DataFrame:
     """The limit of GNGARCH's forecasts. `repair=False` gives the recursion's own mean.
 
@@ -155,7 +157,7 @@ def unconditional_covariance(
 
 
 @jax.enable_x64(True)
-def varma(fit: Any, params: Params | None = None) -> VARMA:
+def varma(fit: Fit | NetworkModel, params: Params | None = None) -> VARMA:
     """GNGARCH's unrepaired recursion as a VARMA(max(p, q), q) in the squares and cross-products."""
     process = _process(fit, params, GNGARCH)
     model, (rows, columns) = process.model, np.triu_indices(len(process.assets))
@@ -179,7 +181,11 @@ def varma(fit: Any, params: Params | None = None) -> VARMA:
 
 
 def network_autocorrelation(
-    variances: Any, network: Any = None, *, lags: int = 20, stages: int | None = None
+    variances: Fit | TableLike,
+    network: "NetworkLike | None" = None,
+    *,
+    lags: int = 20,
+    stages: int | None = None,
 ) -> pd.DataFrame:
     """Zhou's network volatility autocorrelation, as lags 0..`lags` x stages.
 

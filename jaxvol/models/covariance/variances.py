@@ -16,6 +16,7 @@ from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
 from jaxvol.models.covariance.recursion import Orders, Recursion
+from jaxvol.networks.graphs import NetworkLike
 
 Memory = tuple[Recursion, Correlations]
 
@@ -60,7 +61,12 @@ class NetworkGARCH(_NetworkVariances):
     needs_more_days_than_assets: ClassVar[bool] = False
 
     def __init__(
-        self, network: Any, p: int = 1, q: int = 1, stages: Stages = 1, intercept: str = "scalar"
+        self,
+        network: NetworkLike,
+        p: int = 1,
+        q: int = 1,
+        stages: Stages = 1,
+        intercept: str = "scalar",
     ) -> None:
         self._specify(network, p, q, stages, intercept)
 
@@ -109,7 +115,12 @@ class DCCGNGARCH(_NetworkVariances):
     constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, "target_correlation")
 
     def __init__(
-        self, network: Any, p: int = 1, q: int = 1, stages: Stages = 1, intercept: str = "targeted"
+        self,
+        network: NetworkLike,
+        p: int = 1,
+        q: int = 1,
+        stages: Stages = 1,
+        intercept: str = "targeted",
     ) -> None:
         self._specify(network, p, q, stages, intercept)
 

@@ -31,6 +31,7 @@ from jaxvol.models.lasso.direct import (
 from jaxvol.models.lasso.history import SPARE_ROWS, Sample, masked_mean
 from jaxvol.models.lasso.host import HARHost, NetworkHARHost
 from jaxvol.networks import as_network
+from jaxvol.networks.graphs import NetworkLike
 from jaxvol.solvers.least_squares import least_squares
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import Status, first_status
@@ -256,7 +257,7 @@ class NetworkHAR(OnNetwork, _SpanModel):
 
     def __init__(
         self,
-        network: Any,
+        network: NetworkLike,
         memory: Iterable[int] = (1, 5, 22, 66),
         return_memory: Iterable[int] = (1, 5),
     ) -> None:

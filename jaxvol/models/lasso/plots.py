@@ -1,6 +1,7 @@
 """Plots of what `jv.lasso` gives: coefficient paths and lag lengths."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
 _PATH_FIGURES = ["rss", "df", "bic", "weight"]
 
 
-def lasso_path(path: pd.DataFrame, asset: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def lasso_path(
+    path: pd.DataFrame, asset: Hashable | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """One equation's coefficients as the penalty weakens. The ten largest are named.
 
     Args:

@@ -8,6 +8,7 @@ Shared arguments:
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -147,12 +148,12 @@ class Spillovers:
         return pd.DataFrame({"feeds": feeds, "fed_by": fed_by, "net": feeds - fed_by, "role": role})
 
     @property
-    def drivers(self) -> list[Any]:
+    def drivers(self) -> list[Hashable]:
         """The assets that feed more others than feed them, strongest first."""
         return self._positive(self.table["net"])
 
     @property
-    def receivers(self) -> list[Any]:
+    def receivers(self) -> list[Hashable]:
         """The assets that are fed by more others than they feed, strongest first."""
         return self._positive(-self.table["net"])
 

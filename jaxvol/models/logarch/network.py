@@ -26,6 +26,7 @@ from jaxvol.models.logarch.base import LogSquareModel
 from jaxvol.models.logarch.design import Coverage, Design
 from jaxvol.models.logarch.host import NetworkLogARCHHost
 from jaxvol.networks import as_network
+from jaxvol.networks.graphs import NetworkLike
 from jaxvol.solvers.minimize import Loss
 from jaxvol.solvers.status import Status, first_status
 
@@ -62,7 +63,7 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
 
     def __init__(
         self,
-        network: Any,
+        network: NetworkLike,
         estimator: str = "qml",
         *,
         lags: int = 1,

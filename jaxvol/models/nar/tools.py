@@ -1,6 +1,6 @@
 """Labelled views of NAR-GARCH and its benchmarks: networks, tests, scores and trades."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ from jaxvol.checks import one_of, probability
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.windows import Inputs
+from jaxvol.data.tables import Moment
 from jaxvol.docstrings import explained
 from jaxvol.engine.stages import clear_cache
 from jaxvol.engine.tasks import OnWindow
@@ -57,7 +58,7 @@ def _nar_model(fit: Any, function: str) -> NARGARCH:
 
 
 def networks(
-    result: Fit | Backtest, name: str | None = None, date: Any = None
+    result: Fit | Backtest, name: str | None = None, date: Hashable | None = None
 ) -> "dict[int, nx.DiGraph]":
     """The signed network of each lag: an edge leads from h to j, with a `weight` of 1 or -1.
 
@@ -141,7 +142,7 @@ def pair_tests(fit: Fit) -> pd.DataFrame:
     return table[index.codes[0] != index.codes[1]]
 
 
-def next_openings(fit: Fit, as_of: Any = None) -> pd.DataFrame:
+def next_openings(fit: Fit, as_of: Moment | None = None) -> pd.DataFrame:
     """`fit.forecast(as_of=as_of)` beside the session that it is for, one row a market.
 
     The columns are the local `date`, the UTC `open` and `close`, the `mean` and the `volatility`.
@@ -269,7 +270,7 @@ def trade(
     entry: str = "open",
     tail: float = 0.2,
     costs: TradingCosts | Mapping[Any, TradingCosts] | None = None,
-    markets: Sequence[Any] | None = None,
+    markets: Sequence[Hashable] | None = None,
 ) -> pd.DataFrame:
     """Trade one model's forecasts, and give `long`, `short` and `profit` by (market, year).
 

@@ -136,7 +136,7 @@ class Select(SideBySide, Model):
         counts = [model.count_parameters(own, panel) for model, own in self._each(params)]
         return self._by_lane(params, counts)
 
-    def tail(self, params: Params, level: float) -> tuple[Any, Any]:
+    def tail(self, params: Params, level: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         quantiles, means = zip(*(m.tail(own, level) for m, own in self._each(params)), strict=True)
         return self._by_lane(params, quantiles), self._by_lane(params, means)
 

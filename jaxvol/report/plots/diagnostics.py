@@ -1,5 +1,6 @@
 """Four-panel views of one series: what returns look like, and what a model left over."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +19,11 @@ if TYPE_CHECKING:
 
 
 def residual_diagnostics(
-    residuals: Table, asset: Any = None, *, lags: int = 20, ax: Any = None
+    residuals: Table,
+    asset: Hashable | None = None,
+    *,
+    lags: int = 20,
+    ax: "Sequence[Axes] | np.ndarray | None" = None,
 ) -> np.ndarray:
     """Standardised residuals, their normal quantile plot, and the autocorrelations of z and z².
 
@@ -44,7 +49,11 @@ def residual_diagnostics(
 
 
 def stylized_facts(
-    returns: Table, asset: Any = None, *, lags: int = 100, ax: Any = None
+    returns: Table,
+    asset: Hashable | None = None,
+    *,
+    lags: int = 100,
+    ax: "Sequence[Axes] | np.ndarray | None" = None,
 ) -> np.ndarray:
     """Returns, their heavy tails, the memory in their size, and the leverage effect.
 

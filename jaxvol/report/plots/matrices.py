@@ -9,6 +9,7 @@ from jaxvol import networks
 from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import checked_table
+from jaxvol.networks.graphs import NetworkLike
 from jaxvol.report.plots.canvas import PLAIN, name_ticks, one_axes
 from jaxvol.report.text import label
 
@@ -40,7 +41,11 @@ def covariance(
 
 
 def network(
-    network: Any, returns: pd.DataFrame | None = None, *, seed: int = 0, ax: "Axes | None" = None
+    network: NetworkLike,
+    returns: pd.DataFrame | None = None,
+    *,
+    seed: int = 0,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Assets and their links, which are wider where they weigh more, and red where negative.
 

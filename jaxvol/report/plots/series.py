@@ -1,7 +1,7 @@
 """Line plots: volatilities and covariances through time."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,7 +53,7 @@ def volatility(
 
 def covariance_paths(
     covariances: pd.DataFrame,
-    pairs: Sequence[tuple[Any, Any]] | None = None,
+    pairs: Sequence[tuple[Hashable, Hashable]] | None = None,
     *,
     correlation: bool = False,
     ax: "Axes | None" = None,

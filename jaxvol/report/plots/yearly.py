@@ -1,6 +1,6 @@
 """Bars by calendar year, of forecast scores and of trading profit."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def yearly_scores(
-    losses: Table | Models, *, benchmark: Any = None, ax: "Axes | None" = None
+    losses: Table | Models, *, benchmark: Hashable | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Each model's mean loss in each year.
 
