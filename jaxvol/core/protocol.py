@@ -58,7 +58,7 @@ class Model(Dynamics):
     >>> import jaxvol as jv
     >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
     >>> import jax.numpy as jnp
-    >>> class Flat(jv.Model):
+    >>> class MeanSquare(jv.Model):
     ...     def estimate(self, y, inputs, options, warm=None):
     ...         params = jv.Params(level=jnp.sum(y**2) / jnp.sum(inputs["mask"]))
     ...         return jv.Solution(params, jv.Status.CONVERGED, jnp.nan, 1), warm
@@ -72,7 +72,7 @@ class Model(Dynamics):
     ...     def forecast(self, params, state, request, ahead):
     ...         variance = jnp.full(len(request.horizons), params.level)
     ...         return {"variance": variance, "mean": 0 * variance}
-    >>> jv.fit(Flat(), returns).forecast(2).variance.shape
+    >>> jv.fit(MeanSquare(), returns).forecast(2).variance.shape
     (2, 4)
     """
 
