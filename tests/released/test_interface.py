@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
-from jaxvol.models.protocol import Solution
 from jaxvol.data.examples import simulated_prices
+from jaxvol.models.protocol import Solution
 from tests.released.surface import signature, surface
 
 RETURNS = jv.log_returns(simulated_prices(assets=4, days=263))

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxvol.checks import whole_number
 from jaxvol.core.params import Parameter, Params
 from jaxvol.docstrings import explained
-from jaxvol.solvers.least_squares import least_squares
+from jaxvol.solvers.least_squares import least_squares as solve_normal_equations
 
 # Roots that nearly cancel make an ARMA likelihood multimodal, so starts spread along that ridge.
 _COMMON_ROOTS = (0.1, 0.8, -0.8, 0.4, -0.4)
@@ -67,9 +67,9 @@ class ARMA:
             found += [Parameter(name, 0.0, -limit, limit, size=order)] if order else []
         return found + ([Parameter("x_mean", 0.0, size=regressors, units=1)] if regressors else [])
 
-    def start(self, coefficients: Mapping[str, Any], number: int) -> dict[str, Any]:
-        """The values of fresh start `number`, from the `coefficients` of `least_squares`."""
-        values = dict(coefficients)
+    def start(self, least_squares: Mapping[str, Any], number: int) -> dict[str, Any]:
+        """The values of fresh start `number`, from the `least_squares` of `least_squares`."""
+        values = dict(least_squares)
         if self.p and self.q:
             root = _COMMON_ROOTS[number % len(_COMMON_ROOTS)]
             values["ar"] = values["ar"] + root * np.eye(self.p, dtype=values["ar"].dtype)[0]
@@ -95,7 +95,7 @@ class ARMA:
             return {"mu": mu}, jnp.where(mask, target - mu, 0)
         design = jnp.where(mask[None], jnp.concatenate(list(blocks.values())), 0)
         gram = jnp.sum(design[:, None] * design[None], axis=-1)
-        solution = least_squares(gram, jnp.sum(design * target[None], axis=-1))
+        solution = solve_normal_equations(gram, jnp.sum(design * target[None], axis=-1))
         ends = np.cumsum([len(block) for block in blocks.values()])
         values = dict(zip(blocks, jnp.split(solution, ends[:-1]), strict=True))
         values = {name: value[0] if name == "mu" else value for name, value in values.items()}
