@@ -66,10 +66,10 @@ def run_on_cluster(
 ) -> Iterator[tuple[Block, Any]]:
     """`work` holds the panel. It is sent as data, and again if every worker that had it dies."""
     left = dict.fromkeys(blocks)
-    for _ in range(_MOST_SENDINGS):
+    for sending in range(_MOST_SENDINGS):
         token = uuid.uuid4().hex
         if not client.nthreads():
-            _wait(client, [client.submit(int, pure=False)])
+            _wait(client, [client.submit(int, pure=False)], gives_up=sending > 0)
         (shared,) = client.scatter([work], hash=False)
         futures = {
             client.submit(

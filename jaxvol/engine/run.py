@@ -79,10 +79,10 @@ def prepare(
 def stage_results(
     stage: Stage, compute: Compute, checkpoint: Checkpoint | None = None
 ) -> list[np.ndarray]:
-    def run(panel: Panel) -> tuple[Plan, Solution]:
+    def run(panel: Panel) -> Solution:
         job = Job(stage.estimator, panel, stage.schedule, Options(), "float64", stage.rows)
         saved = checkpoint and checkpoint.for_stage(stage.estimator, panel, stage.schedule)
-        return job.lanes, estimate(job, compute, None, saved, "first stage")[0].solution
+        return estimate(job, compute, None, saved, "first stage")[0].solution
 
     return results_of(stage, run)
 

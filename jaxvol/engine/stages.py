@@ -9,10 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxvol.backends.programs import describe
-from jaxvol.core.estimator import Solution
+from jaxvol.core.estimator import Solution, plan_for
 from jaxvol.core.host import Stage
 from jaxvol.core.panel import Panel
-from jaxvol.core.plan import Plan
 
 _MOST_BYTES = 1 << 27
 
@@ -36,9 +35,7 @@ def _keys(stage: Stage) -> list[bytes]:
     return [hashlib.sha256(name + x[~np.isnan(x)].tobytes()).digest() for x in panel.returns.T]
 
 
-def results_of(
-    stage: Stage, estimate: Callable[[Panel], tuple[Plan, Solution]]
-) -> list[np.ndarray]:
+def results_of(stage: Stage, estimate: Callable[[Panel], Solution]) -> list[np.ndarray]:
     """`estimate` is called on the assets that have not been seen before."""
     keys, panel = _keys(stage), stage.panel
     with _lock:
@@ -47,8 +44,10 @@ def results_of(
         if not stage.estimator.joint:
             columns = list(new.values())
             panel = panel.replace(returns=panel.returns[:, columns], assets=tuple(columns))
-        plan, (params, status, *_) = estimate(panel)
-        table = np.column_stack([x.reshape(len(x), -1) for x in (*params.values(), status)])
+        plan, table = plan_for(stage.estimator, panel, stage.schedule), np.zeros((0, 0))
+        if len(plan):
+            params, status, *_ = estimate(panel)
+            table = np.column_stack([x.reshape(len(x), -1) for x in (*params.values(), status)])
         parts = np.split(table, np.searchsorted(plan.unit, range(1, len(new))))
         known.update(zip(new, map(np.copy, parts), strict=True))
     with _lock:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
+from jaxvol.core.host import Table
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Table, checked_table, reject
+from jaxvol.evaluation._tables import checked_table, reject
 from jaxvol.report.plots.canvas import BESIDE, GRAY, PLAIN, legend, name_ticks, one_axes, time_axis
 from jaxvol.report.text import label
 

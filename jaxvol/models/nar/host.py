@@ -73,7 +73,7 @@ class MarketHost(ModelHost):
         self._first_fit = np.searchsorted(self.first_plan.unit, range(len(columns)))
 
     def take(self, results: Sequence[list[np.ndarray]]) -> None:
-        self.fits = np.concatenate([*results[0], _NO_FIT[None]])
+        self.fits = np.concatenate([*filter(len, results[0]), _NO_FIT[None]])
         """One row a window, market after market, and a last row for no fit."""
 
     def window_inputs(self, window: Window) -> Table:

@@ -220,6 +220,14 @@ def test_adding_or_removing_a_market_reuses_the_other_fits(world, monkeypatch):
     assert_frame_equal(grown.params[first.params.columns][:3], first.params, check_exact=True)
 
 
+def test_a_new_market_may_be_too_short_for_any_window(world):
+    returns = world.returns.assign(New=world.returns["Tokyo"].iloc[-30:] / 2)
+    jv.backtest({"own": jv.ARMAGARCH()}, world.returns, window=world.window)
+    with pytest.warns(jv.JaxvolWarning, match="too short for one window: New"):
+        run = jv.backtest({"own": jv.ARMAGARCH()}, returns, window=world.window)
+    assert_frame_equal(run.params("own"), world.run.params("own"), check_index_type=False)
+
+
 def test_an_interrupted_first_stage_resumes(world, tmp_path, monkeypatch):
     estimate, blocks = Job.estimate, []
 
