@@ -59,7 +59,7 @@ def workers(backtest: Backtest, returns: pd.DataFrame) -> None:
     complete = returns.dropna(axis=1).iloc[: WINDOW + 1280]
     panels, seconds = [complete.iloc[:, ::36], complete.iloc[:, ::9]], {}
     for count in (1, 2):
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
             if sys.platform == "linux":
                 for core, worker in enumerate(client.nthreads()):

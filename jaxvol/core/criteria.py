@@ -93,7 +93,7 @@ class ProxyLoss(Criterion):
         return jnp.maximum(bend_h, jnp.abs(slope_h) / h), in_shock
 
     def rest(self, params: Params, shock: Array, h: Array, precision: Array, row: Row) -> Array:
-        return self.factor * self.loss(proxy_of(shock, row), h)
+        return self.factor * (jax.vmap(self.loss) if h.ndim else self.loss)(proxy_of(shock, row), h)
 
     def information(self, h: Array, precision: Array) -> tuple[Array, Array]:
         in_variance, in_shock = self._bends(h)

@@ -47,6 +47,7 @@ class Job:
         options: Options,
         dtype: str,
         rows: int | None = None,
+        memory: int | None = None,
     ) -> None:
         if dtype not in model.precisions:
             raise InputError(
@@ -55,8 +56,6 @@ class Job:
         self.model, self.schedule, self.dtype = model, schedule, np.dtype(dtype)
         self.core = model.for_kernels()
         self.lanes = plan_for(model, panel, schedule)
-        self.host: Host = model.on_host(panel, self.lanes)
-        self.awaits_stages = bool(self.host.stages)
         self.longest = longest = int(self.lanes.length.max(initial=1))
         self.rows = rows or bucket(max(longest, 32))
         if model.joint:
@@ -64,6 +63,14 @@ class Job:
             step = _JOINT_ROWS if grows and is_built_in(type(model)) else 1
             self.rows = -(-longest // step) * step
         self.lane_bytes = model.lane_bytes(self.rows, len(panel.assets) if model.joint else 1)
+        if memory is not None and self.lane_bytes > memory:
+            raise InputError(
+                f"one window of {type(model).__name__} on {len(panel.assets)} assets and "
+                f"{self.rows} rows needs about {self.lane_bytes / 1e9:.3g} GB, and the device has "
+                f"{memory / 1e9:.3g} GB; use fewer assets or a shorter window"
+            )
+        self.host: Host = model.on_host(panel, self.lanes)
+        self.awaits_stages = bool(self.host.stages)
 
         self.options = options
         rolling = schedule.window is not None
@@ -87,15 +94,6 @@ class Job:
     @property
     def panel(self) -> Panel:
         return self.host.panel
-
-    def check_fits(self, device: Any) -> None:
-        available = devices.memory_of(device)
-        if self.lane_bytes > available:
-            raise InputError(
-                f"one window of {type(self.model).__name__} on {len(self.panel.assets)} assets and "
-                f"{self.rows} rows needs about {self.lane_bytes / 1e9:.3g} GB, and the device has "
-                f"{available / 1e9:.3g} GB; use fewer assets or a shorter window"
-            )
 
     def sizing(self, kind: devices.Kind) -> Sizing:
         return Sizing(self.model, self.lane_bytes, self.lanes.chain, kind)

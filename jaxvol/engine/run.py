@@ -70,10 +70,8 @@ def prepare(
 ) -> Job:
     with jax.enable_x64(True):
         panel = model.prepare(panel, schedule, _FirstStage(compute))
-    job = Job(model, panel, schedule, options, compute.dtype)
-    if compute.client is None:
-        job.check_fits(compute.thread_devices()[0])
-    return job
+    memory = None if compute.client else devices.memory_of(compute.thread_devices()[0])
+    return Job(model, panel, schedule, options, compute.dtype, memory=memory)
 
 
 def stage_results(

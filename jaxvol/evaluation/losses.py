@@ -1,11 +1,12 @@
 """The losses that can be asked for by name."""
 
+import contextlib
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -134,7 +135,9 @@ def _wrap(function: DailyLoss) -> Callable[..., DailyLoss]:
 
         def call(forecast: np.ndarray) -> np.ndarray:
             pair = (actual, forecast) if outcome_first else (forecast, actual)
-            with jax.enable_x64(True):  # A loss that also serves for fitting is written in JAX.
+            # A loss that also serves for fitting is written in JAX, which is then imported.
+            jax = sys.modules.get("jax")
+            with jax.enable_x64(True) if jax else contextlib.nullcontext():
                 values = np.asarray(function(*pair, **options), dtype=float)
             if values.shape != forecast.shape:
                 raise InputError(

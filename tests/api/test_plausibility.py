@@ -31,7 +31,11 @@ def test_the_yardstick_is_the_windows_own_variance(model):
     for lane in (0, len(job.lanes) // 2, -1):
         window = job.lanes.window(lane)
         rows = {name: table.iloc[window.rows] for name, table in data.items()}
-        expected = rows["realized"].mean() if model.direct else rows["returns"].var(ddof=0)
+        expected = (
+            rows["realized"].mean()
+            if isinstance(model, jv.protocol.Direct)
+            else rows["returns"].var(ddof=0)
+        )
         assert_allclose(found[lane], expected if model.joint else expected.iloc[window.asset])
 
 

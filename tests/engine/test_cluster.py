@@ -17,7 +17,7 @@ from jaxvol.solvers.minimize import Options
 from tests.engine.test_devices import A100, forecasts
 
 distributed = pytest.importorskip("distributed")
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 BLOCKS = [Block(i, i + 1) for i in range(6)]
 
 

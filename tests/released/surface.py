@@ -3,6 +3,7 @@
 `python -m tests.released.surface` prints them; a release's are kept beside this file.
 """
 
+import enum
 import importlib
 import inspect
 import json
@@ -32,6 +33,11 @@ def signature(function):
     ]
 
 
+def is_ours(value):
+    """An enumeration's signature is Python's, and changes with its version."""
+    return callable(value) and not isinstance(value, enum.EnumType)
+
+
 def surface():
     homes = {"jv": jv} | {f"jv.{name}": getattr(jv, name) for name in PACKAGES}
     homes |= {f"jaxvol.{name}": importlib.import_module(f"jaxvol.{name}") for name in MODULES}
@@ -39,7 +45,7 @@ def surface():
     for prefix, home in homes.items():
         for name in home.__all__:
             value = getattr(home, name)
-            found[f"{prefix}.{name}"] = signature(value) if callable(value) else None
+            found[f"{prefix}.{name}"] = signature(value) if is_ours(value) else None
             if not isinstance(value, type) or prefix.startswith("jaxvol"):
                 continue
             # A built-in model's members are those of its public bases.

@@ -58,7 +58,7 @@ def test_a_model_reads_realized_variance_and_explains_the_returns():
 )
 def test_a_model_that_returns_the_wrong_shape_is_told_where(methods, message):
     with pytest.raises(jv.InputError, match=message):
-        model = type("Mine", (FromRealized,), methods)()
+        model = type("Faulty", (FromRealized,), methods)()
         jv.fit(model, DATA["returns"], realized=DATA["realized"])
 
 
