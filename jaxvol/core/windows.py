@@ -192,6 +192,8 @@ def _in_turn(
     step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, size: int, count: Any
 ) -> Any:
     """`lax.scan` over the first `count` numbers only, so that padding costs nothing."""
+    if isinstance(count, int):  # Nothing is padding, and this form has a reverse derivative.
+        return lax.scan(step, carry, jnp.arange(size, dtype=np.int32))[1]
     step = jax.jit(step, inline=True)
     shapes = step.eval_shape(carry, jnp.int32(0))[1]
 
