@@ -17,7 +17,16 @@ from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.base import JointRecursion
 from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood, like_a_likelihood
 from jaxvol.models.covariance.gaps import mean_squares
-from jaxvol.models.covariance.matrices import WIDE, outer, shrunk
+from jaxvol.models.covariance.matrices import (
+    WIDE,
+    cholesky,
+    definite,
+    diagonal,
+    outer,
+    restricted,
+    shrunk,
+    to_correlation,
+)
 from jaxvol.solvers.minimize import Loss, Options, default_max_steps, default_tolerance, minimize
 from jaxvol.solvers.newton import projected_newton
 from jaxvol.solvers.problem import Evaluation, Problem
@@ -28,6 +37,7 @@ MARGIN = 1e-6
 _LEAST_OMEGA = 1e-8
 # The finest tolerance for each return in the window: about the rounding of the likelihood.
 _RESOLUTION = 1e-11
+_COARSEST_RESOLUTION = 1e-3
 # The curvature only aims the first steps, so for a large matrix a sample of days will do.
 _SAMPLED_DAYS = 8
 # On wide panels the information is far from the Hessian, so BFGS takes over early.
@@ -204,6 +214,17 @@ class JointWindow:
             useful &= jnp.sum(params[name]) > MARGIN
         return Solution(params, status, -value, steps), jnp.where(useful, x, jnp.nan)
 
+    def _resolution(self) -> Array:
+        """The rounding of the loss, which grows where one asset all but repeats others."""
+        ordinary = _RESOLUTION * self.cells
+        if not self.model.needs_more_days_than_assets:
+            return ordinary
+        y = lax.stop_gradient(jnp.where(self.seen, self.y, 0))
+        moments = definite(to_correlation(restricted(y.T @ y, self.setting.usable)))
+        unexplained = jnp.min(diagonal(cholesky(moments))) ** 2
+        rounding = jnp.finfo(y.dtype).eps * self.days.astype(y.dtype) / unexplained
+        return jnp.maximum(ordinary, jnp.fmin(rounding, _COARSEST_RESOLUTION))
+
     def _steered(self, options: Options) -> Options:
         tolerance = options.tolerance
         if tolerance is None:
@@ -211,7 +232,7 @@ class JointWindow:
         return dataclasses.replace(
             options,
             optimizer=options.optimizer or _NEWTON,
-            tolerance=jnp.maximum(tolerance, _RESOLUTION * self.cells),
+            tolerance=jnp.maximum(tolerance, self._resolution()),
             max_steps=default_max_steps(options.optimizer)
             if options.max_steps is None
             else options.max_steps,

@@ -127,14 +127,15 @@ def test_derivatives_at_a_kink_match_differences(x64, model):
 
     kinks = 0
     for y in 100 * market(60, 1000)["returns"].to_numpy().T:
-        _, slope, shocks = estimates(y)
-        sizes = np.abs(shocks)
-        # A second kink within the step would spoil the difference.
-        if 0 < np.sum(sizes < 1e-7) == np.sum(sizes < 1e-3):
-            up, down = (estimates(y + step * direction)[0] for step in (1e-4, -1e-4))
-            assert_allclose(slope, (up - down) / 2e-4, rtol=0.02, atol=2e-3)
-            kinks += 1
-    assert kinks >= 2
+        found, slope, shocks = estimates(y)
+        on_kink = np.abs(shocks) < 1e-7
+        for step in (1e-4, -1e-4) if on_kink.any() else ():
+            moved, _, shocks = estimates(y + step * direction)
+            # A difference says nothing if the step left the kink, or met a second one.
+            if np.array_equal(on_kink, np.abs(shocks) < 1e-7):
+                assert_allclose(slope, (moved - found) / step, rtol=0.02, atol=2e-3)
+                kinks += 1
+    assert kinks >= 8
 
 
 @pytest.mark.slow
