@@ -99,7 +99,8 @@ def _series(values: Table, asset: Any, what: str, lags: int) -> pd.Series:
             f"{what} of {label(series.name)} needs more than lags={lags} values that vary; "
             f"it has {len(series)}, of which {series.nunique()} differ"
         )
-    unnamed = np.ndim(values) == 1 and getattr(values, "name", None) is None
+    single = not isinstance(values, dict) and np.ndim(values) == 1
+    unnamed = single and getattr(values, "name", None) is None
     return series.rename(None) if unnamed else series
 
 
