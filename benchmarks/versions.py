@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import os
 import pickle
@@ -38,7 +39,9 @@ FAMILIES = {
 WHOLE = {"garch": ("sp500_adjclose", 507, 1000, 4129, 1)}
 
 
-def backtest(name: str, source: str, assets: int, window: int, after: int, every: int) -> Any:
+def backtest(
+    turn: int, name: str, source: str, assets: int, window: int, after: int, every: int
+) -> Any:
     import jaxvol as jv
     from benchmarks.harness import peak_gigabytes, table
     from jaxvol.cli.names import build_models
@@ -48,8 +51,10 @@ def backtest(name: str, source: str, assets: int, window: int, after: int, every
     else:
         data = {"returns": 100 * jv.log_returns(table(source))}
     data = {key: x.iloc[-window - after :, :assets] for key, x in data.items()}
+    # Both versions remember first stages by their data, so no two turns may have the same.
+    noise = np.random.default_rng(turn).normal
+    data = {key: x * noise(1, 1e-12 * turn, x.shape) for key, x in data.items()}
     models = build_models([name])
-    jv.nar.clear_cache()
     started = time.perf_counter()
     run = jv.backtest(models, **data, window=window, refit_every=every)
     return time.perf_counter() - started, run.loglik(name).to_numpy(), peak_gigabytes()
@@ -126,7 +131,8 @@ def compare(versions: list[Version], studies: dict[str, tuple], repeats: int) ->
     with versions[0].process() as before, versions[1].process() as now:
         for name, study in studies.items():
             turns = [
-                [call(backtest, name, *study) for call in (before, now)] for _ in range(repeats + 1)
+                [call(backtest, turn, name, *study) for call in (before, now)]
+                for turn in range(repeats + 1)
             ]
             old, new = ([turn[i][0] for turn in turns[-max(repeats, 1) :]] for i in (0, 1))
             (first_old, expected, old_peak), (first_new, found, new_peak) = turns[0]
@@ -147,6 +153,10 @@ def start_up(versions: list[Version], action: Callable[[Version], float], repeat
         print(f"{action.__name__}, {label}: {first:.2f} s, then {spread(later)}", flush=True)
 
 
+def _one_family(name: str, versions: list[Version], repeats: int) -> None:
+    compare(versions, {name: FAMILIES[name]}, repeats)
+
+
 PARTS: dict[str, Callable[[list[Version], int], None]] = {
     "rolling": lambda versions, repeats: compare(versions, ROLLING, repeats),
     "families": lambda versions, repeats: compare(versions, FAMILIES, repeats),
@@ -154,12 +164,13 @@ PARTS: dict[str, Callable[[list[Version], int], None]] = {
     "first": lambda versions, repeats: start_up(versions, Version.first_answer, repeats),
     "demo": lambda versions, repeats: start_up(versions, Version.demo, repeats),
 }
+ONE_FAMILY = {name: functools.partial(_one_family, name) for name in FAMILIES}
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default="8b50152")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=PARTS | ONE_FAMILY, default=list(PARTS))
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args(argv)
     archive = subprocess.check_output(["git", "archive", arguments.commit, "jaxvol"], cwd=ROOT)
@@ -169,7 +180,7 @@ def main(argv: list[str] | None = None) -> None:
             files.extractall(folder, filter="data")
         for part in arguments.only:
             versions = [Version(x, folder / f"{part}-{i}") for i, x in enumerate((folder, ROOT))]
-            PARTS[part](versions, arguments.repeats)
+            (PARTS | ONE_FAMILY)[part](versions, arguments.repeats)
 
 
 if __name__ == "__main__":
