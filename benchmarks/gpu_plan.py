@@ -40,7 +40,9 @@ def compiled(program: Program, arrays: Any) -> Loop:
 
 def launches_a_step(program: Loop, rows: int) -> float:
     """Of the costliest loop over time."""
-    over_time = [x for x in program.walk() if x.is_over_rows or (x.trips or 0) >= 0.9 * rows]
+    over_time = [
+        x for x in program.walk() if x.scope == "over_rows" or (x.trips or 0) >= 0.9 * rows
+    ]
     return max((x.each_trip(1) * (x.trips or rows) / rows for x in over_time), default=0.0)
 
 
@@ -107,6 +109,8 @@ def whole_panel(assets: int | None) -> dict[str, float]:
     switches, rounds = switches_a_round(run.job, loops[0][0]), iter(loops)
     print(f"{switches:.1f} trips of the quadratic programme a round", flush=True)
     programs: dict[Any, Loop] = {}
+    # Outside the solver, the only loop that the data decide walks back over a closing halt.
+    halt = max((x == 0).groupby((x != 0).cumsum()).sum().max() for _, x in returns.items())
     total = per_step = 0.0
     for program, arrays in launches:
         key = (program, len(arrays[1].start))
@@ -115,12 +119,14 @@ def whole_panel(assets: int | None) -> dict[str, float]:
         total += whole.own
         for loop in whole.inner:
             if loop.trips:
-                total += loop.trips * loop.each_trip(switches)
-            elif any(x.trips is None for x in loop.inner):  # It holds the quadratic programme.
+                total += loop.trips * loop.each_trip(halt)
+            elif loop.scope == "rounds":
                 total += next(rounds)[1] * loop.each_trip(switches)
                 print(f"A round of the solver: {loop.each_trip(switches):.0f} launches")
             else:  # The windows' summaries, a batch at a time.
-                total += -(-int(arrays[1].count) // program.static[-1].batch) * loop.each_trip(0)
+                total += -(-int(arrays[1].count) // program.static[-1].batch) * loop.each_trip(halt)
+    if next(rounds, None):
+        raise RuntimeError("a loop of the solver was not found in the compiled program")
     print(f"{per_step:.3f} launches a time step, {total:,.0f} in all", flush=True)
     return {"launches_per_step": per_step, "occupancy": float(occupancy), "launches": round(total)}
 

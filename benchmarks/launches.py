@@ -32,7 +32,8 @@ _LIMITS = {
     "device_memory_size": 40 << 30,
 }
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
-_OVER_ROWS = re.compile(r'over_rows\)*/while"')
+_SCOPE = re.compile(r'(over_rows|rounds)\)*/while"')
+_CALLED = re.compile(r"branch_computations=\{[^}]*|(?:_computation|to_apply)=%[\w.\-]+")
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%\S+ = .*?[)}\]] ([a-z][a-z\-]*)\((.*)$")
 
 
@@ -42,8 +43,8 @@ class Loop(NamedTuple):
     own: int
     """The launches of one trip, besides those of its inner loops. Every branch is counted."""
     inner: list["Loop"]
-    is_over_rows: bool = False
-    """Whether the source marks it as a loop over time."""
+    scope: str | None = None
+    """How the source marks it: 'over_rows' is a loop over time, and 'rounds' the solver's."""
 
     def each_trip(self, open_trips: float) -> float:
         """With `open_trips` for every inner loop whose trips the data decide."""
@@ -86,12 +87,10 @@ def loops_of(text: str) -> Loop:
                 # With a known number of trips, the condition is never computed.
                 parts = re.findall(rf"(?:body{'' if known else '|condition'})=(%[\w.\-]+)", rest)
                 loop = count(parts, int(known[1]) if known else None)
-                inner.append(loop._replace(is_over_rows=bool(_OVER_ROWS.search(rest))))
+                inner.append(loop._replace(scope=x[1] if (x := _SCOPE.search(rest)) else None))
             elif kind in ("conditional", "call"):
-                called = re.search(r"(?:branch_computations=\{|to_apply=)([^}]*)", rest)
-                branches = count(
-                    [x for x in re.findall(r"%[\w.\-]+", called[1]) if x in computations], 1
-                )
+                called = " ".join(_CALLED.findall(rest))
+                branches = count(re.findall(r"%[\w.\-]+", called), 1)
                 own, inner = own + branches.own, inner + branches.inner
             else:
                 own += kind not in _FREE and not kind.endswith("-done")

@@ -171,6 +171,7 @@ def minimize_chains(
     results = jnp.zeros((size, edges[-1]), best_like.value.dtype)
     loop = _Loop(queue[:slots], first, jnp.int32(slots), results)
 
+    @jax.named_scope("rounds")
     def while_busy(loop: _Loop, fewest: int) -> tuple[_Loop, Array]:
         return lax.while_loop(
             lambda state: jnp.sum(state[0].places < size) > fewest,
