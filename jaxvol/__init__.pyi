@@ -13,6 +13,8 @@ from .core.estimator import Solution as Solution
 from .core.params import Parameter as Parameter
 from .core.params import Params as Params
 from .core.protocol import Model as Model
+from .core.pure import forecast as forecast
+from .core.pure import std_errors as std_errors
 from .core.solve import solve as solve
 from .core.variance.mean import ARMA as ARMA
 from .core.variance.model import VarianceModel as VarianceModel

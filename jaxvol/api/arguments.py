@@ -10,6 +10,7 @@ from jaxvol.api.plausibility import Cells, wild_cells, wild_notices
 from jaxvol.checks import whole_number
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.own_loss import loss_notices
+from jaxvol.core.penalty import as_penalty
 from jaxvol.core.protocol import Model
 from jaxvol.data.names import printable
 from jaxvol.engine.run import Estimates
@@ -38,7 +39,7 @@ def check_model(model: Any) -> Model:
 
 
 def make_options(
-    loss: Loss, optimizer: Any, horizons: Any, tolerance: Any, max_steps: Any
+    loss: Loss, optimizer: Any, horizons: Any, tolerance: Any, max_steps: Any, penalty: Any = None
 ) -> Options:
     horizons = list(horizons) if isinstance(horizons, Iterable) else [horizons]
     if not horizons:
@@ -54,8 +55,8 @@ def make_options(
         raise InputError(
             f"optimizer must be an optax optimiser, as optax.adam(0.01); got {optimizer!r}"
         )
-    loss = for_fitting(loss)
-    return Options(loss, optimizer, horizons, False, tolerance and float(tolerance), max_steps)  # type: ignore[arg-type]
+    limits: tuple[Any, Any] = (tolerance and float(tolerance), max_steps)
+    return Options(for_fitting(loss), optimizer, horizons, False, *limits, as_penalty(penalty))
 
 
 def lane_labels(estimates: Estimates) -> list[Any]:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxvol.api.arguments import check_model, make_options, warn_about_lanes
 from jaxvol.api.fit import fit
@@ -15,6 +18,7 @@ from jaxvol.api.rolled import Rolled
 from jaxvol.checks import whole_number
 from jaxvol.core.estimator import observed_cells
 from jaxvol.core.panel import Schedule
+from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
@@ -44,7 +48,9 @@ def backtest(
     x_mean: TableLike | None = None,
     x_variance: TableLike | None = None,
     memberships: TableLike | None = None,
+    sample_weight: TableLike | Callable[[np.ndarray], ArrayLike] | None = None,
     loss: Loss = None,
+    penalty: Callable[[Params], ArrayLike] | None = None,
     optimizer: Optimizer = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
@@ -78,14 +84,15 @@ def backtest(
     (50, 4)
     """
     named = _named(models)
-    options = make_options(loss, optimizer, horizons, tolerance, max_steps)
+    options = make_options(loss, optimizer, horizons, tolerance, max_steps, penalty)
     if not isinstance(expanding, bool):
         raise InputError(f"expanding must be True or False; got {expanding!r}")
     schedule = Schedule(
         whole_number("window", window, 2), whole_number("refit_every", refit_every), expanding
     )
     compute = Compute(device, dtype, block_size, workers, client, progress)
-    data = build_dataset(returns, realized, x_mean, x_variance, memberships)
+    inputs = (realized, x_mean, x_variance, memberships, sample_weight)
+    data = build_dataset(returns, *inputs, longest_window=None if expanding else window)
     check_steering(list(named.values()), options, data.given)
     used = set().union(*(used_inputs(model, loss) for model in named.values()))
     if unused := sorted(data.given - used - {"returns", "realized"}):

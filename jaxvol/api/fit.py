@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
+
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxvol.api.arguments import (
     check_model,
@@ -13,6 +16,7 @@ from jaxvol.api.arguments import (
 from jaxvol.api.fitted import Fit
 from jaxvol.api.plausibility import probed
 from jaxvol.core.panel import Schedule
+from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
@@ -35,7 +39,9 @@ def fit(
     x_variance: TableLike | None = None,
     memberships: TableLike | None = None,
     horizons: Sequence[int] = (1,),
+    sample_weight: TableLike | Callable[[np.ndarray], ArrayLike] | None = None,
     loss: Loss = None,
+    penalty: Callable[[Params], ArrayLike] | None = None,
     optimizer: Optimizer = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
@@ -56,6 +62,10 @@ def fit(
             (dates x regressors) for all assets, or a dict of tables (dates x assets) by name.
         memberships: A state label for each date and asset, or a dict of tables of weights.
         horizons: The horizons that a direct forecaster fits, and the default of `forecast`.
+        sample_weight: The weight of each row's loss: a Series by date, a table (dates x assets), or
+            a function of a row's age in the window, which is 0 for the last.
+        penalty: A smooth JAX function of one lane's parameters, in the data's units, that is added
+            to the summed loss.
         loss: The model's likelihood by default; "qlike", "mse", or a JAX function of one day's
             (proxy, variance). The proxy is `realized` if given, else the squared residual.
         optimizer: An optax optimiser, in place of `projected_newton()`.
@@ -77,9 +87,9 @@ def fit(
     (250, 4)
     """
     check_model(model)
-    options = make_options(loss, optimizer, horizons, tolerance, max_steps)
+    options = make_options(loss, optimizer, horizons, tolerance, max_steps, penalty)
     compute = Compute(device, dtype, block_size, workers, client, progress)
-    data = build_dataset(returns, realized, x_mean, x_variance, memberships)
+    data = build_dataset(returns, realized, x_mean, x_variance, memberships, sample_weight)
     check_steering([model], options, data.given)
     if unused := sorted(data.given - used_inputs(model, loss) - {"returns"}):
         hint = "; with loss='qlike' or 'mse' it is the proxy" if model.iterative else ""

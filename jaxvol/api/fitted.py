@@ -166,7 +166,9 @@ class Fit:
 
     @functools.cached_property
     def _errors(self) -> dict[str, Params]:
-        task = tasks.StandardErrors(self._options.loss, self._options.horizons)
+        task = tasks.StandardErrors(
+            self._options.loss, self._options.horizons, self._options.penalty
+        )
         return self._estimates.apply(task)
 
     def std_errors(self, kind: str = "robust", *, common: bool = False) -> pd.DataFrame | pd.Series:
@@ -316,7 +318,7 @@ class Fit:
         panel, ahead = self._data.panel, {}
         like = pd.DataFrame(0.0, pd.RangeIndex(steps), self.assets)
         for name, given in regressors.items():
-            if given is None and name not in panel.series:
+            if given is None and (name not in panel.series or name in self.model.lagged_inputs):
                 continue
             if given is None or name not in panel.series:
                 need = f"needs {steps} rows of" if given is None else "was made without"

@@ -1,6 +1,7 @@
 """Open a saved fit or run."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from jaxvol.api.results import Backtest
 from jaxvol.api.rolled import Rolled
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.panel import Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.penalty import as_penalty
 from jaxvol.engine.arrays import read_arrays, unpack_result
 from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.study import Study
@@ -23,15 +26,23 @@ def _unsaved_loss(*_: Any) -> Any:
     raise InputError("this fit used a loss function, which is not saved; pass it to jv.load(loss=)")
 
 
+def _unsaved_penalty(_: Any) -> Any:
+    raise InputError("this fit used a penalty, which is not saved; pass it to jv.load(penalty=)")
+
+
 def load(
-    path: str | os.PathLike[str], *, loss: Loss = None, device: Device = None
+    path: str | os.PathLike[str],
+    *,
+    loss: Loss = None,
+    penalty: Callable[[Params], Any] | None = None,
+    device: Device = None,
 ) -> Fit | Backtest:
     """Open the folder of a `Fit` or a `Backtest`. A model of one's own must be defined first.
 
     Args:
         path: A folder written by `save`, or by `backtest` as `out`.
-        loss: The loss function that a fit was made with. Its standard errors need it again, and
-            nothing else does.
+        loss, penalty: The functions that a fit was made with. Its standard errors need them again,
+            and its forecasts do not.
         device: Where further work runs, as in `jv.fit`.
 
     >>> import jaxvol as jv
@@ -51,9 +62,12 @@ def load(
         loss = manifest["loss"]
     else:
         raise InputError(f"{folder} was not made with a loss function, so it takes no loss=")
-    options = Options(
-        loss, None, tuple(manifest["horizons"]), False, manifest["tolerance"], manifest["max_steps"]
-    )
+    if manifest["penalty"] is not None:
+        penalty = penalty or _unsaved_penalty
+    elif penalty is not None:
+        raise InputError(f"{folder} was not made with a penalty, so it takes no penalty=")
+    limits = (manifest["tolerance"], manifest["max_steps"])
+    options = Options(loss, None, tuple(manifest["horizons"]), False, *limits, as_penalty(penalty))
     compute = Compute(device, manifest["dtype"], progress=False)
     try:
         data = saving.read_dataset(folder, manifest)

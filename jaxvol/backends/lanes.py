@@ -45,16 +45,17 @@ def fold(
     step: Callable[[Result, Any], Result],
     carry: Result,
     rows: PyTree,
-    start: ArrayLike = 0,
+    start: PyTree = 0,
     length: ArrayLike | None = None,
     most: int | None = None,
     wants_last: ArrayLike | None = None,
 ) -> Result:
     """Apply `carry = step(carry, row)` to `length` of the `rows`, from `start` on.
 
-    Lanes may share their rows and differ in both. `most` bounds the length, and there must be that
-    many rows after the start. By default it is all of them. Where `wants_last` is false, the
-    carry's last array, on which no other may depend, may be left unfinished.
+    Lanes may share their rows and differ in both, and `start` may be a tree like `rows`. `most`
+    bounds the length, and there must be that many rows after the start. By default it is all of
+    them. Where `wants_last` is false, the carry's last array, on which no other may depend, may be
+    left unfinished.
 
     >>> float(fold(lambda total, x: 2 * total + x, jnp.zeros(()), jnp.ones(10)))
     1023.0
@@ -63,14 +64,18 @@ def fold(
     flagged, columns = jax.tree.map(jnp.asarray, flagged), jax.tree.leaves(rows)
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     traced, captured = trace(lambda x, row: (step(x[0], row), x[1]), flagged, row)
-    carried, available = jax.tree.leaves(flagged), len(columns[0])
-    most = available if most is None else min(most, available)
+    carried, available = jax.tree.leaves(flagged), np.array([len(x) for x in columns], np.int32)
+    most = int(available.min(initial=available[0] if most is None else most))
     before, after = ([(x.shape, x.dtype) for x in xs] for xs in (carried, traced.results))
     if before != after:
         raise TypeError(f"a step must keep the shapes and types of its state: {before} to {after}")
     if not (most and any(x.size for x in carried[:-1])):
         return flagged[0]
-    start = jnp.clip(jnp.asarray(start, np.int32), 0, available - most)
+    starts = [jnp.asarray(x, np.int32) for x in jax.tree.leaves(start)]
+    start, available = (
+        (jnp.stack(starts), available) if starts[1:] else (starts[0], available.min())
+    )
+    start = jnp.clip(start, 0, available - most)
     length = jnp.clip(jnp.asarray(most if length is None else length, np.int32), 0, most)
     found = _lanes.bind(
         *captured,
@@ -213,7 +218,8 @@ def _lowered(way: str, *operands: Array, work: Any, axes: int) -> list[Array]:
     lanes, shapes = math.prod(shape), _abstract(*operands, work=work, axes=axes)
     if not lanes:
         return [jnp.zeros(x.shape, x.dtype) for x in shapes]
-    flat, starts = [], []
+    flat: list[Array] = []
+    starts: list[Array] = []
     for i, x in enumerate(operands):
         if i not in work.columns:
             flat.append(x.reshape(*x.shape[: x.ndim - axes], lanes))
@@ -222,7 +228,8 @@ def _lowered(way: str, *operands: Array, work: Any, axes: int) -> list[Array]:
         owners, rows = math.prod(x.shape[:axes]), x.shape[axes]
         flat.append(x.reshape(owners * rows, *x.shape[axes + 1 :]))
         offsets = rows * jnp.arange(owners, dtype=np.int32).reshape(x.shape[:axes])
-        starts.append((operands[-2] + offsets).reshape(lanes))
+        start = operands[-2][len(starts)] if operands[-2].ndim > axes else operands[-2]
+        starts.append((start + offsets).reshape(lanes))
     if starts:
         flat[-2:-1] = starts
     try:

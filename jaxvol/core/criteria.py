@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,8 @@ class Criterion:
     """
 
     log_weight = 0.5
+    factor: Any = 1.0
+    """What the loss that was asked for is multiplied by, and so a penalty too."""
 
     def rest(self, params: Params, shock: Array, h: Array, precision: Array, row: Row) -> Array:
         raise NotImplementedError
@@ -60,6 +63,9 @@ class Criterion:
 class QuasiLikelihood(Criterion):
     """The Gaussian likelihood, which is half of QLIKE plus a constant."""
 
+    def __init__(self, factor: float = 1.0) -> None:
+        self.factor = factor
+
     def rest(self, params: Params, shock: Array, h: Array, precision: Array, row: Row) -> Array:
         return 0.5 * (proxy_of(shock, row) * precision + LOG_2PI)
 
@@ -73,6 +79,22 @@ class Likelihood(Criterion):
 
     def information(self, h: Array, precision: Array) -> None:
         return None
+
+
+class WithMeasurement(Likelihood):
+    """The joint likelihood of the return and of the day's realized variance, where there is one."""
+
+    def __init__(self, distribution: Distribution, log_density: Callable[..., Array]) -> None:
+        self.distribution, self.log_density = distribution, log_density
+
+    def rest(self, params: Params, shock: Array, h: Array, precision: Array, row: Row) -> Array:
+        def measured(shock: Array, h: Array, realized: Array) -> Array:
+            known = realized > 0
+            density = self.log_density(params, h, shock, jnp.where(known, realized, h))
+            return jnp.where(known, density, 0)
+
+        density = (jax.vmap(measured) if h.ndim else measured)(shock, h, row["realized"])
+        return super().rest(params, shock, h, precision, row) - density
 
 
 class ProxyLoss(Criterion):
@@ -104,5 +126,5 @@ def criterion_for(loss: Loss, distribution: Distribution, typical: Array) -> Cri
     if is_likelihood(loss):
         return QuasiLikelihood() if isinstance(distribution, Normal) else Likelihood(distribution)
     if loss == "qlike":
-        return QuasiLikelihood()
+        return QuasiLikelihood(0.5)
     return ProxyLoss(loss if callable(loss) else LOSSES[str(loss)], typical)

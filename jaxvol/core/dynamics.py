@@ -48,6 +48,8 @@ class Dynamics(Estimator):
 
     known_ahead: ClassVar[tuple[str, ...]] = ()
     """The inputs whose row t is known before the return of row t."""
+    lagged_inputs: ClassVar[tuple[str, ...]] = ()
+    """Regressors whose row t is used only after the return of row t, so no forecast needs them."""
     methods: ClassVar[tuple[str, ...]] = ("analytic",)
     """The values of `Request.method` that it honours, besides 'auto'."""
 

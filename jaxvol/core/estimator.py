@@ -102,6 +102,10 @@ class Estimator(eqx.Module):
             lambda y, inputs, warm: self.estimate(y, inputs, options, warm), self.cold_start
         )
 
+    def with_defaults(self, options: Options) -> Options:
+        """The options, with any optimiser and limits that suit it better than the usual ones."""
+        return options
+
     def for_kernels(self) -> Self:
         """This model less the fields that only the host reads, so that variants share kernels."""
         return self

@@ -117,6 +117,7 @@ class Layout:
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self.parameters = tuple(parameters)
+        self.names = [parameter.name for parameter in parameters]
         self.labels = [label for parameter in parameters for label in parameter.labels]
         if len(set(self.labels)) < len(self.labels):
             raise ValueError(f"parameter names must differ; got {self.labels}")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxvol.core.dynamics import Dynamics
@@ -101,6 +102,10 @@ class Model(Dynamics):
             given: The names of the inputs that were supplied.
         """
         return self.iterative or loss is not None
+
+    def takes_penalty(self, loss: Loss) -> bool:
+        """Whether `estimate` adds `Options.penalty` to this loss."""
+        return False
 
     # On the host, in NumPy.
 
@@ -203,12 +208,15 @@ class Model(Dynamics):
             raise InputError(f"{type(self).__name__} expects y of shape {expected}; got {y.shape}")
         check_mask((inputs or {}).get("mask"), y.shape)
         given = {name: jnp.asarray(x) for name, x in (inputs or {}).items() if x is not None}
-        known = {"mask", *self.requires, *self.accepts(None), *self.constants, "realized"}
+        known = {"mask", *self.requires, *self.accepts(None), *self.constants}
+        known |= {"realized", "sample_weight"}  # Whether these are used depends on the loss.
         if unknown := set(given) - known:
             raise InputError(f"{type(self).__name__} does not use the inputs {sorted(unknown)}")
         if missing := [name for name in self.requires if name != "returns" and name not in given]:
             raise InputError(f"{type(self).__name__} needs inputs[{missing[0]!r}]")
         mask = ~jnp.isnan(given.get(self.requires[0], y))
+        if "sample_weight" in given:
+            given["sample_weight"] = row_weights(inputs, mask).astype(y.dtype)
         if "mask" in given:
             # A traced fraction cannot raise, so it spoils the result instead.
             if given["mask"].dtype != bool:
@@ -272,6 +280,26 @@ class Model(Dynamics):
         """
         raise NotImplementedError(f"{type(self).__name__} has no loss")
 
+    def to_vector(self, params: Params, *, scale: ArrayLike = 1.0) -> Float[Array, " free"]:
+        """The free parameters as one vector without bounds: the inverse of `from_vector`.
+
+        Args:
+            scale: The returns' standard deviation, roughly. It makes the entries of like size.
+        """
+        raise _without_a_vector(self)
+
+    def from_vector(
+        self, x: Float[Array, " free"], inputs: Inputs | None = None, *, scale: ArrayLike = 1.0
+    ) -> Params:
+        """Parameters inside every bound and constraint, as a smooth function of any real vector.
+
+        Args:
+            x: The vector. Zeros give about the parameters from which a fit starts.
+            inputs: Any regressors, whose number decides that of the parameters.
+            scale: The one that `to_vector` was given.
+        """
+        raise _without_a_vector(self)
+
     def simulate(
         self, params: Params, key: PRNGKeyArray, n: int, inputs: Inputs | None = None
     ) -> Float[Array, "n *assets"]:
@@ -300,6 +328,13 @@ class Model(Dynamics):
         return self.simulate(params, key, n, inputs)
 
 
+def _without_a_vector(model: Model) -> InputError:
+    return InputError(
+        f"the shapes of the parameters of {type(model).__name__} depend on the data, so it has no "
+        "to_vector or from_vector; jax.flatten_util.ravel_pytree flattens its estimates"
+    )
+
+
 def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
     """Notices of the assets that a joint model did without, from (lanes, assets) status codes."""
     lines = []
@@ -315,7 +350,23 @@ def check_mask(mask: Any, shape: tuple[int, ...]) -> None:
     if np.ndim(mask) == 1 and np.shape(mask) != shape:
         raise InputError(f"mask must have the shape of y, {shape}; got {np.shape(mask)}")
     if not isinstance(mask, jax.core.Tracer) and not np.isin(mask, (0, 1)).all():
-        raise InputError("mask must hold True and False, or 1 and 0; it cannot weight rows")
+        raise InputError(
+            "mask must hold True and False, or 1 and 0; it cannot weight rows; use sample_weight"
+        )
+
+
+def row_weights(inputs: Any, observed: Array) -> Array:
+    """The "sample_weight" of each cell, from one for each cell or for each row."""
+    weights = inputs["sample_weight"]
+    if np.shape(weights) not in (observed.shape, observed.shape[:1]):
+        raise InputError(
+            f"sample_weight must have the shape of y, {observed.shape}; got {np.shape(weights)}"
+        )
+    if not isinstance(weights, jax.core.Tracer) and (wrong := np.asarray(weights) < 0).any():
+        raise InputError(f"sample_weight is negative in row {np.argwhere(wrong)[0, 0]}")
+    weights = jnp.reshape(jnp.asarray(weights), (len(observed), -1)[: observed.ndim])
+    # A traced weight cannot raise, so a wrong one spoils the result instead.
+    return jnp.where(observed, jnp.where(weights >= 0, weights, jnp.nan), 0)
 
 
 def cast(params: Params, dtype: Any) -> Params:

@@ -48,6 +48,7 @@ def estimator_covariances(
     x: Float[Array, " n"],
     free: Bool[Array, " n"] | None = None,
     on_bound: Bool[Array, " n"] | None = None,
+    penalty: Callable[[Array], Array] | None = None,
 ) -> dict[str, Float[Array, "n n"]]:
     """`covariances_from` a loss, by automatic differentiation.
 
@@ -61,6 +62,8 @@ def estimator_covariances(
         return scores.sum(0), scores
 
     hessian, scores = jax.jacfwd(total_score, has_aux=True)(x)
+    if penalty is not None:
+        hessian += jax.hessian(penalty)(x)
     if on_bound is not None:
         free = free & (~on_bound | jnp.all(jnp.isfinite(inverse_over_free(hessian, free))))
     return covariances_from(hessian, scores, free)

@@ -17,6 +17,9 @@ from jaxvol.solvers.rows import entry, with_entry
 
 Inputs = Mapping[str, Array]
 
+BY_AGE = "weight_by_age"
+"""A panel's constant from which each window gets its "sample_weight"."""
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -46,6 +49,7 @@ class Windows:
         chains: Which windows begin a chain of warm starts, and how many are real.
         rows: The length to which a window is padded.
         spread: How much runs side by side.
+        by_age: Weights for a window's rows, oldest first and ending at `rows`, then as many zeros.
 
     Shared arguments:
         i: The position of a window.
@@ -60,6 +64,7 @@ class Windows:
     chains: Chains
     rows: int
     spread: Spread = Spread()
+    by_age: Array | None = None
 
     @classmethod
     def single(cls, y: Array, series: Inputs, constants: Inputs) -> "Windows":
@@ -95,12 +100,16 @@ class Windows:
 
     def cut(self, i: Array, rows: int | None = None) -> tuple[Array, Inputs]:
         """Window i, or its first `rows` rows. The rest is blanked: no model can look ahead."""
-        size, start = min(rows or self.rows, self.rows), entry(self.start, i)
+        size, length = min(rows or self.rows, self.rows), entry(self.length, i)
 
-        def rows_of(x: Array) -> Array:
+        def rows_of(x: Array, start: Array = entry(self.start, i)) -> Array:  # noqa: B008
             return lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False)
 
-        return self.blanked(i, rows_of, np.arange(size, dtype=np.int32) < entry(self.length, i))
+        y, inputs = self.blanked(i, rows_of, np.arange(size, dtype=np.int32) < length)
+        if self.by_age is not None:
+            weights = rows_of(self.by_age, self.rows - length).reshape((size, 1)[: y.ndim])
+            inputs = {**inputs, "sample_weight": jnp.where(inputs["mask"], weights, 0)}
+        return y, inputs
 
     def blanked(
         self, i: Array, rows_of: Callable[[Array], Array], real: Any

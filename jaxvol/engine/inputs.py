@@ -4,16 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxvol.core.panel import Panel
 from jaxvol.core.protocol import Model
+from jaxvol.core.windows import BY_AGE
 from jaxvol.data import plausibility
 from jaxvol.data.containers import as_pandas, is_stacked, unpacked
 from jaxvol.data.labels import dated, dates_of, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.tables import finite_table, reject_cells
+from jaxvol.engine import weights
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.solvers.minimize import Loss
 
@@ -36,15 +39,18 @@ class Dataset:
         returns: np.ndarray,
         series: Mapping[str, np.ndarray],
         columns: Mapping[str, tuple[str, ...]],
+        constants: Mapping[str, np.ndarray] | None = None,
     ) -> "Dataset":
         dates = dates_of(index)
         dates = index if dates is None else dates.tz_localize(None)
-        return cls(Panel(returns, tuple(assets), np.asarray(dates), series, columns), index, assets)
+        panel = Panel(returns, tuple(assets), np.asarray(dates), series, columns, constants or {})
+        return cls(panel, index, assets)
 
     @property
     def given(self) -> set[str]:
         has_returns = "realized" not in self.panel.series or not np.isnan(self.panel.returns).all()
-        return {*self.panel.series, *(["returns"] if has_returns else [])}
+        by_age = ["sample_weight"] * (BY_AGE in self.panel.constants)
+        return {*self.panel.series, *by_age, *(["returns"] if has_returns else [])}
 
     def table(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, self.index, self.assets)
@@ -58,11 +64,11 @@ class Dataset:
         return self.panel.replace(series=series)
 
     def extended(self, returns: Any, **others: Any) -> "Dataset":
-        """With new rows at the end."""
+        """With new rows at the end. Without a dated `sample_weight` they get the weight 0."""
         passed = {name for name, x in {"returns": returns, **others}.items() if x is not None}
-        if passed != self.given:
+        if passed - {"sample_weight"} != (needed := self.given - {"sample_weight"}):
             raise InputError(
-                f"the fit was made with {', '.join(sorted(self.given))}, so update needs new rows "
+                f"the fit was made with {', '.join(sorted(needed))}, so update needs new rows "
                 f"of just those; got {', '.join(sorted(passed)) or 'none'}"
             )
         main = "returns" if returns is not None else "realized"
@@ -73,13 +79,15 @@ class Dataset:
         index = self._continued(new.index, main)
         if new.panel.columns != self.panel.columns:
             raise InputError(f"expected the columns {self.panel.columns}; got {new.panel.columns}")
-        old = self.panel
+        old, added = self.panel, {"sample_weight": np.zeros(new.panel.returns.shape)}
+        added |= new.panel.series
         data = Dataset.of(
             index,
             self.assets,
             np.concatenate([old.returns, new.panel.returns]),
-            {name: np.concatenate([x, new.panel.series[name]]) for name, x in old.series.items()},
+            {name: np.concatenate([x, added[name]]) for name, x in old.series.items()},
             old.columns,
+            old.constants,
         )
         first = len(self.index)
         # Rows in other units would also pass for jumps, and one cause is enough.
@@ -143,7 +151,7 @@ class Dataset:
                 for k, label in enumerate(panel.columns[name]):
                     table, what = self.table(values[..., k]), f"{name} {label!r}"
                     lines += plausibility.about_new_scale(table, first, what, pooled=False)
-            elif name != "memberships":
+            elif name in ("returns", "realized"):
                 power = 2 if name == "realized" else 1
                 lines += plausibility.about_new_scale(self.table(values), first, name, power)
         return lines
@@ -166,9 +174,16 @@ def build_dataset(
     x_mean: Any = None,
     x_variance: Any = None,
     memberships: Any = None,
+    sample_weight: Any = None,
+    longest_window: int | None = None,
 ) -> Dataset:
     """The aligned data, with one warning of all in them that looks wrong."""
-    data = _aligned(returns, realized, x_mean, x_variance, memberships)
+    dated_weight = None if callable(sample_weight) else sample_weight
+    data = _aligned(returns, realized, x_mean, x_variance, memberships, dated_weight)
+    if callable(sample_weight):
+        with jax.enable_x64(True):
+            table = weights.by_age(sample_weight, longest_window or len(data.index))
+        data = Dataset(data.panel.replace(constants={BY_AGE: table}), data.index, data.assets)
     if returns is not None:
         table, measured = data.table(data.panel.returns), data.panel.series.get("realized")
         say(plausibility.about_sample(table, measured, _levels(returns)))
@@ -191,6 +206,7 @@ def _aligned(
     x_mean: Any = None,
     x_variance: Any = None,
     memberships: Any = None,
+    sample_weight: Any = None,
 ) -> Dataset:
     if returns is None and realized is None:
         raise InputError("give returns, or realized= for a model that needs only that")
@@ -214,6 +230,9 @@ def _aligned(
             series[name], columns[name] = regressor_array(regressors, main, name)
     if memberships is not None:
         series["memberships"] = _memberships(memberships, main)
+    if sample_weight is not None:
+        by_cell = _by_asset(sample_weight, main, "sample_weight", may_share=True)
+        series["sample_weight"] = weights.check_dated(by_cell, main)
     if not in_order:
         rows = main.index.get_indexer(ordered.index)
         values, series = values[rows], {name: x[rows] for name, x in series.items()}
@@ -286,7 +305,7 @@ def _on_rows(data: Any, like: pd.DataFrame, what: str) -> pd.DataFrame:
         )
     between = np.flatnonzero(shared)[[0, -1]]
     lost = table.iloc[between[0] : between[1]][~shared[between[0] : between[1]]].dropna(how="all")
-    if len(lost) and not what.startswith(REGRESSORS):
+    if len(lost) and not what.startswith((*REGRESSORS, "sample_weight")):
         warn(
             f"{what} has {len(lost)} rows that the returns lack, the first "
             f"{row_name(lost.index[0])}; they are not used"

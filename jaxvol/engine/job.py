@@ -1,6 +1,7 @@
 """One model on one panel: runs any block of its lanes on any device."""
 
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,6 +16,8 @@ from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Block, bucket
+from jaxvol.core.tunable import with_arrays_as
+from jaxvol.core.windows import BY_AGE
 from jaxvol.engine import devices
 from jaxvol.engine.kernels import Data, Launch, Task, estimate_kernel, task_kernel
 from jaxvol.engine.sizing import Sizing
@@ -54,7 +57,8 @@ class Job:
                 f"{type(model).__name__} cannot be trusted in {dtype}; leave dtype at 'float64'"
             )
         self.model, self.schedule, self.dtype = model, schedule, np.dtype(dtype)
-        self.core = model.for_kernels()
+        with jax.enable_x64(self.dtype == np.float64):
+            self.core = with_arrays_as(model.for_kernels(), self.dtype)
         self.lanes = plan_for(model, panel, schedule)
         self.longest = longest = int(self.lanes.length.max(initial=1))
         self.rows = rows or bucket(max(longest, 32))
@@ -69,10 +73,15 @@ class Job:
                 f"{self.rows} rows needs about {self.lane_bytes / 1e9:.3g} GB, and the device has "
                 f"{memory / 1e9:.3g} GB; use fewer assets or a shorter window"
             )
+        if BY_AGE in panel.constants and (ages := len(panel.constants[BY_AGE])) < longest:
+            raise InputError(
+                f"the weights by age reach {ages} rows, and a window has {longest}; give "
+                "sample_weight= again"
+            )
         self.host: Host = model.on_host(panel, self.lanes)
         self.awaits_stages = bool(self.host.stages)
 
-        self.options = options
+        self.options = options = model.with_defaults(options)
         rolling = schedule.window is not None
         tolerance = default_tolerance(options.optimizer, self.dtype, rolling=rolling)
         self.limits = (
@@ -105,6 +114,15 @@ class Job:
         program = Program(estimate_kernel, self.core, options, self.rows, spread)
         size = sizing.padded(block.stop - block.first, sizing.capacity)
         return self._programs.setdefault(spread, program), self._launch(block, size)
+
+    def parameter_shapes(self) -> Params:
+        """Those of one lane's estimates, found without estimating."""
+        device = jax.devices()[0]
+        program, lanes = self.estimation(Block(0, 1), self.sizing(devices.kind_of(device)))
+        kernel = functools.partial(program.function, *program.static)
+        with jax.enable_x64(self.dtype == np.float64):
+            stacked = jax.eval_shape(kernel, self._by_position(), lanes, *self.limits).params
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stacked)
 
     def estimate(self, block: Block, device: Any) -> Solution:
         def launch(part: Block, sizing: Sizing) -> Solution:
@@ -193,7 +211,9 @@ class Job:
         y = by_position(self.panel.returns)
         y[np.isnan(y)] = 0
         constants = jax.tree.map(self._cast, dict(self.panel.constants))
-        return Data(y, {name: by_position(x) for name, x in series.items()}, constants)
+        if (by_age := constants.pop(BY_AGE, None)) is not None:
+            by_age = np.pad(by_age, (0, self.rows))[: self.rows]
+        return Data(y, {name: by_position(x) for name, x in series.items()}, constants, by_age)
 
     def _launch(self, block: Block, size: int) -> Launch:
         plan, count, chosen = self.lanes, block.stop - block.first, _padded(block, size)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
@@ -25,6 +26,7 @@ class Data(NamedTuple):
     y: Any
     series: dict[str, Any]
     constants: dict[str, Any]
+    by_age: Any = None
 
 
 class Launch(NamedTuple):
@@ -41,7 +43,9 @@ class Launch(NamedTuple):
 
     def windows(self, data: Data, rows: int) -> Windows:
         chains = Chains(self.is_head, self.count)
-        return Windows(*data, self.inputs, self.start, self.length, chains, rows)
+        ranges = (self.start, self.length, chains, rows)
+        by_age = None if data.by_age is None else jnp.pad(data.by_age[:rows][::-1], (0, rows))
+        return Windows(data.y, data.series, data.constants, self.inputs, *ranges, by_age=by_age)
 
 
 class Lane:

@@ -116,9 +116,10 @@ class OnWindow:
 class StandardErrors:
     loss: object
     horizons: tuple[int, ...]
+    penalty: object = None
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> dict[str, Params]:
-        options = Options(loss=self.loss, horizons=self.horizons)  # type: ignore[arg-type]
+        options = Options(self.loss, horizons=self.horizons, penalty=self.penalty)  # type: ignore[arg-type]
         return model.std_errors(params, lane.y, lane.inputs, options)
 
 

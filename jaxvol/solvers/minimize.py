@@ -1,7 +1,7 @@
 """The one entry to the iterative solvers, and the options that steer them."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class Options(eqx.Module):
         differentiable: Whether the estimates carry derivatives, as those of `jv.solve` do.
         tolerance: Stop when the log-likelihood can gain no more than this.
         max_steps: The most steps from any one start.
+        penalty: A function of the parameters, in the data's units, to add to the summed loss.
     """
 
     loss: Loss = eqx.field(static=True, default=None)
@@ -38,6 +39,7 @@ class Options(eqx.Module):
     differentiable: bool = eqx.field(static=True, default=False)
     tolerance: ArrayLike | None = None
     max_steps: ArrayLike | None = None
+    penalty: Callable[[Any], Array] | None = eqx.field(static=True, default=None)
 
     def search(self, problem: Problem, starts: Float[Array, "starts n"]) -> Search:
         """The search for the minimum of `problem` from each of `starts`, under these options."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -44,6 +45,22 @@ class Problem(NamedTuple):
     """Whether curvature costs so little that one evaluation, with it, should be compiled."""
     nudges: Float[Array, "nudges n"] | None = None
     """For a loss with kinks: offsets from the best minimum at which a cold search starts again."""
+
+
+def penalised(found: Evaluation, penalty: Callable[[Array], Array], x: Array) -> Evaluation:
+    """With a penalty added. Its Hessian joins the curvature unless that would be indefinite."""
+    hessian, (value, gradient) = jax.jacfwd(
+        lambda x: (jax.grad(penalty)(x), jax.value_and_grad(penalty)(x)), has_aux=True
+    )(x)
+    rest = curvature = found.curvature + hessian
+    is_definite = jnp.array(True)
+    for _ in range(len(x)):  # Gaussian elimination. A variable that is held has the pivot 0.
+        pivot = rest[0, 0]
+        is_definite &= pivot >= 0
+        rest = rest[1:, 1:] - rest[1:, :1] * rest[:1, 1:] / jnp.where(pivot > 0, pivot, 1)
+    convex = found.curvature + jnp.abs(hessian) * np.eye(len(x), dtype=x.dtype)
+    curvature = jnp.where(is_definite, curvature, convex)
+    return Evaluation(found.value + value, found.gradient + gradient, curvature)
 
 
 def region_around(x: Array, lower: Array, upper: Array, constraints: Constraints) -> Region:

@@ -1,4 +1,4 @@
-"""Whether a run's folder was made with this call's loss function and optimizer."""
+"""Whether a run's folder was made with this call's loss function, penalty and optimizer."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,9 +18,22 @@ from jaxvol.store import specification
 Blocks = Callable[[str], dict[Block, Solution]]
 """A model's saved estimates, by its name."""
 
-_FUNCTIONS = ("loss", "optimizer")
+_FUNCTIONS = ("loss", "optimizer", "penalty")
 _WINDOWS = ("data", "window", "refit_every", "expanding")
 _WINDOWS_REFITTED = 3
+
+
+def describe_penalty(study: Study, models: Mapping[str, Model]) -> dict[str, Any] | None:
+    """Its values at fixed parameters of each model."""
+    penalty: Any = study.options.penalty
+    if penalty is None:
+        return None
+    values = []
+    for model in models.values():
+        job = study.job(model)
+        run_stages(job, study.compute)
+        values += penalty.values_like(job.parameter_shapes()).tolist()
+    return {"values": specification.encode(values)}
 
 
 def reconciled(

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from jaxvol.core.estimator import Solution
@@ -20,7 +21,7 @@ from jaxvol.engine.study import Study
 from jaxvol.errors import InputError, warn
 from jaxvol.store import saving
 from jaxvol.store.lock import locked
-from jaxvol.store.resuming import reconciled
+from jaxvol.store.resuming import describe_penalty, reconciled
 from jaxvol.store.specification import decode, encode
 
 _RESULTS = re.compile(r"model-\d+\.(parquet|blocks)")
@@ -106,7 +107,10 @@ def _restore_data(path: Path, data: Dataset, content: dict[str, Any]) -> None:
 
 
 def _digest(data: Dataset) -> str:
-    return data.panel.digest(repr([list(map(str, x)) for x in (data.index, data.assets)]).encode())
+    labels = repr([list(map(str, x)) for x in (data.index, data.assets)]).encode()
+    return data.panel.digest(
+        b"".join([labels, *map(np.ndarray.tobytes, data.panel.constants.values())])
+    )
 
 
 def _describe(study: Study, models: Mapping[str, Model]) -> dict[str, Any]:
@@ -119,6 +123,7 @@ def _describe(study: Study, models: Mapping[str, Model]) -> dict[str, Any]:
         "paths": study.paths,
         "seed": study.seed,
         **saving.describe_options(study.options, study.compute.dtype),
+        "penalty": describe_penalty(study, models),
         **saving.describe_dataset(study.data),
     }
 

@@ -22,7 +22,7 @@ from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
 from jaxvol.store.specification import describe_loss, describe_optimizer, encode
 
-FORMAT = 1
+FORMAT = 2
 OUTPUTS = "outputs"  # In a run's manifest: the digests of the tables and report that it wrote.
 DATA_FILES = ("data.parquet", "dates.parquet", "assets.parquet")
 ESTIMATES = "estimates.parquet"
@@ -33,6 +33,7 @@ def describe_options(options: Options, dtype: str) -> dict[str, Any]:
         "horizons": list(options.horizons),
         "loss": describe_loss(options.loss),
         "optimizer": describe_optimizer(options.optimizer),
+        "penalty": options.penalty and "a function",
         "tolerance": encode(options.tolerance),
         "max_steps": encode(options.max_steps),
         "dtype": dtype,
@@ -60,14 +61,13 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder} has format {version}, from jaxvol {manifest['jaxvol']}; this version reads "
             f"formats up to {FORMAT}, so upgrade jaxvol"
         )
-    return manifest
+    return {"penalty": None} | manifest  # Format 1 had no penalties.
 
 
 def write_dataset(folder: Path, data: Dataset) -> None:
     panel = data.panel
-    write_arrays(
-        folder / DATA_FILES[0], {"returns": panel.returns, **prefixed("series", panel.series)}
-    )
+    others = prefixed("series", panel.series) | prefixed("constants", panel.constants)
+    write_arrays(folder / DATA_FILES[0], {"returns": panel.returns, **others})
     for name, labels in zip(DATA_FILES[1:], (data.index, data.assets), strict=True):
         with replacing(folder / name) as temporary:
             table = pd.DataFrame({"position": np.arange(len(labels))}, labels)
@@ -101,7 +101,8 @@ def read_dataset(folder: Path, manifest: dict[str, Any]) -> Dataset:
     if manifest["frequency"] and isinstance(index, pd.DatetimeIndex):
         index = pd.DatetimeIndex(index, freq=manifest["frequency"])
     columns = {name: tuple(labels) for name, labels in manifest["columns"].items()}
-    return Dataset.of(index, assets, arrays["returns"], under("series", arrays), columns)
+    series, constants = under("series", arrays), under("constants", arrays)
+    return Dataset.of(index, assets, arrays["returns"], series, columns, constants)
 
 
 def describe_dataset(data: Dataset) -> dict[str, Any]:

@@ -3,10 +3,12 @@
 import contextlib
 import dataclasses
 import hashlib
+import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,16 +18,27 @@ import jaxvol
 from jaxvol.core.loss_order import Reversed
 from jaxvol.core.protocol import Model
 from jaxvol.errors import InputError
+from jaxvol.store import arrays_in_models
 
 
 def encode(value: Any) -> Any:
     """A dataclass is recorded by its public name, so that it may move between modules."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {
-            f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init
+    is_part = isinstance(value, eqx.Module) and not isinstance(
+        value, Model | jaxvol.networks.Network
+    )
+    if dataclasses.is_dataclass(value) and not (isinstance(value, type) or is_part):
+        # A subclass's own constructor may not know of a field that its base has gained.
+        arguments = inspect.signature(type(value).__init__).parameters
+        known = [
+            f
+            for f in dataclasses.fields(value)
+            if f.init and (f.name in arguments or not f.kw_only)
+        ]
+        fields = {f.name: encode(getattr(value, f.name)) for f in known}
+        return {
+            "class" if _is_own(type(value)) else "user_class": type(value).__name__,
+            "fields": fields,
         }
-        own = type(value).__module__.partition(".")[0] == "jaxvol"
-        return {"class" if own else "user_class": type(value).__name__, "fields": fields}
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
     if isinstance(value, np.generic):
@@ -34,9 +47,11 @@ def encode(value: Any) -> Any:
         return {"float": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
+    if (record := arrays_in_models.encode(value, encode)) is not None:
+        return record
     raise InputError(
         f"cannot save a model that holds a {type(value).__name__}; its fields may be numbers, "
-        "text, tuples and dataclasses"
+        "text, arrays, tuples, equinox modules and the functions of jax.nn and jax.numpy"
     )
 
 
@@ -47,14 +62,13 @@ def decode(value: Any) -> Any:
         return value
     if "float" in value:
         return float(value["float"])
+    if any(kind in value for kind in arrays_in_models.KINDS):
+        return arrays_in_models.decode(value, decode)
     return _find_class(value)(**{name: decode(field) for name, field in value["fields"].items()})
 
 
-def _subclasses(base: type) -> Iterator[type]:
-    subclass: type
-    for subclass in base.__subclasses__():
-        yield subclass
-        yield from _subclasses(subclass)
+def _is_own(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "jaxvol"
 
 
 def _find_class(record: dict[str, Any]) -> type:
@@ -64,7 +78,8 @@ def _find_class(record: dict[str, Any]) -> type:
         found = [getattr(home, name, None) for home in (jaxvol.networks, jaxvol)]
     else:
         bases = (Model, jaxvol.networks.Network)
-        found = [c for base in bases for c in _subclasses(base) if c.__name__ == name]
+        defined = (c for base in bases for c in arrays_in_models.subclasses(base))
+        found = [c for c in defined if c.__name__ == name and not _is_own(c)]
     classes = [c for c in found if isinstance(c, type) and dataclasses.is_dataclass(c)]
     if not classes:
         remedy = "upgrade jaxvol" if "class" in record else "define or import it before loading"

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxvol.backends.lanes import fold, lanewise
 from jaxvol.backends.programs import is_built_in
-from jaxvol.core.criteria import Row, criterion_for
+from jaxvol.core.criteria import Row
 from jaxvol.core.estimator import Solution
 from jaxvol.core.variance import scoring
 from jaxvol.core.variance.kinks import differentiable_minimum
@@ -22,7 +22,8 @@ from jaxvol.core.windows import Inputs, Windows
 from jaxvol.solvers.chains import Minima, minimize_chains
 from jaxvol.solvers.implicit import without_derivatives
 from jaxvol.solvers.minimize import Options
-from jaxvol.solvers.problem import Evaluation, Problem
+from jaxvol.solvers.problem import Evaluation, Problem, penalised
+from jaxvol.solvers.rows import entry
 from jaxvol.solvers.search import Search
 from jaxvol.solvers.status import Status
 
@@ -46,6 +47,10 @@ class _Memory(NamedTuple):
     """The backcast, over the window's variance, when fresh starts were last asked for."""
 
 
+def _unit(summary: WindowSummary) -> Any:
+    return 1 if summary.unit is None else summary.unit
+
+
 class Fits:
     """The windows as a `Sequel` for the solver."""
 
@@ -53,6 +58,8 @@ class Fits:
         self.model, self.windows, self.options = model, windows, options
         series = used_under(model, options.loss, windows.series)
         self.columns = {name: x for name, x in series.items() if name != "mask"} | {"y": windows.y}
+        if windows.by_age is not None:
+            self.columns["sample_weight"] = windows.by_age
         self.layout, self.dtype = model.layout(series), windows.y.dtype
 
     def coordinates(self, summary: WindowSummary) -> Coordinates:
@@ -65,13 +72,15 @@ class Fits:
         summary, own = case.summary, self.coordinates(case.summary)
         problem = Problem(
             NotImplemented,
-            lambda x, with_curvature: self._evaluate(case, wanted, x, with_curvature),
+            lambda x, with_curvature: self.evaluate(case, wanted, x, with_curvature),
             *own.bounds(),
             summary.size,
             own.constraints,
             nudges=self._nudges(summary.size),
         )
-        ceiling = None if case.floor is None else -case.floor - summary.size * jnp.log(own.scale)
+        ceiling = None
+        if case.floor is not None:
+            ceiling = -case.floor / _unit(summary) - summary.size * jnp.log(own.scale)
         return self.options.search(problem, summary.starts)._replace(ceiling=ceiling)
 
     def _nudges(self, size: Array) -> Array | None:
@@ -102,14 +111,14 @@ class Fits:
             _Memory(own.scale, jnp.where(explore, opening, last.explored_at)),
         )
 
-    def _evaluate(
+    def evaluate(
         self, case: Case, wanted: ArrayLike, x: Array, with_curvature: ArrayLike
     ) -> Evaluation:
         model, summary, skipped = self.model, case.summary, self.model.arma.p
         # From a backcast, jaxvol's own first states read no more than the opening rows.
         reads_little = model.start == "backcast" and is_built_in(type(model).first_state)
         y, inputs = self.windows.cut(case.window, skipped + 1 if reads_little else None)
-        constants = self.windows.constants_of(case.window)
+        constants, loss = self.windows.constants_of(case.window), self.options.loss
 
         def begin() -> tuple[Array, Array, Any]:
             natural = self.coordinates(summary).natural
@@ -118,21 +127,31 @@ class Fits:
             return jacobian, theta, scoring.first_carry(first, self.layout, theta)
 
         def step(carry: Any, row: Row) -> Any:
-            criterion = criterion_for(self.options.loss, model.distribution, summary.typical)
+            criterion = model.criterion_under(loss, summary.typical)
             row = {
-                **scoring.weighted(row, np.True_, summary.typical, self.options.loss),
+                **scoring.weighted(row, np.True_, summary.typical, loss, _unit(summary)),
                 **constants,
             }
             return scoring.step(model, criterion, self.layout, theta, summary.typical, carry, row)
 
         def end() -> Evaluation:
-            criterion = criterion_for(self.options.loss, model.distribution, summary.typical)
-            return scoring.in_coordinates(scoring.total(criterion, carry), jacobian)
+            criterion = model.criterion_under(loss, summary.typical)
+            found = scoring.in_coordinates(scoring.total(criterion, carry), jacobian)
+            if (penalty := self.options.penalty) is None:
+                return found
+            natural, factor = self.coordinates(summary).natural, criterion.factor / _unit(summary)
+            return penalised(
+                found, lambda x: factor * penalty(self.layout.unflatten(natural(x))), x
+            )
 
         jacobian, theta, carry = lanewise(begin) if reads_little else begin()
         length = jnp.where(wanted, summary.length, 0)
         most = max(self.windows.rows - skipped, 0)
-        carry = fold(step, carry, self.columns, case.start + skipped, length, most, with_curvature)
+        start: Any = case.start + skipped
+        if self.windows.by_age is not None:
+            oldest = self.windows.rows - entry(self.windows.length, case.window)
+            start = dict.fromkeys(self.columns, start) | {"sample_weight": oldest + skipped}
+        carry = fold(step, carry, self.columns, start, length, most, with_curvature)
         return lanewise(end)
 
 
@@ -144,7 +163,7 @@ def fit_windows(
     *arguments: PyTree,
     floor: Array | None = None,
 ) -> Solution:
-    """The `loglik` of the solutions is meaningful only if the loss is the likelihood.
+    """The `loglik` of the solutions is meaningful only if the loss is an unpenalised likelihood.
 
     Args:
         estimation: Makes a window's `VarianceWindow` from (y, inputs, *arguments), for a model that
@@ -172,14 +191,16 @@ def fit_windows(
 
     def in_natural_units(summary: WindowSummary, best: Minima) -> Solution:
         own = fits.coordinates(summary)
-        loglik = -best.value - summary.size * jnp.log(own.scale)
+        loglik = -(best.value + summary.size * jnp.log(own.scale)) * _unit(summary)
         return Solution(
             own.layout.unflatten(own.natural(best.point)), best.status, loglik, best.steps
         )
 
     def with_derivatives(y: Array, inputs: Inputs, best: Minima, *rest: PyTree) -> Solution:
         window = build(y, inputs, *rest)
-        theta = window.natural(differentiable_minimum(window, best.point, best.sides))
+        theta = window.natural(
+            differentiable_minimum(window, best.point, best.sides, options.penalty)
+        )
         loglik = -jnp.sum(window.terms(theta))
         return Solution(window.layout.unflatten(theta), best.status, loglik, best.steps)
 

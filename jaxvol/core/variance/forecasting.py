@@ -26,10 +26,21 @@ def follow(
         _, mean, variance = model.observe(params, state, jnp.zeros_like(z), row)
         y = mean + jnp.sqrt(variance) * z
         if "realized_ratio" in row:
-            row["realized"] = row["realized_ratio"] * variance
+            seen = {"noise": jnp.zeros_like(z), **row}
+            row["realized"] = model.imagined_realized(params, variance, y - mean, seen)
         return model.observe(params, state, y, row)[0], (y, variance)
 
     return lax.scan(step, state, (innovations, series))[1]
+
+
+def measurement_noise(model: VarianceRecursion, key: Array, like: Array) -> dict[str, Array]:
+    if not model.has_measurement:
+        return {}
+    # Each step has its own key, and none of them is one that a shock was drawn with.
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(
+        jax.random.fold_in(key, 1 << 30), np.arange(len(like))
+    )
+    return {"noise": jax.vmap(lambda key: jax.random.normal(key, like.shape[1:], like.dtype))(keys)}
 
 
 def _innovations(
@@ -57,6 +68,8 @@ def forecast(
     mean, first_variance = follow(model, params, state, no_shocks, inputs)
 
     shock_variance = None
+    # Only a premium in the variance itself has an expectation that follows from E h.
+    needs_paths = steps > 1 and model.arma.in_mean in ("volatility", "log")
     if request.method in ("auto", "analytic"):
         exact = steps == 1
         shock_variance = (
@@ -64,19 +77,24 @@ def forecast(
         )
         if shock_variance is not None:
             shaped(model, "expected_variances", shock_variance, (steps,))
-        elif request.method == "analytic":
+        if request.method == "analytic" and (shock_variance is None or needs_paths):
             raise InputError(
                 f"{model!r} has no formula beyond one step; use method='simulation' or 'bootstrap'"
             )
     found = {"mean": mean}
-    if shock_variance is None or "paths" in request.targets:
+    if shock_variance is None or needs_paths or "paths" in request.targets:
         innovations = _innovations(model, params, request, ahead, dtype)
-        paths, variances = jax.vmap(lambda z: follow(model, params, state, z, inputs), 1, 1)(
-            innovations
-        )
+        noise = measurement_noise(model, jax.random.key(request.seed), innovations)
+        paths, variances = jax.vmap(
+            lambda z, noise: follow(model, params, state, z, inputs | noise), 1, 1
+        )(innovations, noise)
         shock_variance = jnp.mean(variances, axis=1) if shock_variance is None else shock_variance
         found["paths"] = paths
 
+    if steps > 1 and model.arma.in_mean:
+        premia = model.arma.premium(params, variances if needs_paths else shock_variance[:, None])
+        rows = {**model.split(inputs)[0], "premium": jnp.mean(premia["premium"], axis=1)}
+        found["mean"] = model.arma.path(params, state[0], no_shocks, rows)
     found["variance"] = found["residual_variance"] = shock_variance
     found["cumulative_variance"] = jnp.cumsum(shock_variance)
     if steps > 1 and model.arma.p + model.arma.q:

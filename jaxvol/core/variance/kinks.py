@@ -1,5 +1,7 @@
 """A minimum that sits on a kink at a zero shock. To a derivative that is one more constraint."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +13,20 @@ from jaxvol.solvers.implicit import attach_derivatives, without_derivatives
 from jaxvol.solvers.problem import Problem
 
 
-def differentiable_minimum(window: VarianceWindow, point: Array, sides: Array) -> Array:
+def differentiable_minimum(
+    window: VarianceWindow, point: Array, sides: Array, penalty: Any = None
+) -> Array:
     """`attach_derivatives` for a window's loss, with each shock that is zero held at zero."""
     model, layout = window.model, window.layout
     in_mean = model.arma.parameters(len(window.sizes.get("x_mean", ())))
     count = sum(len(parameter.labels) for parameter in in_mean)
+
+    def loss(x: Array, zeroed: Array | None = None) -> Array:
+        theta = window.natural(x)
+        return jnp.sum(window.terms(theta, zeroed)) + window.penalised(penalty)(theta)
+
     problem = Problem(
-        lambda x: jnp.sum(window.terms(window.natural(x))),
+        loss,
         NotImplemented,
         *window.bounds(),
         window.size,
@@ -29,6 +38,8 @@ def differentiable_minimum(window: VarianceWindow, point: Array, sides: Array) -
 
     def shocks(x: Array) -> Array:
         params = layout.unflatten(window.natural(x))
+        if model.arma.in_mean:
+            return window.paths(params)[0] / window.scale
         return model.arma.shocks(params, window.y, window.inputs) / window.scale
 
     def find() -> tuple[Array, Array]:
@@ -45,7 +56,7 @@ def differentiable_minimum(window: VarianceWindow, point: Array, sides: Array) -
     rows, active = without_derivatives(find)
     zeroed = jnp.zeros(len(window.rows["y"]), bool).at[rows].set(active)
     problem = problem._replace(
-        loss=lambda x: jnp.sum(window.terms(window.natural(x), zeroed)),
+        loss=lambda x: loss(x, zeroed),
         constraints=lambda x: jnp.concatenate([window.constraints(x), shocks(x)[rows]]),
     )
     return attach_derivatives(problem, point, jnp.append(sides, (~active).astype(sides.dtype)))

@@ -1,8 +1,8 @@
-"""The conditional mean: m_t = mu + sum ar_i r_{t-i} + sum ma_j e_{t-j} + x_t'b."""
+"""The conditional mean: m_t = mu + sum ar_i r_{t-i} + sum ma_j e_{t-j} + x_t'b + kappa g(h_t)."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +11,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxvol.checks import whole_number
+from jaxvol.checks import one_of, whole_number
 from jaxvol.core.params import Parameter, Params
 from jaxvol.docstrings import explained
+from jaxvol.errors import InputError
 from jaxvol.solvers.least_squares import least_squares as solve_normal_equations
 
 # Roots that nearly cancel make an ARMA likelihood multimodal, so starts spread along that ridge.
 _COMMON_ROOTS = (0.1, 0.8, -0.8, 0.4, -0.4)
 _ROWS_AT_ONCE = 4
+# For each form of the variance in the mean, its function and the units of its coefficient.
+_IN_MEAN: dict[str, tuple[Any, int]] = {
+    "variance": (lambda h: h, -1),
+    "volatility": (jnp.sqrt, 0),
+    "log": (jnp.log, 1),
+}
 
 
 class MeanState(NamedTuple):
@@ -33,15 +40,17 @@ def push(lags: Array, newest: Array) -> Array:
 
 
 @explained()
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ARMA:
     """An ARMA(p, q) mean. It conditions on the first p returns and sets earlier shocks to 0.
 
-        m_t = mu + sum_{i<=p} ar_i r_{t-i} + sum_{j<=q} ma_j e_{t-j}
+        m_t = mu + sum_{i<=p} ar_i r_{t-i} + sum_{j<=q} ma_j e_{t-j} + kappa g(h_t)
 
     Args:
         p, q: The lags of the returns and of the shocks.
         constant: Whether there is a `mu`. It is the intercept, not the unconditional mean.
+        in_mean: Adds the term in kappa (Engle, Lilien and Robins, 1987), where g(h) is h for
+            "variance", its root for "volatility", and ln h for "log".
 
     Shared arguments:
         params: The model's parameters.
@@ -53,10 +62,18 @@ class ARMA:
     p: int = 1
     q: int = 0
     constant: bool = True
+    in_mean: str | None = None
 
     def __post_init__(self) -> None:
         whole_number("p", self.p, 0)
         whole_number("q", self.q, 0)
+        one_of("in_mean", self.in_mean, (None, *_IN_MEAN))
+        if self.in_mean == "log" and not self.constant:
+            raise InputError("in_mean='log' needs a constant, or the fit would depend on the units")
+
+    def __repr__(self) -> str:
+        in_mean = f", in_mean={self.in_mean!r}" if self.in_mean else ""
+        return f"ARMA(p={self.p}, q={self.q}, constant={self.constant}{in_mean})"
 
     def parameters(self, regressors: int) -> list[Parameter]:
         """Those of the mean, with coefficients for that many `regressors`."""
@@ -65,6 +82,8 @@ class ARMA:
             # Binomial coefficients bound a polynomial that has no root inside the unit circle.
             limit = 0.9999 * np.array([math.comb(order, k + 1) for k in range(order)])
             found += [Parameter(name, 0.0, -limit, limit, size=order)] if order else []
+        if self.in_mean:
+            found += [Parameter("kappa", 0.0, units=_IN_MEAN[self.in_mean][1])]
         return found + ([Parameter("x_mean", 0.0, size=regressors, units=1)] if regressors else [])
 
     def start(self, least_squares: Mapping[str, Any], number: int) -> dict[str, Any]:
@@ -105,11 +124,18 @@ class ARMA:
         """The state after the first p rows."""
         return MeanState(y[: self.p][::-1], jnp.zeros(self.q, y.dtype))
 
+    def premium(self, params: Params, variance: Array) -> dict[str, Array]:
+        """What a day's `variance` adds to its mean, as an entry for the `row` of `expect`."""
+        if not self.in_mean:
+            return {}
+        return {"premium": params.kappa * _IN_MEAN[self.in_mean][0](variance)}
+
     def expect(self, params: Params, state: MeanState, row: Mapping[str, Array]) -> Array:
-        """The day's conditional mean, given any regressors in `row`."""
+        """The day's conditional mean, given any regressors and "premium" in `row`."""
         mean = params.mu if self.constant else jnp.zeros((), state.returns.dtype)
         mean = mean + jnp.sum(params.ar * state.returns) if self.p else mean
         mean = mean + jnp.sum(params.ma * state.shocks) if self.q else mean
+        mean = mean + row["premium"] if "premium" in row else mean
         return mean + jnp.sum(params.x_mean * row["x_mean"]) if "x_mean" in params else mean
 
     def step(self, state: MeanState, y: Array, shock: Array) -> MeanState:
@@ -158,3 +184,11 @@ class ARMA:
 
 
 MEANS = {"constant": ARMA(0, 0), "zero": ARMA(0, 0, constant=False)}
+
+
+def with_premium(mean: Any, in_mean: str | None) -> Any:
+    """A model's `mean`, with its `in_mean` argument made part of it."""
+    arma = MEANS.get(mean, mean) if isinstance(mean, str) else mean
+    return (
+        replace(arma, in_mean=in_mean) if in_mean is not None and isinstance(arma, ARMA) else mean
+    )

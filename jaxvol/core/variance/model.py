@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxvol.backends.lanes import fold
@@ -17,11 +18,11 @@ from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting, will_settle
 from jaxvol.core.protocol import Filtered, cast
-from jaxvol.core.variance import contract, forecasting
+from jaxvol.core.variance import contract, forecasting, vector
 from jaxvol.core.variance.fitting import fit_windows
 from jaxvol.core.variance.parallel import run_in_parallel
 from jaxvol.core.variance.recursion import VarianceRecursion
-from jaxvol.core.variance.window import VarianceWindow
+from jaxvol.core.variance.window import VarianceWindow, weigh
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
@@ -75,8 +76,8 @@ class VarianceModel(SideBySide, VarianceRecursion):
     def forecast(
         self, params: Params, state: PyTree, request: Request, ahead: Inputs
     ) -> dict[str, Float[Array, "horizons ..."]]:
-        if self.reads_realized:
-            ahead = {**ahead, "realized_ratio": jnp.full(max(request.horizons), state[2])}
+        for usual in state[2:]:
+            ahead = {**_repeated(usual, max(request.horizons)), **ahead}
         return forecasting.forecast(self, params, state[0], request, ahead)
 
     # Estimation.
@@ -84,17 +85,17 @@ class VarianceModel(SideBySide, VarianceRecursion):
     def outside_loss(self, inputs: Inputs) -> Bool[np.ndarray, " parameters"]:
         """The parameters that a loss on the variance does not identify."""
         layout = self.layout(inputs)
-        outside = list(self.distribution.parameters)
+        outside = [*self.distribution.parameters, *self.measurement_parameters()]
         if "realized" in inputs:
             outside += self.arma.parameters(inputs["x_mean"].shape[-1] if "x_mean" in inputs else 0)
         return np.isin(layout.labels, [label for p in outside for label in p.labels])
 
     def estimate_together(self, windows: Windows, options: Options) -> Solution:
-        if is_likelihood(options.loss):
+        if is_likelihood(options.loss) and options.penalty is None:
             return fit_windows(self, windows, options)
         layout, outside = self.layout(windows.series), self.outside_loss(windows.series)
         fixed = self.fixed_vector(layout).astype(windows.y.dtype)
-        if not (outside & np.isnan(fixed)).any():
+        if is_likelihood(options.loss) or not (outside & np.isnan(fixed)).any():
             return self.with_loglik(fit_windows(self, windows, options), windows, options)
 
         def holding(y: Array, inputs: Inputs, first: Params) -> VarianceWindow:
@@ -107,7 +108,7 @@ class VarianceModel(SideBySide, VarianceRecursion):
         )
 
     def with_loglik(self, solution: Solution, windows: Windows, options: Options) -> Solution:
-        """Put in the log-likelihood of estimates that were made under another loss.
+        """Put in the log-likelihood of estimates that were made under another loss or a penalty.
 
         Args:
             solution: Those estimates, with a leading entry for each window.
@@ -122,10 +123,9 @@ class VarianceModel(SideBySide, VarianceRecursion):
         self, params: Params, y: Float[Array, " rows"], inputs: Inputs, options: Options
     ) -> dict[str, Params]:
         if is_likelihood(options.loss):
-            return VarianceWindow(self, y, inputs, None).std_errors(params)
+            return VarianceWindow(self, y, inputs, None).std_errors(params, options)
         held = np.where(self.outside_loss(inputs), 1.0, self.fixed_vector(self.layout(inputs)))
-        errors = VarianceWindow(self, y, inputs, options.loss, held).std_errors(params)
-        return {"robust": errors["robust"]}
+        return VarianceWindow(self, y, inputs, options.loss, held).std_errors(params, options)
 
     def properties(
         self, params: Params, y: Float[Array, " rows"], inputs: Inputs
@@ -177,12 +177,21 @@ class VarianceModel(SideBySide, VarianceRecursion):
             raise InputError("realized is the proxy of a loss such as 'qlike'; name one")
         params, loss = self._checked(params, inputs, y), for_fitting(loss)
         window = VarianceWindow(self, y, inputs, loss)
+        size = jnp.sum(window.rows["weight"])
         if is_likelihood(loss):
-            return jnp.sum(window.terms(window.layout.flatten(params))) / window.size
+            return jnp.sum(window.terms(window.layout.flatten(params))) / size
         shocks, variances = window.paths(params)
         function = loss if callable(loss) else LOSSES[str(loss)]
         terms = jax.vmap(function)(proxy_of(shocks, window.rows), variances)
-        return jnp.sum(jnp.where(window.rows["weight"] > 0, terms, 0)) / window.size
+        return jnp.sum(weigh(terms, window.rows)) / size
+
+    def to_vector(self, params: Params, *, scale: ArrayLike = 1.0) -> Float[Array, " free"]:
+        return vector.to_vector(self, self._checked(params, params, *params.values()), scale)
+
+    def from_vector(
+        self, x: Float[Array, " free"], inputs: Inputs | None = None, *, scale: ArrayLike = 1.0
+    ) -> Params:
+        return vector.from_vector(self, x, self.layout(inputs or {}), scale)
 
     def simulate(
         self, params: Params, key: PRNGKeyArray, n: int, inputs: Inputs | None = None
@@ -214,6 +223,7 @@ class VarianceModel(SideBySide, VarianceRecursion):
         rows = (np.arange(_BURN_IN + n, dtype=np.int32) - burn_in) % n
         series = {name: x[rows] for name, x in series.items()}
         innovations = self.distribution.sample(params, key, (_BURN_IN + n,), dtype)
+        series |= forecasting.measurement_noise(self, key, innovations)
         returns, _ = forecasting.follow(self, params, state, innovations, {**series, **constants})
         return jnp.where(settles, returns[_BURN_IN:], returns[:n])
 
@@ -227,4 +237,9 @@ class VarianceModel(SideBySide, VarianceRecursion):
         window: Inputs,
     ) -> Float[Array, " n"]:
         start = {"start_variance": VarianceWindow(self, y, window, None).typical}
-        return self.simulate(params, key, n, {**inputs, **start, **self._realized_ratio(y, window)})
+        usual = _repeated(self._usual(y, window), n)
+        return self.simulate(params, key, n, {**usual, **inputs, **start})
+
+
+def _repeated(row: Inputs, rows: int) -> dict[str, Array]:
+    return {name: jnp.broadcast_to(x, (rows, *x.shape)) for name, x in row.items()}

@@ -18,7 +18,7 @@ def run_in_parallel(
     model: VarianceRecursion, params: Params, state: PyTree, y: Array, inputs: Inputs
 ) -> tuple[PyTree, dict[str, Array]]:
     """`Model.run` in two affine scans: the mean, then the variance given the mean's shocks."""
-    if not model.linear:
+    if not model.linear or model.arma.in_mean:
         raise InputError(f"{type(model).__name__} is not linear in its state; use parallel=False")
     (mean_state, variance_state), to_skip, *rest = state
     series, constants = model.split(inputs)

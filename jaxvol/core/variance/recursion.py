@@ -1,8 +1,10 @@
 """The specification of a variance model, and its recursion."""
 
 import abc
+import dataclasses
+import inspect
 from collections.abc import Collection, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,13 +14,14 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jaxvol.checks import one_of
-from jaxvol.core.criteria import is_likelihood
+from jaxvol.core.criteria import Criterion, WithMeasurement, criterion_for, is_likelihood
 from jaxvol.core.distributions import DISTRIBUTIONS, Distribution
 from jaxvol.core.estimator import Estimator
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Layout, Parameter, Params
 from jaxvol.core.protocol import Model, cast
 from jaxvol.core.tails import lower_tail
+from jaxvol.core.tunable import Tuned, tunable
 from jaxvol.core.variance import contract
 from jaxvol.core.variance.mean import ARMA, MEANS, MeanState
 from jaxvol.core.windows import Inputs
@@ -31,8 +34,9 @@ _BACKCAST_DAYS = 75
 _BACKCAST_DECAY = 0.94
 
 
-def freeze(fixed: Fixed) -> tuple[tuple[str, float], ...]:
-    return tuple(sorted((name, float(value)) for name, value in dict(fixed or {}).items()))
+def freeze(fixed: Fixed) -> tuple[tuple[str, Any], ...]:
+    values = {name: tunable(name, value) for name, value in sorted(dict(fixed or {}).items())}
+    return tuple((name, x if isinstance(x, Tuned) else float(x)) for name, x in values.items())
 
 
 @explained(Estimator)
@@ -54,6 +58,13 @@ class VarianceRecursion(Model):
     kinked: ClassVar[bool] = False
     """Whether `step` has a kink at a zero shock, as |e| does. The search is then more thorough."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        # A field without a default, such as a network, could not otherwise follow those above.
+        for name, kind in inspect.get_annotations(cls).items():
+            if not hasattr(cls, name) and "Var[" not in str(kind):
+                setattr(cls, name, eqx.field(kw_only=True))
+        super().__init_subclass__(**options)
+
     def __check_init__(self) -> None:
         if not isinstance(self.mean, ARMA) and self.mean not in tuple(MEANS):
             raise InputError(f"mean must be 'constant', 'zero' or jv.ARMA(p, q); got {self.mean!r}")
@@ -65,7 +76,7 @@ class VarianceRecursion(Model):
     def _check_fixed(self) -> None:
         layout = self.layout({})
         values = self.fixed_vector(layout)
-        if self.fixed:
+        if self.fixed and not self.traced_values:
             # A constraint that involves a free parameter comes out as NaN, and passes.
             with jax.ensure_compile_time_eval(), jax.enable_x64(True):
                 slack = contract.listed_constraints(self, layout.unflatten(jnp.asarray(values)))
@@ -77,7 +88,12 @@ class VarianceRecursion(Model):
 
     def __repr__(self) -> str:
         fields = {**vars(self), "fixed": dict(self.fixed) or None}
-        shown = (f"{name}={value!r}" for name, value in fields.items() if value is not None)
+        usual = {f.name: f.default for f in dataclasses.fields(self) if f.kw_only}
+        shown = (
+            f"{name}={eqx.tree_pformat(x) if eqx.is_array(x) else repr(x)}"
+            for name, x in fields.items()
+            if x is not None and not (isinstance(x, str) and x == usual.get(name))
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     # What a model of one's own defines.
@@ -127,10 +143,43 @@ class VarianceRecursion(Model):
         """
         return None
 
+    def measurement_parameters(self) -> Sequence[Parameter]:
+        """The parameters that only `measurement_density` and `imagined_realized` use."""
+        return ()
+
+    def measurement_density(
+        self,
+        params: Params,
+        variance: Float[Array, ""],
+        shock: Float[Array, ""],
+        realized: Float[Array, ""],
+    ) -> Float[Array, ""]:
+        """The log density of a day's realized variance, which then joins the likelihood.
+
+        Args:
+            variance, shock, realized: All of that day. One without a positive realized variance
+                has no such term.
+        """
+        raise NotImplementedError
+
+    def imagined_realized(
+        self, params: Params, variance: Float[Array, ""], shock: Float[Array, ""], row: Inputs
+    ) -> Float[Array, ""]:
+        """The realized variance of a simulated day; by default a fixed multiple of its variance.
+
+        Args:
+            variance, shock: Those of that day.
+            row: For a model with a `measurement_density`, it holds a standard normal "noise".
+        """
+        return row["realized_ratio"] * variance
+
     def rescale(self, params: Params, factor: Float[Array, ""]) -> Params:
         """The parameters of the same process with its returns multiplied by `factor`."""
         units = {p.name: p.units for p in self.layout(params).parameters if p.units}
-        return params.replace(**{name: params[name] * factor**k for name, k in units.items()})
+        params = params.replace(**{name: params[name] * factor**k for name, k in units.items()})
+        if self.arma.in_mean == "log":
+            return params.replace(mu=params.mu - 2 * params.kappa * jnp.log(factor))
+        return params
 
     def sample_state(
         self, params: Params, shocks: Float[Array, " rows"], count: Float[Array, ""]
@@ -168,8 +217,23 @@ class VarianceRecursion(Model):
         """Whether `step` is given `row["realized"]`, because `requires` lists it."""
         return "realized" in self.requires
 
+    @property
+    def has_measurement(self) -> bool:
+        """Whether it defines `measurement_density`."""
+        return type(self).measurement_density is not VarianceRecursion.measurement_density
+
+    def criterion_under(self, loss: Loss, typical: Float[Array, ""]) -> Criterion:
+        """One day's loss, scaled for a window whose variance is `typical`."""
+        if self.has_measurement and is_likelihood(loss):
+            return WithMeasurement(self.distribution, self.measurement_density)
+        return criterion_for(loss, self.distribution, typical)
+
     def accepts(self, loss: Loss) -> tuple[str, ...]:
-        return self.known_ahead if is_likelihood(loss) else (*self.known_ahead, "realized")
+        proxy = () if is_likelihood(loss) else ("realized",)
+        return (*self.known_ahead, *self.lagged_inputs, *proxy, "sample_weight")
+
+    def takes_penalty(self, loss: Loss) -> bool:
+        return True
 
     def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
         has_regressors = any(name in given for name in self.known_ahead)
@@ -193,16 +257,36 @@ class VarianceRecursion(Model):
                 *self.arma.parameters(in_mean),
                 *contract.declared(self),
                 *(self.regressor_parameters(in_variance) if in_variance else ()),
+                *self.measurement_parameters(),
                 *self.distribution.parameters,
             ]
         )
 
+    @property
+    def fixed_values(self) -> dict[str, Any]:
+        """The values of the parameters that are not estimated, by label."""
+        return dict(self.fixed)
+
+    @property
+    def traced_values(self) -> dict[str, Array]:
+        """The fixed values that are being traced, by label."""
+        return {name: x.value for name, x in self.fixed_values.items() if isinstance(x, Tuned)}
+
+    def with_tuned(self, layout: Layout, held: Any) -> Any:
+        """The vector `held`, in the order of `layout`, with the `traced_values` in their places."""
+        for name, value in self.traced_values.items():
+            held = jnp.asarray(held).at[layout.labels.index(name)].set(value.astype(held.dtype))
+        return held
+
     def fixed_vector(self, layout: Layout) -> Float[np.ndarray, " parameters"]:
-        """The `fixed` values in the order of `layout`, with NaN for the free parameters."""
+        """The `fixed` values in the order of `layout`: NaN if free, and 0 if traced."""
         values = np.full(len(layout.labels), np.nan)
         lower, upper, units = (layout.each(key) for key in ("lower", "upper", "units"))
-        for name, value in self.fixed:
+        for name, value in self.fixed_values.items():
             i = layout.labels.index(one_of("a fixed parameter", name, layout.labels))
+            if isinstance(value, Tuned):
+                values[i] = 0
+                continue
             low, high = lower[i], upper[i]
             if units[i]:
                 low, high = (0 if low >= 0 else -np.inf), np.inf
@@ -246,7 +330,12 @@ class VarianceRecursion(Model):
             state = self.initial_state(params, backcast)
         else:
             count = jnp.sum(inputs["mask"][self.arma.p :], dtype=y.dtype)
-            state = self.sample_state(params, self.arma.shocks(params, y, inputs), count)
+            # With the variance in the mean, shocks cannot be known before the first state is.
+            if self.arma.in_mean:
+                shocks = self.arma.least_squares(y, inputs)[1]
+            else:
+                shocks = self.arma.shocks(params, y, inputs)
+            state = self.sample_state(params, shocks, count)
         return self.arma.initial_state(y), cast(state, y.dtype)
 
     def observe(
@@ -257,10 +346,14 @@ class VarianceRecursion(Model):
         Args:
             y: One day's return.
         """
-        mean = self.arma.expect(params, state[0], row)
         before = {**row, "realized": jnp.full_like(y, jnp.nan)} if self.reads_realized else row
+        before = {
+            **before,
+            **{k: jnp.full_like(row[k], jnp.nan) for k in self.lagged_inputs if k in row},
+        }
         # Asking for the variance without the day's news rules out look-ahead in a user's step.
         variance = contract.stepped(self, params, state[1], jnp.zeros_like(y), before)[1]
+        mean = self.arma.expect(params, state[0], {**row, **self.arma.premium(params, variance)})
         moved = self.step(params, state[1], y - mean, self.filled(row, y - mean))[0]
         return (self.arma.step(state[0], y, y - mean), moved), mean, variance
 
@@ -279,24 +372,26 @@ class VarianceRecursion(Model):
         residuals = self.arma.least_squares(y, inputs)[1]
         backcast = self.backcast(residuals, inputs["mask"][self.arma.p :])
         first = self.first_state(params, y, inputs, backcast)
-        return first, jnp.asarray(self.arma.p, y.dtype), *self._realized_ratio(y, inputs).values()
+        return first, jnp.asarray(self.arma.p, y.dtype), *filter(None, [self._usual(y, inputs)])
 
-    def _realized_ratio(self, y: Array, inputs: Inputs) -> dict[str, Array]:
-        """Realized variance over squared shocks in a window, by which later days are imagined."""
+    def _usual(self, y: Array, inputs: Inputs) -> dict[str, Array]:
+        """The means of `lagged_inputs` and a "realized_ratio", by which later days are imagined."""
+        days = jnp.sum(inputs["mask"], dtype=y.dtype)
+        means = {k: jnp.sum(inputs[k], axis=0) / days for k in self.lagged_inputs if k in inputs}
         if not self.reads_realized:
-            return {}
+            return means
         realized, residuals = (
             inputs["realized"][self.arma.p :],
             self.arma.least_squares(y, inputs)[1],
         )
         known = inputs["mask"][self.arma.p :] & ~jnp.isnan(realized)
         ratio = jnp.sum(realized, where=known) / jnp.sum(residuals**2, where=known)
-        return {"realized_ratio": jnp.where(jnp.any(known), ratio, 1).astype(y.dtype)}
+        return means | {"realized_ratio": jnp.where(jnp.any(known), ratio, 1).astype(y.dtype)}
 
     def advance(
         self, params: Params, state: PyTree, y: Float[Array, ""], row: Inputs
     ) -> tuple[PyTree, dict[str, Array]]:
-        current, to_skip, *ratio = state
+        current, to_skip, *usual = state
         moved, mean, variance = self.observe(params, current, y, row)
         if self.arma.p:
             moved, mean, variance = jax.tree.map(
@@ -305,4 +400,4 @@ class VarianceRecursion(Model):
                 (moved, mean, variance),
             )
             to_skip = jnp.maximum(to_skip - 1, 0)
-        return (moved, to_skip, *ratio), {"mean": mean, "variance": variance}
+        return (moved, to_skip, *usual), {"mean": mean, "variance": variance}

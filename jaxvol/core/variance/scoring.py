@@ -32,15 +32,18 @@ class Carry(NamedTuple):
     """Its upper triangle."""
 
 
-def weighted(rows: Row, present: Any, typical: Array, loss: Loss) -> Row:
-    """One row or many, with the "weight" of each in the loss: 1, or 0 where a "proxy" is missing.
+def weighted(rows: Row, present: Any, typical: Array, loss: Loss, unit: Any = 1) -> Row:
+    """One row or many, with the "weight" of each in the loss, which is 0 if a "proxy" is missing.
 
     A likelihood is that of the returns, even if the model reads realized variances.
     """
     if "realized" in rows and not is_likelihood(loss):
         present = present & ~jnp.isnan(rows["realized"])
         rows = {**rows, "proxy": jnp.where(present, rows["realized"], typical)}
-    return {**rows, "weight": present.astype(typical.dtype)}
+    weight = present.astype(typical.dtype)
+    if "sample_weight" in rows:
+        weight = jnp.where(present, rows["sample_weight"] * (1 / unit), 0)
+    return {**rows, "weight": weight}
 
 
 def observe(
@@ -112,17 +115,24 @@ def step(
     in_h += precision * (weight * criterion.log_weight - precision * in_precision)
     score = in_h * d_h + in_shock * d_shock + layout.flatten(in_params)
 
+    # Under unequal weights the logarithms do not sum to that of a product.
+    per_weight: Any = 1.0
+    ratio = jnp.where(weight > 0, h / typical, 1)
+    if "sample_weight" in row:
+        rest += weight * criterion.log_weight * jnp.log(ratio)
+        ratio, per_weight = jnp.ones_like(h), 1 / jnp.where(weight > 0, weight, 1)
+
     # Single precision needs Kahan's compensation to tell nearby likelihoods apart.
     value, rounding = carry.value + rest, carry.rounding
     if theta.dtype != np.float64:
         value = carry.value + (rest - rounding)
         rounding = (value - carry.value) - (rest - rounding)
     value = jnp.where(h > 0, value, jnp.nan)
-    mantissa, exponent = split_exponent(carry.mantissa * jnp.where(weight > 0, h / typical, 1))
+    mantissa, exponent = split_exponent(carry.mantissa * ratio)
 
     information = carry.information
     if (bends := criterion.information(h, precision)) is None:
-        information += _upper_triangle(score, 1.0)
+        information += _upper_triangle(score, per_weight)
     else:
         information += _upper_triangle(d_h, weight * bends[0])
         information += _upper_triangle(d_shock, weight * bends[1])

@@ -1,6 +1,6 @@
 """One window of a variance model: its loss, its standard errors, and where a search starts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.backends.lanes import fold
-from jaxvol.core.criteria import FEWEST_OBSERVATIONS, Row, criterion_for, is_likelihood
+from jaxvol.core.criteria import FEWEST_OBSERVATIONS, Row, is_likelihood
 from jaxvol.core.params import Layout, Params
-from jaxvol.core.sandwich import estimator_covariances, standard_errors
+from jaxvol.core.sandwich import COVARIANCE_KINDS, estimator_covariances, standard_errors
 from jaxvol.core.variance import stale
 from jaxvol.core.variance.contract import listed_constraints
 from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.variance.scoring import observe, weighted
 from jaxvol.core.windows import Inputs
-from jaxvol.solvers.minimize import Loss
+from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status
 
 
@@ -29,6 +29,8 @@ class WindowSummary(NamedTuple):
     backcast: Array
     size: Array
     """The observations in the loss."""
+    unit: Array | None
+    """Their mean weight, by which a search divides so that its tolerances keep their meaning."""
     length: Array
     """The rows after the presample that the loss runs through."""
     freedom: Array | None
@@ -136,7 +138,7 @@ class VarianceWindow(Coordinates):
         sizes = {
             name: _root_mean_square(inputs[name], self.count)
             for name in model.known_ahead
-            if name in inputs
+            if name in inputs and name in layout.names
         }
         held = model.fixed_vector(layout).astype(y.dtype) if held is None else held
         typical = jnp.where(spread > 0, spread, 1)
@@ -145,18 +147,23 @@ class VarianceWindow(Coordinates):
             self.length = stale.before_closing_halt(y[skipped:], self.length, scale)
             mask = jnp.arange(len(mask), dtype=np.int32) < self.length
         super().__init__(model, layout, held, typical, sizes)
-        self.criterion = criterion_for(loss, model.distribution, self.typical)
+        self.held = model.with_tuned(layout, held)
+        self.criterion = model.criterion_under(loss, self.typical)
 
         series, self.constants = model.split(inputs)
         rows = {name: x[skipped:] for name, x in series.items() if name != "mask"}
         # A scan runs on through the padding at weight 0, so the padding must be harmless.
         padding = self.scale * (1 - 2 * (np.arange(len(mask)) % 2)).astype(y.dtype)
+        if model.reads_realized:
+            rows["realized"] = jnp.where(mask, rows["realized"], typical)
         self.rows = weighted(
             {**rows, "y": jnp.where(mask, y[skipped:], padding)}, mask, self.typical, loss
         )
-        self.size = (
-            jnp.sum(self.rows["weight"]) if "proxy" in self.rows else self.length.astype(y.dtype)
-        )
+        self.size, self.unit = self.length.astype(y.dtype), None
+        if {"proxy", "sample_weight"} & set(self.rows):
+            self.size = jnp.sum(self.rows["weight"] != 0, dtype=y.dtype)
+        if "sample_weight" in self.rows:
+            self.unit = jnp.sum(self.rows["weight"]) / jnp.maximum(self.size, 1)
 
     def freedom(self) -> Array | None:
         if not stale.narrows(self.layout):
@@ -174,7 +181,7 @@ class VarianceWindow(Coordinates):
 
         def step(state: Any, row: Row) -> tuple[Any, tuple[Array, Array]]:
             if zeroed is not None:
-                mean = self.model.arma.expect(params, state[0], row)
+                mean = self.model.observe(params, state, row["y"], {**row, **self.constants})[1]
                 row = {**row, "y": jnp.where(row["zeroed"], mean, row["y"])}
             state, shock, variance = observe(self.model, params, state, {**row, **self.constants})
             return state, (shock, variance)
@@ -185,7 +192,7 @@ class VarianceWindow(Coordinates):
     def terms(self, theta: Array, zeroed: Array | None = None) -> Array:
         params = self.layout.unflatten(theta)
         terms = self.criterion.term(params, *self.paths(params, zeroed), self.rows)
-        return jnp.where(self.rows["weight"] > 0, terms, 0)
+        return weigh(terms, self.rows)
 
     def total(self, params: Params, differentiable: bool, rows: int | None = None) -> Array:
         """The sum of the `terms`, or of the first `rows` of them."""
@@ -197,7 +204,7 @@ class VarianceWindow(Coordinates):
                 self.model, params, carry[0], {**row, **self.constants}
             )
             term = self.criterion.term(params, shock, variance, row)
-            return state, carry[1] + jnp.where(row["weight"] > 0, term, 0)
+            return state, carry[1] + weigh(term, row)
 
         first = (self._begin(params), jnp.zeros((), self.dtype))
         return fold(step, first, self.rows, length=self.length, most=rows)[1]
@@ -225,6 +232,7 @@ class VarianceWindow(Coordinates):
             self.typical,
             self.backcast,
             self.size,
+            self.unit,
             self.length,
             self.freedom(),
             dict(self.sizes),
@@ -233,12 +241,35 @@ class VarianceWindow(Coordinates):
             unfit,
         )
 
-    def std_errors(self, params: Params) -> dict[str, Params]:
-        theta = self.layout.flatten(params)
+    def penalised(self, penalty: Callable[[Params], Array] | None) -> Callable[[Array], Any]:
+        """A penalty as a function of the flat parameters, on the scale of the `terms`."""
+        if penalty is None:
+            return lambda theta: jnp.zeros((), self.dtype)
+        return lambda theta: self.criterion.factor * penalty(self.layout.unflatten(theta))
+
+    def on_bound(self, params: Params) -> Array:
         (lower, upper), standard = self.bounds(), self.standardised(params)
-        on_bound = (standard <= lower + 1e-9) | (standard >= upper - 1e-9)
-        covariances = estimator_covariances(self.terms, theta, jnp.asarray(self.free), on_bound)
-        return {kind: self.layout.unflatten(standard_errors(c)) for kind, c in covariances.items()}
+        return (standard <= lower + 1e-9) | (standard >= upper - 1e-9)
+
+    def std_errors(self, params: Params, options: Options) -> dict[str, Params]:
+        theta, free = self.layout.flatten(params), jnp.asarray(self.free)
+        penalty = options.penalty and self.penalised(options.penalty)
+        found = estimator_covariances(self.terms, theta, free, self.on_bound(params), penalty)
+        kinds = valid_kinds(options, self.inputs)
+        return {kind: self.layout.unflatten(standard_errors(found[kind])) for kind in kinds}
+
+
+def valid_kinds(options: Options, inputs: Inputs) -> tuple[str, ...]:
+    """Only the sandwich holds for anything but a plain likelihood."""
+    plain = is_likelihood(options.loss) and options.penalty is None
+    return COVARIANCE_KINDS if plain and "sample_weight" not in inputs else ("robust",)
+
+
+def weigh(terms: Array, rows: Row) -> Array:
+    """A row of weight 0 may hold anything. If it is a number, the weight has a derivative."""
+    if "sample_weight" not in rows:
+        return jnp.where(rows["weight"] > 0, terms, 0)
+    return rows["weight"] * jnp.where((rows["weight"] > 0) | jnp.isfinite(terms), terms, 0)
 
 
 def _root_mean_square(regressors: Array, count: Array) -> Array:

@@ -1,5 +1,6 @@
 """Fit one window of a clusterwise GARCH, starting from the plain GARCH that it nests."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -46,20 +47,22 @@ class _FromPlain(VarianceWindow):
 
 def estimate(model: Switching, windows: Windows, options: Options) -> Solution:
     stateless = {name: x for name, x in windows.series.items() if name != "memberships"}
-    plain = model.plain.estimate_windows(windows.replace(series=stateless), options)
+    unpenalised = dataclasses.replace(options, penalty=None)
+    plain = model.plain.estimate_windows(windows.replace(series=stateless), unpenalised)
     days = windows.map(lambda _, inputs: visits(inputs))
     # A state that has just become rare, or stopped being so, makes it another problem.
     rare, chains = days < model.min_visits, windows.chains
     changed = jnp.any(rare != jnp.roll(rare, chains.stride, axis=0), axis=1)
+    maximises_loglik = is_likelihood(options.loss) and options.penalty is None
     solution = fit_windows(
         model,
         windows.replace(chains=chains._replace(is_head=chains.is_head | changed)),
         options,
         lambda y, inputs, plain: _FromPlain(model, y, inputs, options.loss, plain),
         plain.params,
-        floor=plain.loglik - 1e-6 if is_likelihood(options.loss) else None,
+        floor=plain.loglik - 1e-6 if maximises_loglik else None,
     )
-    if not is_likelihood(options.loss):
+    if not maximises_loglik:
         solution = model.with_loglik(solution, windows, options)
     params = Params(**solution.params, visits=days)
     return solution._replace(params=params, steps=solution.steps + plain.steps)
@@ -68,5 +71,4 @@ def estimate(model: Switching, windows: Windows, options: Options) -> Solution:
 def std_errors(
     model: Switching, params: Params, y: Array, inputs: Inputs, options: Options
 ) -> dict[str, Params]:
-    errors = _FromPlain(model, y, inputs, options.loss, params).std_errors(params)
-    return errors if is_likelihood(options.loss) else {"robust": errors["robust"]}
+    return _FromPlain(model, y, inputs, options.loss, params).std_errors(params, options)

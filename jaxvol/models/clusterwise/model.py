@@ -126,7 +126,7 @@ class CWGARCH(VarianceModel):
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         is_likelihood(loss)
-        return (*self.known_ahead, "realized", "memberships")
+        return (*self.known_ahead, "realized", "memberships", "sample_weight")
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         return 8 * rows * (16 + 12 * (self.groups + 1))

@@ -40,7 +40,7 @@ class APARCH(LaggedModel):
         ]
 
     def rescale(self, params: Params, factor: Array) -> Params:
-        in_powers = [name for name in ("omega", "x_variance") if name in params]
+        in_powers = ["omega", *["x_variance"] * ("x_variance" in params and not self.multiplies)]
         scaled = {name: params[name] * factor**params.delta for name in in_powers}
         return super().rescale(params, factor).replace(**scaled)
 

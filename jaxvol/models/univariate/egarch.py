@@ -43,9 +43,6 @@ class EGARCH(LaggedModel):
             *self.beta_parameter(-self.q, self.q),
         ]
 
-    def regressor_parameters(self, count: int) -> Sequence[Parameter]:
-        return [Parameter("x_variance", 0.0, size=count)]
-
     def rescale(self, params: Params, factor: Array) -> Params:
         shift = 2 * jnp.log(factor) * (1 - self.persistence(params))
         return super().rescale(params, factor).replace(omega=params.omega + shift)

@@ -1,15 +1,15 @@
 """GARCH, GJR and the exponentially weighted moving average."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxvol.checks import probability
-from jaxvol.core.params import Layout, Parameter, Params
+from jaxvol.core.params import Parameter, Params
+from jaxvol.core.tunable import Tuned, tunable
 from jaxvol.core.variance.mean import ARMA
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.variance.recursion import Fixed
@@ -105,31 +105,30 @@ class EWMA(VarianceModel):
         decay: The weight of yesterday's variance, between 0 and 1. None estimates it.
     """
 
-    decay: float | None = eqx.field(static=True, default=0.94)
+    decay: float | Tuned | None = eqx.field(static=True, default=0.94)
 
     linear: ClassVar[bool] = True
 
     def __init__(
         self,
-        decay: float | None = 0.94,
+        decay: float | Array | None = 0.94,
         mean: str | ARMA = "zero",
         dist: str = "normal",
         start: str = "backcast",
         *,
         fixed: Fixed = None,
     ) -> None:
-        self.decay = None if decay is None else probability("decay", decay)
+        value = tunable("decay", decay)
+        self.decay = value if isinstance(value, Tuned | None) else probability("decay", value)
         self.mean, self.dist, self.start = mean, dist, start
         self.fixed = fixed  # type: ignore[assignment]
 
     def parameters(self) -> Sequence[Parameter]:
         return [Parameter("decay", (0.94, 0.995), lower=0.01, upper=1.0)]
 
-    def fixed_vector(self, layout: Layout) -> np.ndarray:
-        values = super().fixed_vector(layout)
-        if self.decay is not None and "decay" not in dict(self.fixed):
-            values[layout.labels.index("decay")] = self.decay
-        return values
+    @property
+    def fixed_values(self) -> dict[str, Any]:
+        return ({} if self.decay is None else {"decay": self.decay}) | super().fixed_values
 
     def step(self, params: Params, state: Array, shock: Array, row: Inputs) -> tuple[Array, Array]:
         return params.decay * state + (1 - params.decay) * shock * shock, state

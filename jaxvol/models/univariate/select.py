@@ -63,7 +63,7 @@ class Select(SideBySide, Model):
             isinstance(x, VarianceModel)
             and x.requires == ("returns",)
             and not x.constants
-            and set(x.accepts(None)) <= set(self.known_ahead)
+            and set(x.accepts(None)) <= {*self.known_ahead, "sample_weight"}
             for x in self.candidates
         ):
             raise InputError(
@@ -98,9 +98,8 @@ class Select(SideBySide, Model):
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         if not is_likelihood(loss):
             raise InputError("Select compares likelihoods, so it takes no other loss=")
-        return tuple(
-            x for x in self.known_ahead if all(x in m.known_ahead for m in self.candidates)
-        )
+        inputs = (*self.known_ahead, "sample_weight")
+        return tuple(x for x in inputs if all(x in m.accepts(loss) for m in self.candidates))
 
     def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
         for model in self.candidates:
