@@ -42,7 +42,7 @@ def inside(v: Array, slack: Slack, guess: Array) -> Array:
         return identity + jnp.sum(ratios[:, None, None] * normals[:, :, None] * normals[:, None], 0)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, room, push, _, count = state
+        x, room, push, _, count, last_inside = state
         normals, actual = _linearised(slack, x)
         target = jnp.maximum(_BARRIER, 0.1 * jnp.mean(room * push))
         wanted = (target - push * (actual - room)) / room
@@ -54,14 +54,16 @@ def inside(v: Array, slack: Slack, guess: Array) -> Array:
         # Rounding in x limits how well a small room can be known.
         noise = jnp.tile(64 * eps * (1 + jnp.abs(normals) @ jnp.abs(x)) / room, 2)
         settled = (target == _BARRIER) & jnp.all(jnp.abs(shrinking) < eps**0.5 + noise)
-        return x + length * dx, room + length * d_room, push + length * d_push, settled, count + 1
+        moved = (x + length * dx, room + length * d_room, push + length * d_push)
+        return *moved, settled, count + 1, jnp.where(jnp.all(actual > 0), x, last_inside)
 
     def search() -> tuple[Array, Array]:
         room = jnp.maximum(slack(guess), 0.1)
         push = jnp.full_like(room, 0.01) + jnp.max(jnp.abs(v - guess))
-        first: tuple[Array, ...] = (guess, room, push, jnp.array(False), jnp.int32(0))
-        x, _, push, *_ = lax.while_loop(lambda s: ~s[3] & (s[4] < _MOST_STEPS), step, first)
-        return x, push
+        first: tuple[Array, ...] = (guess, room, push, jnp.array(False), jnp.int32(0), guess)
+        last = lax.while_loop(lambda s: ~s[3] & (s[4] < _MOST_STEPS), step, first)
+        # Far outside a region that is not convex, the steps may circle without settling.
+        return jnp.where(jnp.all(slack(last[0]) >= 0), last[0], last[5]), last[2]
 
     def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
         x, push = unknowns
