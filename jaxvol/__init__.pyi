@@ -9,6 +9,8 @@ from .api.fitted import Fit as Fit
 from .api.forecast import Forecast as Forecast
 from .api.load import load as load
 from .api.results import Backtest as Backtest
+from .api.risk import Risk as Risk
+from .api.risk import risk as risk
 from .core.estimator import Solution as Solution
 from .core.params import Parameter as Parameter
 from .core.params import Params as Params

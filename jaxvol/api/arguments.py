@@ -1,6 +1,6 @@
 """Checks that `fit` and `backtest` share, and the warning about their lanes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -57,6 +57,15 @@ def make_options(
         )
     limits: tuple[Any, Any] = (tolerance and float(tolerance), max_steps)
     return Options(for_fitting(loss), optimizer, horizons, False, *limits, as_penalty(penalty))
+
+
+def check_can_estimate(lacks: Sequence[str]) -> None:
+    """`lacks` names the functions that a loaded result was made with and not given again."""
+    if lacks:
+        raise InputError(
+            f"estimating again needs the {lacks[0]}= that this was made with, which is not saved; "
+            f"pass it to jv.load({lacks[0]}=)"
+        )
 
 
 def lane_labels(estimates: Estimates) -> list[Any]:

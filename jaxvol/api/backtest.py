@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvol.api.arguments import check_model, make_options, warn_about_lanes
+from jaxvol.api.arguments import check_model, make_options
 from jaxvol.api.fit import fit
-from jaxvol.api.forecast import usual_targets
 from jaxvol.api.results import Backtest
-from jaxvol.api.rolled import Rolled
+from jaxvol.api.running import run_models
 from jaxvol.checks import whole_number
 from jaxvol.core.estimator import observed_cells
 from jaxvol.core.panel import Schedule
@@ -22,13 +21,13 @@ from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
+from jaxvol.data.units import units_of_log_returns
 from jaxvol.docstrings import explained
 from jaxvol.engine.devices import Compute, Device
-from jaxvol.engine.inputs import Dataset, build_dataset, used_inputs
+from jaxvol.engine.inputs import Dataset, argument, build_dataset, used_inputs
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss, Optimizer
-from jaxvol.store.run_folder import RunFolder
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,6 +47,9 @@ def backtest(
     x_mean: TableLike | None = None,
     x_variance: TableLike | None = None,
     memberships: TableLike | None = None,
+    measures: Mapping[str, TableLike] | None = None,
+    proxy: str | None = None,
+    redo: bool = False,
     sample_weight: TableLike | Callable[[np.ndarray], ArrayLike] | None = None,
     loss: Loss = None,
     penalty: Callable[[Params], ArrayLike] | None = None,
@@ -72,9 +74,12 @@ def backtest(
         refit_every: Observations between estimates. In between, the filter runs on.
         horizons: How many observations ahead to forecast.
         expanding: Start every window at the first observation, in place of moving it along.
-        out: A folder in which finished blocks, and then the run, are saved. The same call resumes.
-        realized: Realized variances, in the returns' units squared. They are also the outcome
-            against which variance forecasts are scored.
+        out: A folder in which finished blocks, and then the run, are saved. The same call resumes,
+            and the same call on a longer table extends the run, as `Backtest.extend` does.
+        redo: If the table changes the history of the run in `out`, redo the run from there.
+        proxy: What variance forecasts are scored against: "realized" or the squared "returns".
+        realized: Realized variances, in the returns' units squared. By default they are also the
+            outcome against which variance forecasts are scored.
         paths, seed: For multi-step forecasts that have no formula and are simulated.
 
     >>> import jaxvol as jv
@@ -92,13 +97,16 @@ def backtest(
     )
     compute = Compute(device, dtype, block_size, workers, client, progress)
     inputs = (realized, x_mean, x_variance, memberships, sample_weight)
-    data = build_dataset(returns, *inputs, longest_window=None if expanding else window)
+    longest = None if expanding else window
+    data = build_dataset(returns, *inputs, longest_window=longest, measures=measures)
     check_steering(list(named.values()), options, data.given)
     used = set().union(*(used_inputs(model, loss) for model in named.values()))
     if unused := sorted(data.given - used - {"returns", "realized"}):
-        raise InputError(f"none of the models uses {unused[0]}=")
+        raise InputError(f"none of the models uses {argument(unused[0])}")
     for name, model in named.items():
         _check_window(name, model, data, loss, window, options.horizons[-1])
+    if redo and out is None:
+        raise InputError("redo= is for a saved run; give its folder as out=")
     study = Study(
         data,
         schedule,
@@ -107,22 +115,11 @@ def backtest(
         whole_number("paths", paths),
         whole_number("seed", seed, 0),
     )
-
-    with contextlib.ExitStack() as stack:
-        folder = None if out is None else stack.enter_context(RunFolder.open(out, study, named))
-        runs = {name: Rolled(name, model, study) for name, model in named.items()}
-        # Every model checks its inputs before any is estimated, so that errors come at once.
-        for run in runs.values():
-            run.job  # noqa: B018
-        for run in runs.values():
-            if folder is None:
-                run.estimate(usual_targets(run.model))
-            elif not run.restore(folder):
-                run.estimate(usual_targets(run.model), folder.checkpoint(run.name))
-                run.keep(folder)
-    wild = {name: run.wild for name, run in runs.items()}
-    warn_about_lanes({name: run.estimates for name, run in runs.items()}, wild)
-    return Backtest(study, runs)
+    if getattr(returns, "attrs", {}).get("input") == "prices":
+        study = dataclasses.replace(study, units=units_of_log_returns(data.panel.returns))
+    if proxy is not None:
+        study = study.scored_against(proxy)
+    return Backtest(*run_models(named, study, out, redo))
 
 
 def _named(models: Any) -> dict[str, Model]:

@@ -1,4 +1,4 @@
-"""Covariance and portfolio scores of a backtest. No matrix outlives its block."""
+"""Covariance scores of a backtest. No matrix outlives its block."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.api.arguments import JOINT
-from jaxvol.api.forecast import portfolio_weights
 from jaxvol.api.rolled import Rolled
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.evaluation.comparison import common_losses
-from jaxvol.evaluation.covariance import COVARIANCE_LOSSES, PortfolioMoments, covariance_losses
+from jaxvol.evaluation.covariance import COVARIANCE_LOSSES, covariance_losses
 
 LOSSES = COVARIANCE_LOSSES
 
@@ -66,14 +65,3 @@ def _diagonal_losses(run: Rolled, loss: str, horizon: int, scored: pd.DataFrame)
         return ((x / h).sum(axis=1) / (1 / h).sum(axis=1)) ** 2
     squares = (x**2).sum(axis=1) ** 2 + (h * (h - 2 * x**2)).sum(axis=1)
     return squares / h.count(axis=1) ** 2
-
-
-def portfolio_moments(run: Rolled, weights: Any) -> tuple[np.ndarray, np.ndarray]:
-    scorer = PortfolioMoments(tuple(portfolio_weights(weights, run.study.data.assets).tolist()))
-    moments = run.compute(_targets(run), scorer)
-    return moments["mean"], moments["variance"]
-
-
-def portfolio_returns(returns: pd.DataFrame, weights: Any) -> pd.Series:
-    weighted = returns * portfolio_weights(weights, returns.columns)
-    return weighted.sum(axis=1, min_count=1).rename("portfolio")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,7 +22,7 @@ from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
 from jaxvol.engine import run as engine
 from jaxvol.engine.devices import Compute, Device
-from jaxvol.engine.inputs import build_dataset, used_inputs
+from jaxvol.engine.inputs import argument, build_dataset, used_inputs
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss, Optimizer
 
@@ -39,6 +39,7 @@ def fit(
     x_variance: TableLike | None = None,
     memberships: TableLike | None = None,
     horizons: Sequence[int] = (1,),
+    measures: Mapping[str, TableLike] | None = None,
     sample_weight: TableLike | Callable[[np.ndarray], ArrayLike] | None = None,
     loss: Loss = None,
     penalty: Callable[[Params], ArrayLike] | None = None,
@@ -61,6 +62,8 @@ def fit(
         x_mean, x_variance: Regressors whose row t is known before the return of row t: a table
             (dates x regressors) for all assets, or a dict of tables (dates x assets) by name.
         memberships: A state label for each date and asset, or a dict of tables of weights.
+        measures: Other realized measures by name, for `HAR(measures=)`: "quarticity", "bipower" or
+            "downside" (the semivariance).
         horizons: The horizons that a direct forecaster fits, and the default of `forecast`.
         sample_weight: The weight of each row's loss: a Series by date, a table (dates x assets), or
             a function of a row's age in the window, which is 0 for the last.
@@ -89,13 +92,13 @@ def fit(
     check_model(model)
     options = make_options(loss, optimizer, horizons, tolerance, max_steps, penalty)
     compute = Compute(device, dtype, block_size, workers, client, progress)
-    data = build_dataset(returns, realized, x_mean, x_variance, memberships, sample_weight)
+    inputs = (realized, x_mean, x_variance, memberships, sample_weight)
+    data = build_dataset(returns, *inputs, measures=measures)
     check_steering([model], options, data.given)
     if unused := sorted(data.given - used_inputs(model, loss) - {"returns"}):
         hint = "; with loss='qlike' or 'mse' it is the proxy" if model.iterative else ""
-        raise InputError(
-            f"{type(model).__name__} does not use {unused[0]}={hint * (unused[0] == 'realized')}"
-        )
+        hint *= unused[0] == "realized"
+        raise InputError(f"{type(model).__name__} does not use {argument(unused[0])}{hint}")
     name = type(model).__name__
     schedule = Schedule(rows=len(data.index))
     job = engine.prepare(model, data.panel_for(model, loss), schedule, options, compute)

@@ -1,42 +1,37 @@
-"""The result of a fit: estimates, inference, fitted values and forecasts."""
+"""The result of a fit, and what follows its last row: forecasts, simulations and updates."""
 
 from __future__ import annotations
 
-import functools
 import os
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
 
-from jaxvol import evaluation
 from jaxvol.api.arguments import (
-    lane_labels,
-    status_labels,
+    check_can_estimate,
+    warn_about_lanes,
 )
-from jaxvol.api.forecast import Forecast, check_method, labelled_rows
-from jaxvol.api.summary import Summary
-from jaxvol.checks import one_of, whole_number
+from jaxvol.api.estimation import Estimation
+from jaxvol.api.forecast import Forecast, check_method
+from jaxvol.api.plausibility import probed
+from jaxvol.api.shocks import checked_shocks, following_shocks
+from jaxvol.checks import whole_number
 from jaxvol.core.capabilities import Clocked, without_a_clock
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution, observed_cells
 from jaxvol.core.panel import Schedule
-from jaxvol.core.params import Params
-from jaxvol.core.plan import bucket
 from jaxvol.core.protocol import Model
 from jaxvol.core.released import ReleasedHooks
-from jaxvol.core.sandwich import COVARIANCE_KINDS
-from jaxvol.core.windows import Inputs
 from jaxvol.data.plausibility import about_origins
 from jaxvol.data.tables import Moment, TableLike, as_table, like_input
 from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
+from jaxvol.engine.growth import with_rows
 from jaxvol.engine.inputs import Dataset, regressor_array, regressor_tables, say
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
@@ -44,12 +39,8 @@ from jaxvol.solvers.status import has_estimate
 from jaxvol.store import saving
 
 
-def _properties(model: Model, params: Params, y: jax.Array, inputs: Inputs) -> Any:
-    return model.properties(params, y, inputs)
-
-
 @explained()
-class Fit:
+class Fit(Estimation):
     """A model estimated on a panel, by `jv.fit`. It never changes; `update` gives a new one.
 
     Statistics have a row for each lane: each asset, or the one row "joint" for a joint model.
@@ -59,15 +50,12 @@ class Fit:
             estimated, which `jv.fit` supplies.
 
     Shared arguments:
-        kind: Of standard errors: "robust" (the Bollerslev-Wooldridge sandwich), "hessian" or "opg".
         x_mean, x_variance: The regressors of the days ahead, if the fit has any.
         seed: Of the random draws.
     """
 
-    def __init__(self, data: Dataset, estimates: engine.Estimates, options: Options) -> None:
-        self._data, self._estimates, self._options = data, estimates, options
-        self._solution = estimates.solution
-        self._lanes = pd.Index(lane_labels(estimates)) if self.model.joint else data.assets
+    _lacks: tuple[str, ...] = ()
+    """The functions that a loaded fit was made with, and was not given again."""
 
     @classmethod
     def restore(
@@ -88,231 +76,6 @@ class Fit:
         panel = data.panel_for(model, options.loss)
         job = engine.prepare(model, panel, Schedule(rows=rows), options, compute)
         return cls(data, engine.Estimates(job, solution, compute), options)
-
-    @property
-    def model(self) -> Model:
-        """The specification that was fitted."""
-        return self._estimates.job.model
-
-    @property
-    def assets(self) -> pd.Index:
-        """The labels of the columns."""
-        return self._data.assets
-
-    @property
-    def returns(self) -> pd.DataFrame:
-        """Dates x assets, with any rows that `update` added."""
-        return self._data.table(self._data.panel.returns)
-
-    # Estimates.
-
-    def _tables(self, params: Params) -> tuple[pd.DataFrame, pd.Series]:
-        own, common = self.model.tabulate(params, self._estimates.job.panel)
-        table = pd.DataFrame({k: np.ravel(x) for k, x in own.items()}, self.assets, dtype=float)
-        return table, pd.Series({label: x[0] for label, x in common.items()}, dtype=float)
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """Assets x parameters."""
-        return self._tables(self._solution.params)[0]
-
-    @property
-    def common(self) -> pd.Series:
-        """The parameters that a joint model's assets share."""
-        return self._tables(self._solution.params)[1]
-
-    def core_params(self, asset: Hashable | None = None) -> Params:
-        """The pytree that `model.filter` takes: one asset's, a joint model's, or all stacked.
-
-        Args:
-            asset: The label of one asset; by default all.
-        """
-        if asset is None and not self.model.joint:
-            return jax.tree.map(np.copy, self._solution.params)
-        lane = 0 if asset is None else self._lanes.get_loc(one_of("asset", asset, self._lanes))
-        return jax.tree.map(lambda x: np.copy(x[lane]), self._solution.params)
-
-    @property
-    def status(self) -> pd.Series:
-        """How each lane's estimation ended: the name of a `Status`, in lower case."""
-        return pd.Series(status_labels(self._solution.status), self._lanes, name="status")
-
-    @property
-    def loglik(self) -> pd.Series:
-        """The log-likelihood at the estimates; NaN for a model without one."""
-        return pd.Series(self._solution.loglik, self._lanes, float, "loglik", copy=True)
-
-    @property
-    def nobs(self) -> pd.Series:
-        """The observations in the likelihood."""
-        counts = np.maximum(self._estimates.lanes.length - self.model.presample_rows, 0)
-        return pd.Series(counts, self._lanes, int, "nobs")
-
-    @property
-    def n_params(self) -> pd.Series:
-        """How many parameters were estimated."""
-        counts = self.model.count_parameters(self._solution.params, self._estimates.job.panel)
-        return pd.Series(counts, self._lanes, name="n_params")
-
-    @property
-    def aic(self) -> pd.Series:
-        """Akaike's criterion, 2 n_params - 2 loglik."""
-        return (2 * self.n_params - 2 * self.loglik).rename("aic")
-
-    @property
-    def bic(self) -> pd.Series:
-        """Schwarz's criterion, n_params ln(nobs) - 2 loglik."""
-        return (np.log(self.nobs.clip(lower=1)) * self.n_params - 2 * self.loglik).rename("bic")
-
-    @functools.cached_property
-    def _errors(self) -> dict[str, Params]:
-        task = tasks.StandardErrors(
-            self._options.loss, self._options.horizons, self._options.penalty
-        )
-        return self._estimates.apply(task)
-
-    def std_errors(self, kind: str = "robust", *, common: bool = False) -> pd.DataFrame | pd.Series:
-        """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
-
-        Args:
-            common: Give those of the parameters that a joint model's assets share.
-        """
-        if one_of("kind", kind, COVARIANCE_KINDS) not in self._errors:
-            offered = f"only {', '.join(self._errors)}" if self._errors else "no"
-            raise InputError(
-                f"this fit of {type(self.model).__name__} has {offered} standard errors"
-            )
-        return self._tables(self._errors[kind])[common]
-
-    @functools.cached_property
-    def _figures(self) -> dict[str, np.ndarray]:
-        return self._estimates.apply(tasks.OnWindow(_properties, unpadded=False))
-
-    def describe(self, name: str) -> pd.Series:
-        """One of the figures that the model reports about a fit, such as "persistence".
-
-        Args:
-            name: A key of the model's `properties`.
-        """
-        if name not in self._figures:
-            offered = f"only {', '.join(self._figures)}" if self._figures else "no such figures"
-            raise InputError(f"{type(self.model).__name__} has no {name!r}; it reports {offered}")
-        values = np.ravel(self._figures[name])
-        by_asset = not self.model.joint or self._figures[name].ndim == 2
-        return pd.Series(values, self.assets if by_asset else self._lanes, float, name, copy=True)
-
-    @property
-    def persistence(self) -> pd.Series:
-        """The share of a shock to the variance that is expected to remain a day later."""
-        return self.describe("persistence")
-
-    @property
-    def half_life(self) -> pd.Series:
-        """The days in which half of a shock to the variance fades."""
-        return self.describe("half_life")
-
-    @property
-    def long_run_variance(self) -> pd.Series:
-        """The variance to which forecasts revert."""
-        return self.describe("long_run_variance")
-
-    def apply(self, function: Callable[[Model, Params, jax.Array, Inputs], PyTree]) -> PyTree:
-        """Call a JAX `function(model, params, y, inputs)` on each lane's estimation window.
-
-        The results are NumPy arrays, stacked by asset unless the model is joint.
-
-        Args:
-            function: It gets one lane's estimates and window, and returns a pytree of arrays.
-        """
-        results = self._estimates.apply(tasks.OnWindow(function))
-        return jax.tree.map(lambda x: x[0], results) if self.model.joint else results
-
-    # Fitted values.
-
-    def _paths(self, *names: str) -> dict[str, np.ndarray]:
-        lanes = self._estimates.lanes
-        span = int(lanes.span.max())
-        parts = self._estimates.apply(tasks.FittedPaths(names, span and bucket(span)))
-        found: dict[str, np.ndarray] = {}
-        for part, first, count in zip(
-            parts, (lanes.start, lanes.end), (lanes.length, lanes.span), strict=False
-        ):
-            for name, values in part.items():
-                lane, step = np.nonzero(np.arange(values.shape[1]) < count[:, None])
-                row = lanes.row_of[first[lane] + step]
-                shape = values.shape[2:] if lanes.joint else (len(lanes), *values.shape[2:])
-                table = found.setdefault(name, np.full((len(self._data.index), *shape), np.nan))
-                table[row if lanes.joint else (row, lane)] = values[lane, step]
-        return found
-
-    @functools.cached_property
-    def _usual_paths(self) -> dict[str, np.ndarray]:
-        return self._paths("variance", "mean")
-
-    def fitted(self, target: str = "variance") -> pd.DataFrame | pd.Series:
-        """The one-step forecast of each row, such as "variance", "mean" or "covariance".
-
-        Args:
-            target: What is forecast. Matrices have the rows (date, asset).
-        """
-        paths = self._usual_paths if target in ("variance", "mean") else self._paths(target)
-        if target not in paths:
-            raise InputError(f"{type(self.model).__name__} has no fitted {target!r}")
-        return labelled_rows(paths[target].copy(), self._data.index, self.assets)
-
-    @property
-    def variance(self) -> pd.DataFrame:
-        """Dates x assets: each row's variance, as forecast from the rows before it."""
-        return self.fitted("variance")
-
-    @property
-    def volatility(self) -> pd.DataFrame:
-        """The square root of `variance`."""
-        return self.variance**0.5
-
-    @property
-    def residuals(self) -> pd.DataFrame:
-        """Returns less their conditional mean."""
-        return self.returns - self.fitted("mean")
-
-    @property
-    def std_residuals(self) -> pd.DataFrame:
-        """`residuals` divided by `volatility`."""
-        return self.residuals / self.volatility
-
-    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """P-values of tests on the standardised residuals; a small one shows a fault.
-
-        Args:
-            lags: Of the Ljung-Box and ARCH-LM tests.
-        """
-        return evaluation.residual_diagnostics(self.std_residuals, lags)
-
-    def likelihood_ratio(self, nested: "Fit", *, boundary: bool = False) -> pd.DataFrame:
-        """Test a smaller model, fitted on the same rows, against this one.
-
-        Args:
-            nested: The fit of the smaller model.
-            boundary: Whether one restriction puts a parameter on its bound, such as alpha[2] = 0.
-        """
-        if not self.nobs.sort_index().equals(nested.nobs.sort_index()):
-            raise InputError("a likelihood ratio needs both fits on the same assets and rows")
-        extra = self.n_params - nested.n_params
-        if not (extra > 0).any():
-            raise InputError("the nested fit must have fewer parameters than this one")
-        loglik = self.loglik.where(extra > 0)
-        extra = extra.where(extra > 0, 1)
-        return evaluation.likelihood_ratio(loglik, nested.loglik, extra, boundary=boundary)
-
-    def summary(self, kind: str = "robust") -> Summary:
-        """Estimates with standard errors of that kind, and the figures of each lane."""
-        errors = [self.std_errors(kind, common=c) for c in (False, True)] if self._errors else None
-        columns = [self.status, self.nobs, self.loglik, self.aic, self.bic]
-        columns += [self.describe(name) for name in self._figures]
-        overview = pd.concat([x for x in columns if x.index.equals(self._lanes)], axis=1)
-        return Summary.of(repr(self.model), kind, self.params, self.common, errors, overview)
-
-    # Looking ahead.
 
     def _future(self, steps: int, **regressors: Any) -> dict[str, np.ndarray]:
         panel, ahead = self._data.panel, {}
@@ -374,6 +137,16 @@ class Fit:
             paths=whole_number("paths", paths),
             seed=whole_number("seed", seed, 0),
         )
+        return self._forecast(request, as_of, x_mean=x_mean, x_variance=x_variance)
+
+    def _from_tomorrow(self, days: int, paths: int, seed: int, **regressors: Any) -> Forecast:
+        """The next day's forecast, from which scenarios of so many `days` can go on."""
+        if getattr(self.model, "direct", False) and 1 not in self._options.horizons:
+            raise InputError("scenarios start from the horizon 1; pass horizons= to fit with it")
+        request = Request((1,), paths=paths, seed=whole_number("seed", seed, 0))
+        return self._forecast(request, None, days, **regressors)
+
+    def _forecast(self, request: Request, as_of: Any, days: int = 0, **regressors: Any) -> Forecast:
         estimates, panel = self._estimates, self._data.panel_for(self.model, self._options.loss)
         if as_of is not None:
             job, compute = estimates.job, estimates.compute
@@ -385,29 +158,44 @@ class Fit:
                 estimates = engine.Estimates(job, self._solution, compute)
             else:  # The estimates used rows that were not yet known.
                 estimates = engine.estimate(job, compute)[0]
-        ahead = self._future(steps, x_mean=x_mean, x_variance=x_variance)
+        ahead = self._future(days or request.horizons[-1], **regressors)
         observed = observed_cells(self.model, panel)
         # The rows after `as_of` are empty because they were hidden.
         rows = len(observed) if as_of is None else np.flatnonzero(observed.any(axis=1))[-1] + 1
         # An asset without an estimate has no forecast, and was named by the fit.
         usable = observed & np.asarray(has_estimate(estimates.solution.status))
-        say(about_origins(usable[:rows], self._data.index[:rows], self.assets))
+        if not days:  # A book has its own account of the assets that it holds.
+            say(about_origins(usable[:rows], self._data.index[:rows], self.assets))
         return Forecast(estimates, self._data.last_observed(observed), request, ahead)
 
     def simulate(
         self,
-        n: int,
+        n: int | None = None,
         *,
+        shocks: TableLike | None = None,
         seed: int = 0,
         x_mean: TableLike | None = None,
         x_variance: TableLike | None = None,
-    ) -> pd.DataFrame:
+    ) -> pd.DataFrame | np.ndarray:
         """Draw n new rows from the fitted process. Per-asset models draw independently.
 
+        With `shocks` nothing is drawn: the rows follow the fit's last, and each return is its
+        forecast mean plus its forecast volatility times the shock.
+
         Args:
-            n: The number of rows.
+            n: The number of rows; by default that of the shocks.
+            shocks: Standardised shocks of your own, days x assets, such as some rows of
+                `std_residuals`. An array of shape (days, assets, paths) gives such an array.
         """
-        ahead = self._future(whole_number("n", n), x_mean=x_mean, x_variance=x_variance)
+        if shocks is not None:
+            if seed != 0:
+                raise InputError("with shocks= nothing is drawn, so it takes no seed=")
+            pool, labels = checked_shocks(shocks, self.assets, n)
+            ahead = self._future(len(pool), x_mean=x_mean, x_variance=x_variance)
+            returns = following_shocks(self._estimates, pool, ahead)
+            return returns if labels is None else pd.DataFrame(returns[..., 0], labels, self.assets)
+        n = whole_number("n", n)
+        ahead = self._future(n, x_mean=x_mean, x_variance=x_variance)
         # Keys follow the labels, so that an asset's draws do not depend on its position.
         keys = [(whole_number("seed", seed, 0), zlib.crc32(str(x).encode())) for x in self._lanes]
         ahead["key"] = np.stack([np.random.SeedSequence(key).generate_state(2) for key in keys])
@@ -422,13 +210,20 @@ class Fit:
         x_mean: TableLike | None = None,
         x_variance: TableLike | None = None,
         memberships: TableLike | None = None,
+        measures: Mapping[str, TableLike] | None = None,
+        redo: bool = False,
     ) -> "Fit":
         """Run the filter on through new rows. Estimates and their statistics stay as they are.
 
+        Old rows that differ by no more than rounding keep their old values. A real change to
+        history is an error that names it.
+
         Args:
-            new_rows: The returns that follow the fit's last row.
-            realized, x_mean, x_variance, memberships: The same rows of each other input that the
-                fit was made with.
+            new_rows: The returns that follow the fit's last row, or the whole table again.
+            realized, x_mean, x_variance, memberships, measures: The same rows of each other input
+                that the fit was made with.
+            redo: Accept a change to history. If it lies among the rows that were estimated on,
+                the model is estimated again on those dates.
 
         >>> import jaxvol as jv
         >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
@@ -437,15 +232,22 @@ class Fit:
         >>> len(later.variance), later.params.equals(fit.params)
         (300, True)
         """
-        data = self._data.extended(
-            new_rows,
-            realized=realized,
-            x_mean=x_mean,
-            x_variance=x_variance,
-            memberships=memberships,
-        )
+        tables = {"returns": new_rows, "realized": realized, "x_mean": x_mean, "measures": measures}
+        tables |= {"x_variance": x_variance, "memberships": memberships}
+        data, first = with_rows(self._data, tables, redo, "fit")
         rows, compute = self._estimates.job.schedule.rows or 0, self._estimates.compute
-        return Fit.restore(self.model, data, rows, self._solution, self._options, compute)
+        if not (redo and first < rows):
+            fit = Fit.restore(self.model, data, rows, self._solution, self._options, compute)
+            fit._lacks = self._lacks
+            return fit
+        check_can_estimate(self._lacks)
+        if len(last := np.flatnonzero(data.panel.dates == self._data.panel.dates[rows - 1])):
+            rows = int(last[0]) + 1
+        panel = data.panel_for(self.model, self._options.loss)
+        job = engine.prepare(self.model, panel, Schedule(rows=rows), self._options, compute)
+        estimates = probed(engine.estimate(job, compute)[0])
+        warn_about_lanes({type(self.model).__name__: estimates})
+        return Fit(data, estimates, self._options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder that `jv.load` opens. It holds the data too.

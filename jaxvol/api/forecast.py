@@ -2,13 +2,22 @@
 
 import dataclasses
 import html
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.api.arguments import warn_about_forecast
+from jaxvol.api.book import (
+    Book,
+    Weights,
+    check_covariances,
+    for_portfolio,
+    moments_of_sums,
+    portfolio_weights,
+    variance_target,
+)
 from jaxvol.checks import one_of, tail_level
 from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS, offered_targets
 from jaxvol.core.dynamics import Request
@@ -17,12 +26,13 @@ from jaxvol.core.protocol import Model
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
 from jaxvol.docstrings import explained
+from jaxvol.engine.inputs import say
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
+from jaxvol.evaluation import scenarios
 
-Weights: TypeAlias = Mapping | pd.Series | Sequence[float] | np.ndarray | None
-RISK_METHODS = ("parametric", "historical")
+RISK_METHODS = ("parametric", "historical", "normal", "t")
 
 
 def check_target(model: Model, target: str, name: str | None = None) -> None:
@@ -37,18 +47,6 @@ def usual_targets(model: Model) -> tuple[str, ...]:
     return tuple(target for target in STANDARD_TARGETS if target in model.targets)
 
 
-def portfolio_weights(weights: Any, assets: pd.Index) -> np.ndarray:
-    """Weights by label, with 0 for an asset that is not named, or else in column order."""
-    if isinstance(weights, dict | pd.Series):
-        if unknown := [asset for asset in dict(weights) if asset not in assets]:
-            raise InputError(f"weights names assets that are not in the data: {name_some(unknown)}")
-        weights = pd.Series(weights).reindex(assets, fill_value=0.0)
-    weights = np.asarray(weights, float)
-    if weights.shape != (len(assets),) or not np.isfinite(weights).all():
-        raise InputError(f"weights must be {len(assets)} finite numbers, one for each asset")
-    return weights
-
-
 @explained()
 class Forecast:
     """Tables of horizon x assets. Row h is about the one day h steps ahead, unless cumulative.
@@ -60,8 +58,11 @@ class Forecast:
     Shared arguments:
         level: The tail's probability: 0.01 for a 99% value at risk.
         cumulative: Take the sum of the next h returns, in place of the one return h steps ahead.
-        weights: A portfolio: a dict or Series by asset, or numbers in column order. It needs a
-            model of covariances.
+        weights: A portfolio: a dict or Series by asset, or numbers in column order. Its return
+            is the weighted sum of theirs.
+        method: For a portfolio. "historical" is filtered historical simulation, with any model.
+            "normal", "t" and "parametric" (the model's own shocks) need a model of covariances.
+            By default it is "historical" if the forecast is a bootstrap, and else "parametric".
     """
 
     def __init__(
@@ -82,7 +83,8 @@ class Forecast:
     def _compute(self, **changes: Any) -> dict[str, np.ndarray]:
         span = int(self._estimates.lanes.span.max())
         request = dataclasses.replace(self._request, **changes)
-        found = self._estimates.apply(FinalForecast(request, span and bucket(span)), self._ahead)
+        ahead = {name: x[:, : request.horizons[-1]] for name, x in self._ahead.items()}
+        found = self._estimates.apply(FinalForecast(request, span and bucket(span)), ahead)
         return {
             name: (x[0] if self._model.joint else np.moveaxis(x, 0, 1)).astype(float)
             for name, x in found.items()
@@ -109,6 +111,8 @@ class Forecast:
         """
         if name in ("volatility", "cumulative_variance") and name not in self._model.targets:
             return getattr(self, name)
+        if name == "cumulative_covariance":
+            return self.cumulative_covariance
         check_target(self._model, name)
         return labelled_rows(self._array(name), self._index, self._assets)
 
@@ -152,6 +156,18 @@ class Forecast:
         return self.variance.cumsum(skipna=False)
 
     @property
+    def cumulative_covariance(self) -> pd.DataFrame:
+        """The covariance of the sums of the next h returns, laid out like `covariance`."""
+        check_target(self._model, "covariance")
+        return labelled_rows(self._sums(self._request.horizons)[1], self._index, self._assets)
+
+    def _sums(self, horizons: tuple[int, ...]) -> list[np.ndarray]:
+        """The means and the covariances of sums of days."""
+        targets = moments_of_sums(self._estimates, horizons[-1])
+        found = self._compute(targets=targets, horizons=horizons)
+        return [found[target] for target in targets]
+
+    @property
     def paths(self) -> np.ndarray:
         """Simulated or bootstrapped returns, of shape (horizon, assets, paths)."""
         if "simulation" not in self._model.methods:
@@ -159,27 +175,46 @@ class Forecast:
         return self._array("paths")
 
     def value_at_risk(
-        self, level: float = 0.01, *, cumulative: bool = False, weights: Weights = None
+        self,
+        level: float = 0.01,
+        *,
+        cumulative: bool = False,
+        weights: Weights = None,
+        method: str | None = None,
     ) -> pd.DataFrame | pd.Series:
         """The loss, as a positive number, that is exceeded with probability `level`.
 
         It scales the shocks' own quantile by the forecast volatility, which is exact one step
-        ahead. With method "simulation" or "bootstrap", or for the `cumulative` return over h days,
-        it is read from the paths. `weights` gives a portfolio's, from the covariance.
+        ahead. If the forecast is a "simulation" or a "bootstrap", or for an asset's `cumulative`
+        return over h days, it is read from the paths.
         """
-        return self._risk(level, cumulative, weights)[0]
+        return self._risk(level, cumulative, weights, method)[0]
 
     def expected_shortfall(
-        self, level: float = 0.025, *, cumulative: bool = False, weights: Weights = None
+        self,
+        level: float = 0.025,
+        *,
+        cumulative: bool = False,
+        weights: Weights = None,
+        method: str | None = None,
     ) -> pd.DataFrame | pd.Series:
         """The mean loss beyond the value at risk, by the same method."""
-        return self._risk(level, cumulative, weights)[1]
+        return self._risk(level, cumulative, weights, method)[1]
 
-    def _risk(self, level: float, cumulative: bool, weights: Any) -> list[Any]:
+    def _risk(self, level: float, cumulative: bool, weights: Any, method: str | None) -> list[Any]:
         level = tail_level(level)
-        if weights is not None and cumulative:
-            raise InputError("a portfolio's risk is for one day; leave out cumulative= or weights=")
-        if weights is None and (cumulative or self._request.method in ("simulation", "bootstrap")):
+        if weights is not None:
+            usual = "historical" if self._request.method == "bootstrap" else "parametric"
+            method = one_of("method", usual if method is None else method, RISK_METHODS)
+            w = portfolio_weights(weights, self._assets)
+            pair = self._portfolio_risk(level, cumulative, w, str(method))
+            return [pd.Series(x, self._index, float, "portfolio") for x in pair]
+        if method is not None:
+            raise InputError(
+                "method= is for a portfolio, and needs weights=; for each asset's historical risk "
+                "use fit.forecast(method='bootstrap')"
+            )
+        if cumulative or self._request.method in ("simulation", "bootstrap"):
             paths = np.cumsum(self.paths, axis=0) if cumulative else self.paths
             quantile = np.quantile(paths, level, axis=-1, keepdims=True)
             below = paths <= quantile
@@ -187,16 +222,55 @@ class Forecast:
             return [self._table(-quantile[..., 0]), self._table(-tail)]
         shocks = self._model.tail(self._estimates.solution.params, level)
         mean = self._arrays.get("mean", np.zeros(self.variance.shape))
-        if weights is None:
-            return [-(mean + self.volatility * np.asarray(shock)) for shock in shocks]
-        check_target(self._model, "covariance")
-        w = portfolio_weights(weights, self._assets)
-        held = np.flatnonzero(w)
-        w, mean = w[held], mean[:, held]
-        sd = np.sqrt(self._array("covariance")[:, held[:, None], held] @ w @ w)
         return [
-            pd.Series(-(mean @ w + sd * shock), self._index, name="portfolio") for shock in shocks
+            self._table(-(mean + self.volatility.to_numpy() * np.ravel(shock))) for shock in shocks
         ]
+
+    def _book(self, weights: np.ndarray, wary: bool = True) -> Book:
+        if self._index[0] != 1:
+            raise InputError(
+                "a portfolio's risk starts from the horizon 1, and this fit has "
+                f"{list(self._index)}; pass horizons= to fit to include it"
+            )
+        variance = self._array(variance_target(self._model))[0]
+        mean = self._arrays["mean"][0] if "mean" in self._arrays else np.zeros(len(variance))
+        return Book(self._estimates, weights, mean, variance, self._request.seed, wary)
+
+    def _portfolio_risk(
+        self, level: float, cumulative: bool, weights: np.ndarray, method: str
+    ) -> list[Any]:
+        request = self._request
+        if method == "historical":
+            book = self._book(weights)
+            found = book.historical(
+                request.horizons, request.paths, cumulative, np.asarray, self._ahead
+            )
+            say(book.notes)
+            losses = [-x.gains.sum(axis=1) for x in found.values()]
+            return [
+                [scenarios.value_at_risk(x, level) for x in losses],
+                [scenarios.tail_shares(x, level) @ x for x in losses],
+            ]
+        check_covariances(self._model)
+        if cumulative:
+            (mean, covariance), days = self._sums(request.horizons), np.array(request.horizons)
+        else:
+            covariance, days = self._array("covariance"), np.ones(1)
+            mean = self._arrays.get("mean", np.zeros(covariance.shape[:2]))
+        if method == "t" or self._index[0] == 1:
+            book = self._book(weights, wary=method == "t")
+        else:
+            variance = np.diagonal(self._array("covariance")[0])
+            book = Book(self._estimates, weights, mean[0], variance, request.seed, wary=False)
+        centre, spread = book.moments(mean, covariance, days)
+        say(book.notes)
+        if method == "parametric":
+            params = self._estimates.solution.params
+            shocks = [for_portfolio(x, weights)[0] for x in self._model.tail(params, level)]
+        else:
+            nu = book.degrees_of_freedom() if method == "t" else None
+            shocks = list(scenarios.shock_tail(level, nu))
+        return [-(centre + spread * shock) for shock in shocks]
 
     def _first(self) -> pd.DataFrame:
         return self.target(usual_targets(self._model)[0])

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import evaluation
-from jaxvol.api import covariances
 from jaxvol.api.arguments import status_labels
-from jaxvol.api.forecast import RISK_METHODS, Weights
+from jaxvol.api.book import Weights, portfolio_weights
+from jaxvol.api.forecast import RISK_METHODS
+from jaxvol.api.portfolio import RollingBook
 from jaxvol.api.rolled import Rolled
-from jaxvol.checks import one_of, probability, tail_level
+from jaxvol.checks import one_of, probability, tail_level, whole_number
 from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS
 from jaxvol.core.protocol import Model
 from jaxvol.docstrings import explained
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.evaluation.risk_tests import DRAWS
+from jaxvol.evaluation.scenarios import shock_tail
 from jaxvol.solvers.status import Status
 
 FLOOR = 0.01
@@ -41,10 +43,13 @@ class Records:
         horizon: How many observations ahead; one of the run's `horizons`.
         floor: For "log_square", the quantile of the non-zero squared returns to which r² is raised.
         level: The tail's probability: 0.01 for a 99% value at risk.
-        method: The shocks' quantile comes from the fitted distribution ("parametric") or from the
-            window's standardised residuals ("historical").
-        weights: A portfolio: a dict or Series by asset, or numbers in column order. It needs a
-            model of covariances.
+        method: The shocks' quantile comes from the fitted distribution ("parametric"), from the
+            window's standardised residuals ("historical"), from the "normal", or for a portfolio
+            from a "t" fitted to its past shocks. For a portfolio, "historical" is filtered
+            historical simulation with any model, and the others need a model of covariances.
+        weights: A portfolio: a dict or Series by asset, or numbers in column order. Its return is
+            the weighted sum of theirs, and its `horizon` need not be one of the run's.
+        cumulative: Take a portfolio's return over all `horizon` days, up to the target date.
         draws, seed: How many random samples give a p-value, and their seed.
     """
 
@@ -83,6 +88,18 @@ class Records:
         """The realized variances, dates x assets, if any were given."""
         values = self._study.data.panel.series.get("realized")
         return None if values is None else self._study.data.table(values)
+
+    @property
+    def proxy(self) -> str:
+        """What variance forecasts are scored against: "realized", or the squared "returns"."""
+        return self._study.proxy or (
+            "realized" if "realized" in self._study.data.given else "returns"
+        )
+
+    @property
+    def units(self) -> str | None:
+        """Of returns that came from `jv.log_returns`: "decimal" or "percent". Otherwise None."""
+        return self._study.units
 
     def _run(self, name: str) -> Rolled:
         return self._runs[one_of("the model", name, self._runs)]
@@ -146,7 +163,7 @@ class Records:
         """What forecasts of a target are scored against."""
         _floor_of(target, floor)
         if one_of("the target of a score", target, STANDARD_TARGETS) == "variance":
-            return self.returns**2 if self.realized is None else self.realized
+            return self.returns**2 if self.proxy == "returns" else self.realized
         needed = "realized" if target == "log_realized" else "returns"
         if needed not in self._study.data.given:
             raise InputError(f"the outcome for {target!r} needs {needed}=, which was not given")
@@ -158,21 +175,39 @@ class Records:
 
     # Risk.
 
-    def _risk(self, name: str, level: float, horizon: int, method: str, weights: Any) -> list[Any]:
+    def _book(self, name: str, weights: Any, horizon: int, *periods: bool) -> RollingBook:
+        w, horizon = portfolio_weights(weights, self.assets), whole_number("horizon", horizon)
+        return RollingBook(self._run(name), w, horizon, *periods)
+
+    def _risk(
+        self,
+        name: str,
+        level: float,
+        horizon: int,
+        method: str,
+        weights: Any,
+        cumulative: bool = False,
+    ) -> list[Any]:
         run, level = self._run(name), tail_level(level)
-        if one_of("method", method, RISK_METHODS) == "historical":
-            if weights is not None:
-                raise InputError("a portfolio's risk is parametric; leave out method= or weights=")
+        one_of("method", method, RISK_METHODS)
+        if weights is not None:
+            return self._book(name, weights, horizon, cumulative).risk(level, method)
+        if method == "t" or (cumulative and horizon != 1):
+            raise InputError(
+                f"{'method=' + repr(method) if method == 't' else 'the risk of several days'} is "
+                "for a portfolio; pass weights=, which may hold one asset"
+            )
+        if method == "historical":
             found = run.compute(HISTORICAL_RISK, level=level)
             return [run.by_target_date(found[target], horizon) for target in HISTORICAL_RISK]
-        if weights is None:
-            mean, variance = run.outputs.get("mean", 0), run.compute(("variance",))["variance"]
-        else:
-            mean, variance = covariances.portfolio_moments(run, weights)
-        return [
-            run.by_target_date(-(mean + (np.sqrt(variance).T * shock).T), horizon)
-            for shock in run.model.tail(run.solution.params, level)
-        ]
+        mean, variance = run.outputs.get("mean", 0), run.compute(("variance",))["variance"]
+        shocks = shock_tail(level, None)
+        if method == "parametric":
+            shocks = run.model.tail(run.solution.params, level)  # type: ignore[assignment]
+        # A shock is one number, one for each lane, or one for each asset of each lane.
+        shaped = (np.expand_dims(x, (1, 2)) if np.ndim(x) else np.asarray(x) for x in shocks)
+        shaped = (x[..., None] if 0 < x.ndim < variance.ndim else x for x in shaped)
+        return [run.by_target_date(-(mean + np.sqrt(variance) * x), horizon) for x in shaped]
 
     def value_at_risk(
         self,
@@ -182,12 +217,13 @@ class Records:
         *,
         method: str = "parametric",
         weights: Weights = None,
+        cumulative: bool = False,
     ) -> pd.DataFrame | pd.Series:
-        """The one-day loss, as a positive number, that is exceeded with probability `level`.
+        """The loss, as a positive number, that is exceeded with probability `level`.
 
-        It scales a quantile of the shocks by the forecast volatility.
+        For each asset, it scales a quantile of the shocks by the forecast volatility.
         """
-        return self._risk(name, level, horizon, method, weights)[0]
+        return self._risk(name, level, horizon, method, weights, cumulative)[0]
 
     def expected_shortfall(
         self,
@@ -197,9 +233,28 @@ class Records:
         *,
         method: str = "parametric",
         weights: Weights = None,
+        cumulative: bool = False,
     ) -> pd.DataFrame | pd.Series:
         """The mean loss beyond the value at risk."""
-        return self._risk(name, level, horizon, method, weights)[1]
+        return self._risk(name, level, horizon, method, weights, cumulative)[1]
+
+    def portfolio_risk(
+        self,
+        name: str,
+        weights: Weights,
+        level: float = 0.01,
+        horizon: int = 1,
+        *,
+        method: str = "historical",
+    ) -> pd.DataFrame:
+        """A portfolio's `return`, `value_at_risk` and `expected_shortfall` in successive periods.
+
+        A period is `horizon` days long, overlaps no other, and is indexed by its last date.
+        """
+        book = self._book(name, weights, horizon, True, True)
+        pair = book.risk(tail_level(level), one_of("method", method, RISK_METHODS))
+        names = ("return", "value_at_risk", "expected_shortfall")
+        return pd.DataFrame(dict(zip(names, (book.outcomes(), *pair), strict=True)))
 
     def risk_tests(
         self,
@@ -210,13 +265,26 @@ class Records:
         weights: Weights = None,
         draws: int = DRAWS,
         seed: int = 0,
+        horizon: int = 1,
+        cumulative: bool = True,
     ) -> pd.DataFrame:
-        """Backtests of one-step risk forecasts; see `jv.evaluation.risk_backtest`."""
-        at_risk, shortfall = self._risk(name, level, 1, method, weights)
-        returns = self.outcomes("mean")
-        if weights is not None:
-            returns = covariances.portfolio_returns(returns, weights)
-            at_risk, shortfall = at_risk.rename(returns.name), shortfall.rename(returns.name)
+        """Backtests of risk forecasts; see `jv.evaluation.risk_backtest`.
+
+        Args:
+            horizon: The days of a portfolio's loss. The tests use periods that do not overlap.
+            cumulative: Whether the loss is that of all those days, or of the last alone.
+        """
+        if weights is None:
+            if horizon != 1:
+                raise InputError("tests beyond one day are of a portfolio; pass weights=")
+            at_risk, shortfall = self._risk(name, level, 1, method, None)
+            returns = self.outcomes("mean")
+        else:
+            book = self._book(name, weights, horizon, cumulative, True)
+            at_risk, shortfall = book.risk(
+                tail_level(level), one_of("method", method, RISK_METHODS)
+            )
+            returns = book.outcomes()
         return evaluation.risk_backtest(
             at_risk, returns, level, expected_shortfall=shortfall, draws=draws, seed=seed
         )

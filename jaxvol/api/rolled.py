@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol.api import plausibility
 from jaxvol.api.arguments import lane_labels
-from jaxvol.api.forecast import check_target, labelled_rows
+from jaxvol.api.forecast import check_target, labelled_rows, usual_targets
 from jaxvol.backends.programs import describe
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
@@ -17,6 +17,7 @@ from jaxvol.core.plan import Plan
 from jaxvol.core.protocol import Model
 from jaxvol.engine import run as engine
 from jaxvol.engine.checkpoint import Checkpoint
+from jaxvol.engine.extension import Earlier, extend
 from jaxvol.engine.job import Job
 from jaxvol.engine.kernels import Task
 from jaxvol.engine.study import Study
@@ -51,18 +52,23 @@ class Rolled:
     def estimates(self) -> engine.Estimates:
         return engine.Estimates(self.job, self.solution, self.study.compute.for_light_work())
 
-    def _request(self, targets: tuple[str, ...], **settings: Any) -> Request:
+    def request(self, targets: tuple[str, ...], **settings: Any) -> Request:
         study = self.study
         request = Request(study.options.horizons, targets, paths=study.paths, seed=study.seed)
         return dataclasses.replace(request, **settings)
 
-    def estimate(self, targets: tuple[str, ...], checkpoint: Checkpoint | None = None) -> None:
-        task = engine.rolling_forecasts(self.job, self._request(targets))
-        estimates, self.outputs = engine.estimate(
-            self.job, self.study.compute, task, checkpoint, self.name
+    def estimate(
+        self, checkpoint: Checkpoint | None = None, earlier: "Rolled | None" = None, first: int = 0
+    ) -> None:
+        """`earlier` is this model's run on data that are the same before the row `first`."""
+        task = engine.rolling_forecasts(self.job, self.request(usual_targets(self.model)))
+        known = None
+        if earlier is not None:
+            known = Earlier(earlier.lanes, earlier.solution, earlier.outputs, first)
+        self.solution, self.outputs = extend(
+            self.job, self.study.compute, task, known, checkpoint, self.name
         )
-        self.solution = estimates.solution
-        self.solution = plausibility.with_degenerate(estimates, self.wild)
+        self.solution = plausibility.with_degenerate(self.estimates, self.wild)
 
     @functools.cached_property
     def wild(self) -> plausibility.Cells:
@@ -85,7 +91,7 @@ class Rolled:
         if scorer is None and set(targets) <= set(self.outputs):
             return self.outputs
         return self.apply(
-            engine.rolling_forecasts(self.job, self._request(targets, **settings), scorer)
+            engine.rolling_forecasts(self.job, self.request(targets, **settings), scorer)
         )
 
     def apply(self, task: Task) -> Any:
@@ -96,12 +102,15 @@ class Rolled:
             self._later[task] = self.estimates.apply(task)
         return self._later[task]
 
-    def by_target_date(self, values: np.ndarray, horizon: int) -> Any:
-        horizons, lanes = self.study.options.horizons, self.lanes
-        if horizon not in horizons:
+    def check_horizon(self, horizon: int) -> None:
+        if horizon not in (horizons := self.study.options.horizons):
             raise InputError(
                 f"this run has the horizons {horizons}; pass horizons= to backtest for {horizon!r}"
             )
+
+    def by_target_date(self, values: np.ndarray, horizon: int) -> Any:
+        horizons, lanes = self.study.options.horizons, self.lanes
+        self.check_horizon(horizon)
         table = engine.by_target_row(self.job, values, horizons.index(horizon), horizon)
         first = lanes.row_of[lanes.end[lanes.remaining >= horizon] + horizon - 1].min()
         return labelled_rows(table[first:], self.study.data.index[first:], self.study.data.assets)

@@ -1,5 +1,6 @@
 """The `jaxvol` command. Its modules import JAX and pandas inside functions, for a quick help."""
 
+import shlex
 import sys
 import warnings
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxvol
-from jaxvol.cli import backtest, demo, fit, inspect, names
+from jaxvol.cli import backtest, demo, fit, inspect, names, risk, shared
 from jaxvol.errors import InputError, JaxvolWarning
 
 # Plain help, because importing rich's would double the time to show it.
@@ -22,6 +23,7 @@ for command in (
     inspect.inspect,
     fit.fit,
     fit.forecast,
+    risk.risk,
     backtest.backtest,
     backtest.report,
     names.models,
@@ -41,7 +43,7 @@ def _root(
         bool, typer.Option("--version", help="Print the version.", callback=_print_version)
     ] = False,
 ) -> None:
-    """Fit, forecast and backtest volatility models on whole panels."""
+    """Fit, forecast and backtest volatility models on whole panels, and measure a book's risk."""
 
 
 def _complain(kind: str, message: object) -> None:
@@ -53,13 +55,15 @@ def _complain(kind: str, message: object) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     show_others = warnings.showwarning
-    said: set[str] = set()
+    said: list[str] = []
+    command = shlex.join(["jaxvol", *(sys.argv[1:] if arguments is None else arguments)])
+    shared.SESSION.set(shared.Session(command, said))
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, JaxvolWarning):
             # The tables, the ranking and the report may each come across the same trouble.
             new = [line for line in str(message).splitlines() if line not in said]
-            said.update(new)
+            said.extend(new)
             _complain("warning", "\n".join(new))
         else:
             show_others(message, category, *place, **more)

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,19 +10,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxvol as jv
+from jaxvol.checks import tail_level
 from jaxvol.cli import shared
+from jaxvol.cli.fitting import Redo
 from jaxvol.cli.names import build_models
 from jaxvol.cli.options import Reading, reads_files
-from jaxvol.errors import InputError
+from jaxvol.cli.positions import BookReading
+from jaxvol.errors import InputError, warn
 
 if TYPE_CHECKING:
     from jaxvol.api.results import Backtest
+    from jaxvol.report.content import Validation
     from jaxvol.store.run_outputs import Writer
+
+Level = Annotated[float, typer.Option(help="The tail of the value at risk that is tested.")]
 
 
 @reads_files
 def backtest(
     reading: Reading,
+    book: BookReading,
     files: shared.Files = None,
     models: Annotated[
         str, typer.Option(help="Separated by commas; `jaxvol models` lists them.")
@@ -32,33 +39,49 @@ def backtest(
     horizons: Annotated[str, typer.Option(help="Steps ahead, separated by commas.")] = "1",
     expanding: Annotated[bool, typer.Option("--expanding", help="Keep the old rows.")] = False,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Save here. The same command resumes.")
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Save here. The same command resumes, or adds the files' new rows."
+        ),
     ] = None,
+    redo: Redo = False,
+    level: Level = 0.01,
     realized: shared.Realized = None,
+    measures: shared.Measures = None,
     loss: shared.Loss = None,
     network: shared.Network = None,
     hours: shared.Hours = None,
     seed: Annotated[int, typer.Option(help="For forecasts that are simulated.")] = 0,
     device: shared.Device = None,
-    dtype: shared.Dtype = "float64",
+    dtype: shared.Dtype = None,
     workers: Annotated[int | None, typer.Option(help="Threads. Default: one a core.")] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
 ) -> None:
     """Forecast out of sample with several models, and rank them."""
-    built = build_models(models.split(","), network, hours)
-    try:
-        steps = [int(step) for step in horizons.split(",")]
-    except ValueError:
-        raise InputError(f"--horizons takes whole numbers such as 1,5; got {horizons!r}") from None
-    inputs = shared.read_inputs(files, reading, realized)
+    ranges = realized == shared.RANGE
+    built = build_models(models.split(","), network, hours, ranges)
+    steps, level = shared.whole_numbers("--horizons", horizons), tail_level(level)
+    if ranges and loss is not None:
+        raise InputError("--loss would fit the models to the ranges, which leave out the night")
+    market = shared.read_inputs(files, reading, realized, measures)
+    positions = book.read(market, reading)
+    sources = [*(files or []), *(book.positions or [])]
+    record = {
+        "about": shared.about(files, realized, book.positions),
+        "level": level,
+        "positions": None if positions is None else positions.to_dict(),
+    }
     with _connect(scheduler) as client:
         run_and_show(
             built,
             out,
-            shared.input_files(files, realized, network),
-            **inputs,
+            record,
+            shared.input_files(sources, realized, network, measures),
+            **market.inputs,
+            proxy="returns" if ranges else None,
+            redo=redo,
             window=window,
             refit_every=refit_every,
             horizons=steps,
@@ -66,7 +89,7 @@ def backtest(
             loss=loss,
             seed=seed,
             device=device,
-            dtype=dtype,
+            dtype=dtype or "float64",
             workers=workers,
             client=client,
         )
@@ -79,14 +102,18 @@ def report(
     ] = None,
 ) -> None:
     """Write the HTML report of a saved backtest."""
-    from jaxvol.store.run_outputs import REPORT, write_outputs
+    from jaxvol.store.run_outputs import REPORT, report_options, write_outputs
 
-    run = jv.load(folder)
+    run, options = jv.load(folder), report_options(folder)
     if not isinstance(run, jv.Backtest):
         raise InputError(f"{folder} holds a fit, and a report needs a backtest")
+
+    def write(path: Path) -> Path:
+        return run.report(path, **options)
+
     if out is None:
-        write_outputs(folder, {REPORT: run.report})
-    typer.echo(f"Report: {folder / REPORT if out is None else run.report(out)}")
+        write_outputs(folder, {REPORT: write})
+    typer.echo(f"Report: {folder / REPORT if out is None else write(out)}")
 
 
 def _connect(scheduler: str | None) -> Any:
@@ -100,8 +127,15 @@ def _connect(scheduler: str | None) -> Any:
 
 
 def run_and_show(
-    models: dict[str, Any], out: Path | None, inputs: Sequence[Path] = (), **arguments: Any
+    models: dict[str, Any],
+    out: Path | None,
+    record: Mapping[str, Any],
+    inputs: Sequence[Path] = (),
+    **arguments: Any,
 ) -> None:
+    """`record` holds the options of the report, which `jaxvol report` will use again."""
+    from jaxvol.report.assembly import TITLE, write_report
+    from jaxvol.report.validation import validate
     from jaxvol.store.run_outputs import REPORT, write_outputs
 
     started = time.perf_counter()
@@ -126,11 +160,53 @@ def run_and_show(
     typer.echo(
         "\npvalue: Diebold-Mariano against the best. in_set: in the 90% model confidence set."
     )
+    level, positions = record.get("level", 0.01), record.get("positions")
+    validation = validate(run, level, positions)
+    _show_risk(validation)
     if out is not None:
-        writers = {**_tables(run), REPORT: run.report}
+        options = (TITLE, None, None, level, positions, run.units, record["about"], validation)
+        writers = {**_tables(run), REPORT: lambda path: write_report(run, path, *options)}
         shared.keep_inputs((out / name for name in writers), inputs)
-        write_outputs(out, writers)
+        write_outputs(out, writers, report=record)
         typer.echo(f"Report: {out / REPORT}")
+
+
+def _show_risk(validation: "Validation") -> None:
+    import pandas as pd
+
+    from jaxvol.report import verdict
+    from jaxvol.report.content import FAULTS
+    from jaxvol.report.text import percent
+
+    level = f"{100 * validation.level:g}% value at risk"
+    tests = dict(zip(FAULTS, ("wrong rate", "clustered", "ES too small"), strict=True))
+    if validation.assets:
+        rows = {
+            name: {
+                "result": x.result,
+                "breached": percent(x.rate, 2),
+                **{heading: verdict.rejected(x.tests[test]) for test, heading in tests.items()},
+                "green/yellow/red": "/".join(map(str, x.zones)),
+            }
+            for name, x in validation.assets.items()
+        }
+        heading = f"Each asset's {level}, and the assets that its tests reject"
+        shared.show(pd.DataFrame(rows).T, heading)
+        typer.echo(verdict.on_risk(validation).headline)
+    if validation.portfolio:
+        by_method = {
+            key: {
+                "result": x.result,
+                "breached": percent(x.rate, 2),
+                "periods": x.tests["observations"].iloc[0],
+                "why": ", ".join(tests[test] for test in x.failed),
+            }
+            for key, x in validation.portfolio.items()
+        }
+        table = pd.DataFrame(by_method).T.rename_axis(["model", "method", "days"])
+        shared.show(table, f"The portfolio's {level}")
+    if notes := [note for note in validation.notes if "portfolio" in note]:
+        warn("\n".join(dict.fromkeys(notes)))
 
 
 def _tables(run: "Backtest") -> "dict[str, Writer]":

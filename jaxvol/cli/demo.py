@@ -30,6 +30,7 @@ def demo(
     run_and_show(
         build_models(_MODELS),
         out or Path(tempfile.mkdtemp(prefix="jaxvol-demo-")),
+        {"about": {"Input": source.rstrip("."), **shared.about(None)}},
         returns=jv.log_returns(prices),
         window=_WINDOW,
         refit_every=_REFIT_EVERY,

@@ -5,12 +5,13 @@ from typing import Annotated
 
 import typer
 
-import jaxvol as jv
 from jaxvol.cli import shared
-from jaxvol.cli.names import build_models
+from jaxvol.cli.fitting import Fitting, Redo, Save, Update
 from jaxvol.cli.options import Reading, reads_files
 
-ModelName = Annotated[str, typer.Option(help="Such as gjr-t; `jaxvol models` lists them.")]
+ModelName = Annotated[
+    str | None, typer.Option(help="Default: garch. `jaxvol models` lists them all.")
+]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table as CSV.")]
 
 
@@ -18,37 +19,39 @@ Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table 
 def fit(
     reading: Reading,
     files: shared.Files = None,
-    model: ModelName = "garch",
+    model: ModelName = None,
     out: Out = None,
     summary: Annotated[bool, typer.Option("--summary", help="Also print standard errors.")] = False,
-    save: Annotated[Path | None, typer.Option(metavar="DIR", help="Save it for jv.load.")] = None,
+    save: Save = None,
+    update: Update = None,
+    redo: Redo = False,
     realized: shared.Realized = None,
+    measures: shared.Measures = None,
     loss: shared.Loss = None,
     network: shared.Network = None,
     hours: shared.Hours = None,
     device: shared.Device = None,
-    dtype: shared.Dtype = "float64",
+    dtype: shared.Dtype = None,
 ) -> None:
     """Fit one model to every asset, and print the parameters."""
-    (built,) = build_models([model], network, hours).values()
-    shared.keep_inputs([out], shared.input_files(files, realized, network))
-    inputs = shared.read_inputs(files, reading, realized)
-    result = jv.fit(built, **inputs, loss=loss, device=device, dtype=dtype)
+    settings = (realized, network, hours, loss, device, dtype)
+    fitting = Fitting(model, "garch", *settings, update, redo, save)
+    shared.keep_inputs([out], shared.input_files(files, realized, network, measures))
+    built, inputs = fitting.model, shared.read_inputs(files, reading, realized, measures).inputs
+    result = fitting.fit(inputs)
     # What the assets of a joint model share is repeated on each row, so that one table has it all.
     by_lane = {x.name: x.iloc[0] if built.joint else x for x in (result.loglik, result.status)}
     table = result.params.assign(**result.common).assign(**by_lane).rename_axis("asset")
     shared.deliver(table, out)
     if summary:
         typer.echo(f"\n{result.summary()}")
-    if save is not None:
-        result.save(save)
 
 
 @reads_files
 def forecast(
     reading: Reading,
     files: shared.Files = None,
-    model: ModelName = "garch",
+    model: ModelName = None,
     horizon: Annotated[int, typer.Option(min=1, help="How many steps ahead.")] = 1,
     out: Out = None,
     target: Annotated[
@@ -57,25 +60,37 @@ def forecast(
             help="variance (default), volatility, mean, cumulative_variance, covariance..."
         ),
     ] = None,
+    as_of: Annotated[
+        bool, typer.Option("--with-as-of", help="Add a column with the date of the last return.")
+    ] = False,
     seed: Annotated[int, typer.Option(help="For forecasts that are simulated.")] = 0,
+    save: Save = None,
+    update: Update = None,
+    redo: Redo = False,
     realized: shared.Realized = None,
+    measures: shared.Measures = None,
     loss: shared.Loss = None,
     network: shared.Network = None,
     hours: shared.Hours = None,
     device: shared.Device = None,
-    dtype: shared.Dtype = "float64",
+    dtype: shared.Dtype = None,
 ) -> None:
     """Fit one model, and forecast every asset from the last row."""
     from jaxvol.api.forecast import as_of_text
+    from jaxvol.report.text import label
 
-    (built,) = build_models([model], network, hours).values()
-    shared.keep_inputs([out], shared.input_files(files, realized, network))
-    inputs = shared.read_inputs(files, reading, realized)
+    settings = (realized, network, hours, loss, device, dtype)
+    fitting = Fitting(model, "garch", *settings, update, redo, save)
+    shared.keep_inputs([out], shared.input_files(files, realized, network, measures))
+    built, inputs = fitting.model, shared.read_inputs(files, reading, realized, measures).inputs
     horizons = range(1, horizon + 1) if getattr(built, "direct", False) else (1,)
-    result = jv.fit(built, **inputs, horizons=horizons, loss=loss, device=device, dtype=dtype)
+    result = fitting.fit(inputs, horizons=horizons)
     target = target or built.targets[0]
     ahead = result.forecast(horizon, seed=seed)
     table = ahead.target(target)
+    if as_of:
+        table = table.copy()
+        table.insert(0, "as_of", label(ahead.as_of.dropna().max()), allow_duplicates=True)
     origin = as_of_text(ahead.as_of)
     typer.echo(f"Forecasts of the {target}, in the units of the returns, {origin}.", err=True)
     shared.deliver(table, out)

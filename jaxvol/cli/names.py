@@ -18,7 +18,7 @@ NAMES = tuple(_DECLARED)
 # A variance model's name may carry its mean, its orders and its distribution.
 _PATTERN = re.compile(
     r"(?:ar(?P<ar>\d+)-|arma(?P<arma>\d\d)-|(?P<zero>zero)-)?(?P<model>[a-z-]+?)"
-    r"(?P<orders>\d\d)?(?:-(?P<dist>normal|t|skewt|ged))?"
+    r"(?P<orders>\d\d)?(?:-(?P<dist>normal|t|skewt|hansen|ged))?"
 )
 
 
@@ -34,8 +34,12 @@ def models() -> None:
 
 
 def build_models(
-    names: list[str], network: str | None = None, hours: list[str] | None = None
+    names: list[str],
+    network: str | None = None,
+    hours: list[str] | None = None,
+    ranges: bool = False,
 ) -> "dict[str, Model]":
+    """With `ranges`, which leave out the night, a model that can still forecasts the whole day."""
     names = [name.strip().lower() for name in names]
     if len(set(names)) < len(names):
         raise InputError(f"--models names a model twice: {', '.join(names)}")
@@ -45,10 +49,10 @@ def build_models(
     if hours and "hours" not in taken:
         users = [name for name, (_, arguments) in _DECLARED.items() if "hours" in arguments]
         raise InputError(f"only {', '.join(users)} uses --hours")
-    return {name: _build(name, network, hours) for name in names}
+    return {name: _build(name, network, hours, ranges) for name in names}
 
 
-def _build(name: str, network: str | None, hours: list[str] | None) -> "Model":
+def _build(name: str, network: str | None, hours: list[str] | None, ranges: bool) -> "Model":
     parts = None if name in _DECLARED else _PATTERN.fullmatch(name)
     exported, arguments = _DECLARED.get(parts["model"] if parts else name, (None, {}))
     added = _modifiers(parts) if parts else {}
@@ -61,6 +65,8 @@ def _build(name: str, network: str | None, hours: list[str] | None) -> "Model":
         added["network"] = _network(network or arguments["network"])
     if hours and "hours" in arguments:
         added["hours"] = dict(map(_market_hours, hours))
+    if ranges and "proxy" in inspect.signature(getattr(jv, exported)).parameters:
+        added["proxy"] = "returns"
     return getattr(jv, exported)(**arguments | added)
 
 

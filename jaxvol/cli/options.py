@@ -8,12 +8,15 @@ def fit(files: Files, reading: Reading, model: str = "garch") -> None:
 import dataclasses
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,8 +72,12 @@ Timezone = Annotated[
 ]
 
 
+class Flags:
+    """A dataclass whose fields `reads_files` turns into flags."""
+
+
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class Reading(Flags):
     """The reading flags as given; each field is the `read_returns` argument of that name."""
 
     input: Input = None
@@ -96,7 +103,20 @@ class Reading:
 
         return read_returns(files, **self.given())
 
-    def table(self, file: Path) -> "pd.DataFrame":
+    def ranges(self, files: Sequence[Path]) -> "pd.DataFrame":
+        """Parkinson's variances, from the highs and lows in the files. A flat bar has none."""
+        from jaxvol.data import parkinson, read_table
+
+        flags = {k: x for k, x in self.given().items() if k not in ("field", "input")}
+        try:
+            with warnings.catch_warnings(action="ignore"):  # Reading the closes has warned.
+                high, low = (read_table(files, field=x, **flags) for x in ("high", "low"))
+        except InputError as error:
+            raise InputError(f"--realized range needs each day's high and low: {error}") from None
+        variances: Any = parkinson(high, low)
+        return variances.where(variances > 0)
+
+    def table(self, file: Path | str) -> "pd.DataFrame":
         """A second table, such as realized variances, under the flags that concern spelling.
 
         The flags that name a column or a sheet describe the main files only.
@@ -108,19 +128,26 @@ class Reading:
 
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the reading flags in place of the command's `reading: Reading` parameter."""
-    flags = inspect.signature(Reading).parameters
+    """Show typer the fields of each group of `Flags` in place of the command's parameter."""
     own = inspect.signature(command, eval_str=True).parameters
+    groups = {
+        name: kind
+        for name, parameter in own.items()
+        if isinstance(kind := parameter.annotation, type) and issubclass(kind, Flags)
+    }
+    flags = {name: inspect.signature(kind).parameters for name, kind in groups.items()}
     parameters = [
         parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for parameter in (*own.values(), *flags.values())
-        if parameter.name != "reading"
+        for each in (own, *reversed(flags.values()))
+        for parameter in each.values()
+        if parameter.name not in groups
     ]
 
     @functools.wraps(command)
     def with_flags(**arguments: Any) -> None:
-        reading = Reading(**{name: arguments.pop(name, None) for name in flags})
-        command(reading=reading, **arguments)
+        for name, kind in groups.items():
+            arguments[name] = kind(**{flag: arguments.pop(flag, None) for flag in flags[name]})
+        command(**arguments)
 
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

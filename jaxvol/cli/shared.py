@@ -1,14 +1,15 @@
 """Flags and output that the estimating commands share."""
 
+import contextvars
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from jaxvol.cli.options import Reading
-from jaxvol.errors import InputError
+from jaxvol.errors import InputError, name_some
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,9 +22,20 @@ Files = Annotated[
         show_default=False,
     ),
 ]
+RANGE = "range"
 Realized = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Realized variances, in the returns' units squared."),
+    str | None,
+    typer.Option(
+        metavar="FILE|range",
+        help="Realized variances, in the returns' units squared. The word range takes them from "
+        "the highs and lows in the files, as a help to the models that can use them.",
+    ),
+]
+Measures = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--measure", metavar="NAME=FILE", help="quarticity, bipower or downside. Repeatable."
+    ),
 ]
 Loss = Annotated[str | None, typer.Option(help="Fit on qlike or mse instead of the likelihood.")]
 Network = Annotated[
@@ -34,29 +46,97 @@ Hours = Annotated[
     list[str] | None, typer.Option(help="MARKET=Asia/Tokyo,09:00,15:00 for nar-garch. Repeatable.")
 ]
 Device = Annotated[str | None, typer.Option(help="cpu, gpu or gpu:N. Default: GPUs, if any.")]
-Dtype = Annotated[str, typer.Option(help="float64 or float32.")]
+Dtype = Annotated[str | None, typer.Option(help="float64 (the default) or float32.")]
 
 _MOST_ROWS = 60
 
 
+class Session(NamedTuple):
+    """The running command, for the record in its report."""
+
+    command: str
+    warnings: list[str]
+
+
+SESSION: contextvars.ContextVar[Session] = contextvars.ContextVar("session")
+
+
+def session() -> Session:
+    return SESSION.get(Session("", []))
+
+
+def about(
+    files: Sequence[Path] | None, realized: str | None = None, positions: Sequence[Path] | None = ()
+) -> dict[str, str]:
+    """The record of what a report was made from."""
+    found = {
+        "Input": name_some(files or (), 5),
+        "Realized": realized,
+        "Positions": name_some(positions or (), 5),
+        "Command": session().command,
+    }
+    return {heading: text for heading, text in found.items() if text}
+
+
+class Market(NamedTuple):
+    inputs: dict[str, Any]
+    """The keyword arguments `returns`, `realized` and perhaps `measures`."""
+    prices: "pd.DataFrame | None"
+
+
 def read_inputs(
-    files: list[Path] | None, reading: Reading, realized: Path | None
-) -> dict[str, Any]:
-    """The keyword arguments `returns` and `realized`. How the files were read is printed."""
-    if not files and realized is None:
+    files: list[Path] | None,
+    reading: Reading,
+    realized: str | None,
+    measures: list[str] | None = None,
+) -> Market:
+    """How the files were read is printed."""
+    from jaxvol.data.reading import read_market
+
+    if not files and realized in (None, RANGE):
         raise InputError("give a FILE of prices or returns, or --realized FILE")
-    returns, notes = reading.returns(files) if files else (None, [])
+    returns, notes, prices = read_market(files, **reading.given()) if files else (None, [], None)
     for note in notes:
         typer.echo(note, err=True)
-    return {"returns": returns, "realized": None if realized is None else reading.table(realized)}
+    inputs = {"returns": returns, "realized": None}
+    if realized == RANGE:
+        if prices is None:
+            raise InputError("--realized range needs files of prices, with highs and lows")
+        inputs["realized"] = reading.ranges(files or []).reindex(columns=prices.columns)
+        typer.echo("Took Parkinson's range variances from the highs and lows.", err=True)
+    elif realized is not None:
+        inputs["realized"] = reading.table(realized)
+    if measures:
+        inputs["measures"] = {name: reading.table(x) for name, x in _measures(measures).items()}
+    return Market(inputs, prices)
 
 
-def input_files(files: list[Path] | None, realized: Path | None, network: str | None) -> list[Path]:
+def _measures(texts: list[str] | None) -> dict[str, str]:
+    pairs = [text.partition("=")[::2] for text in texts or ()]
+    if not all(name and file for name, file in pairs) or len(dict(pairs)) < len(pairs):
+        raise InputError(f"--measure takes NAME=FILE, once for each name; got {texts}")
+    return dict(pairs)
+
+
+def whole_numbers(flag: str, text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.split(",")]
+    except ValueError:
+        raise InputError(f"{flag} takes whole numbers such as 1,5; got {text!r}") from None
+
+
+def input_files(
+    files: list[Path] | None,
+    realized: str | None,
+    network: str | None,
+    measures: list[str] | None = None,
+) -> list[Path]:
     """Every file that a command reads, with folders and patterns expanded."""
     from jaxvol.data.reader.request import Notes
     from jaxvol.data.reader.sources import find_files
 
-    sources = [*(files or []), *([realized] if realized else [])]
+    sources: list[Any] = [*(files or []), *_measures(measures).values()]
+    sources += [realized] if realized not in (None, RANGE) else []
     found = find_files(sources, Notes()) if sources else []
     return found + ([Path(network)] if network and os.path.isfile(network) else [])
 

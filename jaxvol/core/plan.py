@@ -1,5 +1,6 @@
 """The window plan: the one place that says which rows an estimate sees and which it forecasts."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -106,6 +107,11 @@ class Plan:
     def end(self) -> np.ndarray:
         """The position after each window: that of its first target."""
         return self.start + self.length
+
+    def only(self, lanes: np.ndarray) -> "Plan":
+        """These `lanes` alone, in the order given. To be estimated, they must be whole chains."""
+        names = ("unit", "number", "start", "length", "remaining", "span")
+        return dataclasses.replace(self, **{name: getattr(self, name)[lanes] for name in names})
 
     def of_unit(self, unit: int) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
         """A unit's lanes and panel rows, and where in those rows each window starts and stops."""

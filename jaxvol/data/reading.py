@@ -115,6 +115,13 @@ def read_returns(
         input: "prices", "returns" or "levels"; by default the values decide.
         options: The other keywords of `read_table`.
     """
+    return read_market(source, input=input, **options)[:2]
+
+
+def read_market(
+    source: Source, *, input: Input | None = None, **options: Any
+) -> tuple[pd.DataFrame, list[str], pd.DataFrame | None]:
+    """`read_returns`, and also the prices if the source holds those."""
     contents = read_contents(source, make_options(input=input, returns_wanted=True, **options))
     table, kind = settle_input(contents, input)
     if kind != "returns" and len(table) < 2:
@@ -122,7 +129,8 @@ def read_returns(
     returns = (
         table if kind == "returns" else (log_returns if kind == "prices" else differences)(table)
     )
-    return returns, [printable(note.text) for note in contents.notes]
+    notes = [printable(note.text) for note in contents.notes]
+    return returns, notes, table if kind == "prices" else None
 
 
 def make_options(missing: Any = None, delimiter: str | None = None, **others: Any) -> ReadOptions:

@@ -65,7 +65,9 @@ def log_returns(prices: TableLike) -> Table:
     prices = as_pandas(prices, "prices")
     table = as_table(prices, "prices")
     check_prices(table)
-    return like_input(_changes(np.log(table)), prices)
+    returns = _changes(np.log(table))
+    returns.attrs["input"] = "prices"  # So that a report may give volatility in per cent.
+    return like_input(returns, prices)
 
 
 def differences(levels: TableLike) -> Table:

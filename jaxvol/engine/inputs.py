@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxvol.checks import one_of
 from jaxvol.core.panel import Panel
 from jaxvol.core.protocol import Model
 from jaxvol.core.windows import BY_AGE
@@ -21,6 +22,8 @@ from jaxvol.errors import InputError, name_some, warn
 from jaxvol.solvers.minimize import Loss
 
 REGRESSORS = ("x_mean", "x_variance")
+MEASURES = {"quarticity": 4, "bipower": 2, "downside": 2}
+"""The other realized measures, each with the power of the returns' unit that it has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,103 +61,20 @@ class Dataset:
     def panel_for(self, model: Model, loss: Loss) -> Panel:
         """The panel without the inputs that this model does not use."""
         if missing := [name for name in model.requires if name not in self.given]:
-            raise InputError(f"{type(model).__name__} needs {missing[0]}=, which was not given")
+            raise InputError(
+                f"{type(model).__name__} needs {argument(missing[0])}, which was not given"
+            )
         used = used_inputs(model, loss)
         series = {name: x for name, x in self.panel.series.items() if name in used}
         return self.panel.replace(series=series)
 
-    def extended(self, returns: Any, **others: Any) -> "Dataset":
-        """With new rows at the end. Without a dated `sample_weight` they get the weight 0."""
-        passed = {name for name, x in {"returns": returns, **others}.items() if x is not None}
-        if passed - {"sample_weight"} != (needed := self.given - {"sample_weight"}):
-            raise InputError(
-                f"the fit was made with {', '.join(sorted(needed))}, so update needs new rows "
-                f"of just those; got {', '.join(sorted(passed)) or 'none'}"
-            )
-        main = "returns" if returns is not None else "realized"
-        tables = {"returns": returns, **others}
-        tables = {name: self._as_rows(x) for name, x in tables.items() if x is not None}
-        tables[main] = self._with_own_assets(tables[main], main)
-        new = _aligned(**tables)
-        index = self._continued(new.index, main)
-        if new.panel.columns != self.panel.columns:
-            raise InputError(f"expected the columns {self.panel.columns}; got {new.panel.columns}")
-        old, added = self.panel, {"sample_weight": np.zeros(new.panel.returns.shape)}
-        added |= new.panel.series
-        data = Dataset.of(
-            index,
-            self.assets,
-            np.concatenate([old.returns, new.panel.returns]),
-            {name: np.concatenate([x, added[name]]) for name, x in old.series.items()},
-            old.columns,
-            old.constants,
-        )
-        first = len(self.index)
-        # Rows in other units would also pass for jumps, and one cause is enough.
-        say(
-            data._about_scale_from(first)
-            or plausibility.about_returns(data.table(data.panel.returns), first, _levels(returns))
-        )
-        return data
+    def equals(self, other: "Dataset") -> bool:
+        return self.digest() == other.digest()
 
-    def _as_rows(self, rows: Any) -> Any:
-        """A Series by asset, such as `table.iloc[-1]`, is one row."""
-        if isinstance(rows, pd.Series) and set(rows.index) == set(self.assets):
-            return rows.to_frame().T
-        return rows
-
-    def _with_own_assets(self, rows: Any, what: str) -> pd.DataFrame:
-        rows = as_pandas(rows, what)
-        finite_table(rows, what)  # Only to check: the rows are sorted with the other inputs.
-        table = pd.DataFrame(rows)
-        if not isinstance(rows, pd.DataFrame) and table.shape[1] == len(self.assets):
-            table = table.set_axis(self.assets, axis=1)
-        if strangers := set(table.columns) ^ set(self.assets):
-            raise InputError(
-                f"the new {what} must have the fit's assets; they differ in {name_some(strangers)}"
-            )
-        return table[self.assets]
-
-    def _continued(self, new: pd.Index, what: str) -> pd.Index:
-        """The labels of all the rows, or their dates if the new rows spell them in another way."""
-        old, old_dates, new_dates = self.index, dates_of(self.index), dates_of(new)
-        if old_dates is not None and new_dates is not None:
-            if old_dates.tz is not None and new_dates.tz is not None:
-                new_dates = new_dates.tz_convert(old_dates.tz)
-            if old.dtype != new.dtype:
-                old, new = old_dates, new_dates
-            else:
-                try:  # Read together, the old rows show whether the day or the month is first.
-                    new_dates = pd.DatetimeIndex(dates_of(old.append(new)))[len(old) :]
-                except InputError:
-                    old, new = old_dates, new_dates
-        numbered = old.dtype.kind in "iu"
-        if numbered and old_dates is None and new.equals(pd.RangeIndex(len(new))):
-            new = new + old[-1] + 1
-        last = (old if old_dates is None else old_dates)[-1]
-        first = (new if new_dates is None else new_dates).min()
-        try:
-            later = first > last
-        except TypeError:
-            later = False
-        if not later or numbered != (new.dtype.kind in "iu"):
-            raise InputError(
-                f"the new {what} start {row_name(first)}, but must follow the fit's last row, "
-                f"{row_name(last)}"
-            )
-        return old.append(new)
-
-    def _about_scale_from(self, first: int) -> list[str]:
-        panel, lines = self.panel, []
-        for name, values in {"returns": panel.returns, **panel.series}.items():
-            if name in REGRESSORS:
-                for k, label in enumerate(panel.columns[name]):
-                    table, what = self.table(values[..., k]), f"{name} {label!r}"
-                    lines += plausibility.about_new_scale(table, first, what, pooled=False)
-            elif name in ("returns", "realized"):
-                power = 2 if name == "realized" else 1
-                lines += plausibility.about_new_scale(self.table(values), first, name, power)
-        return lines
+    def digest(self) -> str:
+        labels = repr([list(map(str, x)) for x in (self.index, self.assets)]).encode()
+        constants = map(np.ndarray.tobytes, self.panel.constants.values())
+        return self.panel.digest(b"".join([labels, *constants]))
 
     def last_observed(self, observed: np.ndarray) -> pd.Series:
         """For each asset the date, or else the label, of its last row among the `observed`."""
@@ -162,6 +82,11 @@ class Dataset:
         labels = self.index.to_flat_index() if dates is None else dates
         last = labels[len(labels) - 1 - observed[::-1].argmax(axis=0)]
         return pd.Series(last, self.assets, name="as_of").where(observed.any(axis=0))
+
+
+def argument(name: str) -> str:
+    """How an input is passed, for a message."""
+    return f"measures={{{name!r}: ...}}" if name in MEASURES else f"{name}="
 
 
 def used_inputs(model: Model, loss: Loss) -> set[str]:
@@ -176,21 +101,26 @@ def build_dataset(
     memberships: Any = None,
     sample_weight: Any = None,
     longest_window: int | None = None,
+    measures: Any = None,
 ) -> Dataset:
     """The aligned data, with one warning of all in them that looks wrong."""
     dated_weight = None if callable(sample_weight) else sample_weight
-    data = _aligned(returns, realized, x_mean, x_variance, memberships, dated_weight)
+    data = aligned(returns, realized, x_mean, x_variance, memberships, dated_weight, measures)
     if callable(sample_weight):
-        with jax.enable_x64(True):
-            table = weights.by_age(sample_weight, longest_window or len(data.index))
-        data = Dataset(data.panel.replace(constants={BY_AGE: table}), data.index, data.assets)
+        data = weighted_by_age(data, sample_weight, longest_window)
     if returns is not None:
         table, measured = data.table(data.panel.returns), data.panel.series.get("realized")
-        say(plausibility.about_sample(table, measured, _levels(returns)))
+        say(plausibility.about_sample(table, measured, are_levels(returns)))
     return data
 
 
-def _levels(returns: Any) -> bool:
+def weighted_by_age(data: Dataset, function: Any, longest_window: int | None) -> Dataset:
+    with jax.enable_x64(True):
+        table = weights.by_age(function, longest_window or len(data.index))
+    return Dataset(data.panel.replace(constants={BY_AGE: table}), data.index, data.assets)
+
+
+def are_levels(returns: Any) -> bool:
     """Whether these came from `differences`."""
     return getattr(returns, "attrs", {}).get("input") == "levels"
 
@@ -200,13 +130,14 @@ def say(lines: list[str]) -> None:
         warn("\n".join(map(printable, lines)))
 
 
-def _aligned(
+def aligned(
     returns: Any = None,
     realized: Any = None,
     x_mean: Any = None,
     x_variance: Any = None,
     memberships: Any = None,
     sample_weight: Any = None,
+    measures: Any = None,
 ) -> Dataset:
     if returns is None and realized is None:
         raise InputError("give returns, or realized= for a model that needs only that")
@@ -225,6 +156,14 @@ def _aligned(
         reject_cells(
             series["realized"] < 0, main, "the realized variance", "is negative; it is never a log"
         )
+    if measures is not None and not isinstance(measures, Mapping):
+        raise InputError(
+            f"measures must be a dict of tables by name; got {type(measures).__name__}"
+        )
+    for name, table in (measures or {}).items():
+        one_of("a name in measures", name, MEASURES)
+        series[name] = _by_asset(table, main, f"measures[{name!r}]")
+        reject_cells(series[name] < 0, main, f"measures[{name!r}]", "is negative")
     for name, regressors in zip(REGRESSORS, (x_mean, x_variance), strict=True):
         if regressors is not None:
             series[name], columns[name] = regressor_array(regressors, main, name)

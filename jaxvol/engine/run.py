@@ -41,6 +41,12 @@ class Estimates:
     def lanes(self) -> Plan:
         return self.job.lanes
 
+    def only(self, lanes: np.ndarray) -> "Estimates":
+        """These lanes alone, in the order given and as often."""
+        run_stages(self.job, self.compute)
+        solution = jax.tree.map(lambda x: x[lanes], self.solution)
+        return Estimates(part_of(self.job, lanes), solution, self.compute)
+
     def apply(self, task: Task, ahead: Mapping[str, np.ndarray] | None = None) -> PyTree:
         """Run a task on every lane. A lane without an estimate gives NaN."""
         run_stages(self.job, self.compute)
@@ -74,21 +80,35 @@ def prepare(
     return Job(model, panel, schedule, options, compute.dtype, memory=memory)
 
 
+def part_of(job: Job, lanes: np.ndarray) -> Job:
+    """A job of some lanes. It shares the host, the kernels and the data on the devices."""
+    part = object.__new__(Job)
+    vars(part).update(vars(job), lanes=job.lanes.only(lanes))
+    return part
+
+
 def stage_results(
-    stage: Stage, compute: Compute, checkpoint: Checkpoint | None = None
+    stage: Stage,
+    compute: Compute,
+    checkpoint: Checkpoint | None = None,
+    options: Options | None = None,
 ) -> list[np.ndarray]:
+    """An estimator that is `steered` takes the `options` of the model that it serves."""
+    own = options if options and getattr(stage.estimator, "steered", False) else Options()
+
     def run(panel: Panel) -> Solution:
-        job = Job(stage.estimator, panel, stage.schedule, Options(), "float64", stage.rows)
+        job = Job(stage.estimator, panel, stage.schedule, own, "float64", stage.rows)
         saved = checkpoint and checkpoint.for_stage(stage.estimator, panel, stage.schedule)
         return estimate(job, compute, None, saved, "first stage")[0].solution
 
-    return results_of(stage, run)
+    return results_of(stage, run, own)
 
 
 def run_stages(job: Job, compute: Compute, checkpoint: Checkpoint | None = None) -> None:
     """Not before the device needs them, so that a saved result opens without any."""
     if job.awaits_stages:
-        job.host.take([stage_results(stage, compute, checkpoint) for stage in job.host.stages])
+        stages = job.host.stages
+        job.host.take([stage_results(x, compute, checkpoint, job.options) for x in stages])
         job.awaits_stages = False
 
 

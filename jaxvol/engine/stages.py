@@ -12,6 +12,7 @@ from jaxvol.backends.programs import describe
 from jaxvol.core.estimator import Solution, plan_for
 from jaxvol.core.host import Stage
 from jaxvol.core.panel import Panel
+from jaxvol.solvers.minimize import Options
 
 _MOST_BYTES = 1 << 27
 
@@ -25,25 +26,37 @@ def clear_cache() -> None:
         _remembered.clear()
 
 
-def _keys(stage: Stage) -> list[bytes]:
-    """A per-asset stage reads returns alone, so an asset is known by its own observations."""
+def _keys(stage: Stage, options: Options) -> list[bytes]:
+    """A per-asset stage reads one asset alone, so an asset is known by its own observations."""
     estimator, panel, schedule, rows = stage
     # What a user's estimator computes cannot be told from its fields, so it is never recalled.
-    name = repr((describe(estimator) or os.urandom(16), schedule, rows)).encode()
+    steering = (options.loss, options.optimizer, options.tolerance, options.max_steps)
+    own = describe((estimator, steering, options.penalty)) or os.urandom(16)
+    name = repr((own, schedule, rows)).encode()
+    name += b"".join(np.asarray(x).tobytes() for x in panel.constants.values())
     if estimator.joint:
         return [panel.digest(name + repr(panel.returns.shape).encode()).encode()]
-    return [hashlib.sha256(name + x[~np.isnan(x)].tobytes()).digest() for x in panel.returns.T]
+    keys = []
+    for j, returns in enumerate(panel.returns.T):
+        seen = ~np.isnan(returns)
+        series = (k.encode() + x[seen, j].tobytes() for k, x in sorted(panel.series.items()))
+        keys.append(hashlib.sha256(b"".join([name, returns[seen].tobytes(), *series])).digest())
+    return keys
 
 
-def results_of(stage: Stage, estimate: Callable[[Panel], Solution]) -> list[np.ndarray]:
+def results_of(
+    stage: Stage, estimate: Callable[[Panel], Solution], options: Options
+) -> list[np.ndarray]:
     """`estimate` is called on the assets that have not been seen before."""
-    keys, panel = _keys(stage), stage.panel
+    keys, panel = _keys(stage, options), stage.panel
     with _lock:
         known = {key: _remembered[key] for key in keys if key in _remembered}
     if new := {key: i for i, key in enumerate(keys) if key not in known}:
         if not stage.estimator.joint:
             columns = list(new.values())
-            panel = panel.replace(returns=panel.returns[:, columns], assets=tuple(columns))
+            series = {name: x[:, columns] for name, x in panel.series.items()}
+            returns = panel.returns[:, columns]
+            panel = panel.replace(returns=returns, series=series, assets=tuple(columns))
         plan, table = plan_for(stage.estimator, panel, stage.schedule), np.zeros((0, 0))
         if len(plan):
             params, status, *_ = estimate(panel)

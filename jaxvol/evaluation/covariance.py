@@ -33,13 +33,19 @@ def covariance_losses(forecast: Mapping[str, Array], y: Array, mask: Array) -> d
 
 @dataclass(frozen=True)
 class PortfolioMoments:
-    """The forecast mean and variance of a portfolio; an asset that does not trade counts as 0."""
+    """A portfolio's forecast mean and variance, over the assets that have a forecast.
+
+    `targets` names the mean and the covariance. An asset that does not trade on the target day
+    counts as 0, unless the forecast is of a sum of days.
+    """
 
     weights: tuple[float, ...]
+    targets: tuple[str, ...] = ("mean", "covariance")
 
     def __call__(self, forecast: Mapping[str, Array], y: Array, mask: Array) -> dict[str, Array]:
-        held = mask & (jnp.array(self.weights) != 0)
+        mean, covariance = forecast.get(self.targets[0], 0), forecast[self.targets[1]]
+        held = (jnp.array(self.weights) != 0) & ~jnp.isnan(jnp.diag(covariance))
+        held &= mask | (self.targets[1] != "covariance")
         w = jnp.where(held, jnp.array(self.weights, y.dtype), 0)
-        covariance = jnp.where(held[:, None] & held[None], forecast["covariance"], 0)
-        mean = jnp.where(held, forecast.get("mean", 0), 0)
-        return {"mean": jnp.sum(w * mean), "variance": w @ covariance @ w}
+        covariance = jnp.where(held[:, None] & held[None], covariance, 0)
+        return {"mean": jnp.sum(w * jnp.where(held, mean, 0)), "variance": w @ covariance @ w}

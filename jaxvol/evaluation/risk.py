@@ -18,7 +18,13 @@ from jaxvol.errors import InputError, name_some, warn
 from ._tables import Table, align, known_at_origin, labelled, origin_rows, reject, shaped_like
 from .losses import require_positive
 
-_SHAPES = {"normal": (), "t": ("nu",), "skewt": ("nu", "skew"), "ged": ("nu",)}
+_SHAPES = {
+    "normal": (),
+    "t": ("nu",),
+    "skewt": ("nu", "skew"),
+    "hansen": ("nu", "skew"),
+    "ged": ("nu",),
+}
 
 
 class TailRisk(NamedTuple):
@@ -44,8 +50,8 @@ def parametric_risk(
     """The tail of mean + sqrt(variance) z, for z of mean 0 and variance 1.
 
     `level` is the tail's probability. `dist` is "normal", "t", "skewt" (Fernandez-Steel; `skew`
-    = 1 is symmetric) or "ged". `mean`, `nu` and `skew` are each a number, a Series by asset or a
-    table like `variance`.
+    = 1 is symmetric), "hansen" (`skew` = 0 is symmetric) or "ged". `mean`, `nu` and `skew` are each
+    a number, a Series by asset or a table like `variance`.
     """
     level = tail_level(level)
     one_of("dist", dist, _SHAPES)
@@ -59,7 +65,10 @@ def parametric_risk(
             shape[name] = _spread(value, name, variance, table)
             least = 2 if name == "nu" and dist != "ged" else 0
             full = labelled(np.broadcast_to(shape[name], table.shape), table)
-            reject(full.to_numpy() <= least, full, f"{name} is not above {least}")
+            if (dist, name) == ("hansen", "skew"):
+                reject(full.abs().to_numpy() >= 1, full, "skew is not between -1 and 1")
+            else:
+                reject(full.to_numpy() <= least, full, f"{name} is not above {least}")
     centre, scale = _spread(mean, "mean", variance, table), np.sqrt(table)
     return TailRisk(
         *(shaped_like(variance, -(centre + scale * z)) for z in lower_tail(dist, level, **shape))

@@ -125,6 +125,29 @@ def expected_shortfall_test(
     return result
 
 
+def traffic_light(
+    value_at_risk: Table, returns: Table, level: float = 0.01, *, days: int = 250
+) -> pd.DataFrame:
+    """The Basel Committee's (1996) zones, from the exceptions in each asset's last `days` days.
+
+    Returns one row an asset: `observations`, `exceptions`, the `probability` of at most so many
+    under a correct model, and the `zone`: "yellow" from 95% and "red" from 99.99%, else "green".
+    At 1% and 250 days, yellow is 5 to 9 exceptions.
+    """
+    level, days = tail_level(level), whole_number("days", days)
+    (table, actual), _ = align({"value_at_risk": value_at_risk}, {"returns": returns})
+    require_loss_sign(table, "value_at_risk")
+    used = (table + actual).notna()
+    used &= used[::-1].cumsum()[::-1] <= days
+    counts, exceptions = used.sum(), (used & (-actual > table)).sum()
+    probability = special.bdtr(exceptions, counts, level).where(counts > 0)
+    # In a very short sample even no exception at all has a probability of 95%.
+    graded = probability.where(exceptions > 0, 0.0)
+    zones = np.select([graded >= 0.9999, graded >= 0.95], ["red", "yellow"], "green")
+    columns = {"observations": counts, "exceptions": exceptions, "probability": probability}
+    return pd.DataFrame(columns).assign(zone=pd.Series(zones, counts.index).where(counts > 0))
+
+
 def risk_backtest(
     value_at_risk: Table,
     returns: Table,

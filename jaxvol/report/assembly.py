@@ -1,79 +1,58 @@
 """Gather what the HTML report shows from a backtest, one model's panel at a time."""
 
-import contextlib
+import dataclasses
 import os
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import jaxvol
 from jaxvol import evaluation
 from jaxvol.checks import one_of, tail_level
 from jaxvol.core.derived import STANDARD_TARGETS, offered_targets
-from jaxvol.data.saved_files import refuse_saved_part, saved_kind
-from jaxvol.engine.arrays import replacing
-from jaxvol.errors import InputError, JaxvolWarning, name_some
+from jaxvol.data.units import rows_a_year
+from jaxvol.errors import InputError, name_some
 from jaxvol.evaluation.covariance import COVARIANCE_LOSSES
-from jaxvol.report.content import Comparison, FitHistory, Report, Risk, Track
-from jaxvol.report.page import render
+from jaxvol.report import text
+from jaxvol.report.content import Comparison, FitHistory, Report, Track, Validation
+from jaxvol.report.page import check_path, render, write_page
 from jaxvol.report.text import listed, target_name
-from jaxvol.store.run_outputs import REPORT, write_outputs
+from jaxvol.report.validation import Run, add_tracks, noting, validate
 
-Run = Any
-"""A `Backtest`, of which only public members are read."""
+TITLE = "Volatility backtest"
 
 # These keep the page's size and the reader's work nearly independent of the panel's.
 _CHARTED_ASSETS = 5
 _CHARTED_MODELS = 3
 _CHARTED_PARAMETERS = 12
 _PATH_DATES = 240
-_SPECIFICATION_LENGTH = 400
+_PER_CENT = {None: None, "decimal": 100, "percent": 1}
 
 _GRAVEST_FIRST = ("failed", "too_short", "constant", "degenerate", "max_steps", "boundary")
 
 
-def write_report(
-    run: Run,
-    path: str | os.PathLike[str],
-    *,
-    title: str = "Volatility backtest",
-    assets: Any = None,
-    losses: Mapping[str, str] | None = None,
-    level: float = 0.01,
-) -> Path:
-    """Write the page, whole or not at all.
-
-    Args:
-        assets: Those to chart singly. By default five, from the one where the best model gains
-            most on the runner-up to the one where it gains least.
-        losses: Target -> the name of its loss; by default `run.usual_losses()`.
-        level: The tail probability of the value at risk.
-    """
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name the file, as in {path / 'report.html'}")
-    refuse_saved_part(path)
-    page = render(gather(run, title, assets, losses, level))
-    try:
-        if path.name == REPORT and saved_kind(path.parent) == "backtest":
-            write_outputs(path.parent, {REPORT: lambda x: x.write_text(page, "utf-8")}, named=True)
-            return path
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    return path
+def write_report(run: Run, path: str | os.PathLike[str], *arguments: Any) -> Path:
+    """Write the page of `gather(run, *arguments)`."""
+    path = check_path(path)
+    return write_page(render(gather(run, *arguments)), path)
 
 
 def gather(
-    run: Run, title: str, assets: Any, losses: Mapping[str, str] | None, level: float
+    run: Run,
+    title: str,
+    assets: Any,
+    losses: Mapping[str, str] | None,
+    level: float,
+    positions: Any = None,
+    units: str | None = None,
+    about: Mapping[str, str] | None = None,
+    validation: Validation | None = None,
 ) -> Report:
+    """The arguments are those of `Backtest.report`, and any `validation` that is already made."""
     level, charted = tail_level(level), _named_assets(run, assets)
+    factor, year = _PER_CENT[one_of("units", units, _PER_CENT)], rows_a_year(run.returns.index)
     chosen = run.usual_losses() if losses is None else _checked_losses(run, losses)
     counts = run.status_counts()
     usable = list(
@@ -86,32 +65,39 @@ def gather(
     comparisons = []
     for target, loss in chosen.items():
         for horizon in run.horizons if (models := _offering(run, target, usable)) else ():
-            with _noting(notes, f"{target_name(target).capitalize()} at horizon {horizon}"):
+            with noting(notes, f"{target_name(target).capitalize()} at horizon {horizon}"):
                 comparisons.append(_compare(run, target, loss, horizon, models, charted, notes))
     if charted is None:
         charted = next((list(x.tracks) for x in comparisons if x.tracks), [])
 
-    risks: dict[str, Risk] = {}
+    validation = validation or validate(run, level, positions)
     leaders = [name for x in comparisons if x.target == "variance" for name in x.ranking.index]
-    for name in dict.fromkeys(leaders + _offering(run, "variance", usable)):
-        with _noting(notes, "Value at risk"):
-            risks[name] = _risk(run, name, level, [] if risks else charted)
+    order = [name for name in dict.fromkeys([*leaders, *run.models]) if name in validation.assets]
+    validation = dataclasses.replace(
+        validation,
+        assets={name: validation.assets[name] for name in order},
+        portfolio=dict(
+            sorted(validation.portfolio.items(), key=lambda x: [*leaders, x[0][0]].index(x[0][0]))
+        ),
+    )
+    if order:
+        add_tracks(run, order[0], validation, charted)
 
     realized = run.realized
     observed = run.returns.notna() if realized is None else run.returns.notna() | realized.notna()
     return Report(
         title=title,
-        version=jaxvol.__version__,
+        about=about or {},
         assets=run.assets,
         dates=observed.index,
         settings=run.settings,
-        proxy="squared returns" if realized is None else "realized variance",
+        proxy="squared returns" if run.proxy == "returns" else "realized variance",
         comparisons=comparisons,
-        level=level,
-        risks=risks,
+        yearly=factor * year**0.5 if factor and year else None,
+        validation=validation,
         estimations={name: _estimation(run, name, observed) for name in run.models},
         status_counts=counts,
-        notes=list(dict.fromkeys(notes)),
+        notes=list(dict.fromkeys([*notes, *validation.notes])),
     )
 
 
@@ -142,22 +128,6 @@ def _offering(run: Run, target: str, names: list[str]) -> list[str]:
     # A model of variances alone is scored as forecasting a diagonal covariance.
     needed = "variance" if target == "covariance" else target
     return [name for name in names if needed in offered_targets(run.models[name])]
-
-
-@contextlib.contextmanager
-def _noting(notes: list[str], subject: str) -> Iterator[None]:
-    """What a part of the report leaves out, or why it cannot be made, goes on the page."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxvolWarning)
-        try:
-            yield
-        except InputError as error:
-            notes.append(f"{subject} is left out: {error}.")
-    for warning in caught:
-        if issubclass(warning.category, JaxvolWarning):
-            notes.append(f"{subject}: {warning.message}.")
-        else:
-            warnings.warn(warning.message, stacklevel=1)
 
 
 def _compare(
@@ -210,27 +180,6 @@ def _telling_assets(scores: pd.DataFrame) -> list[Any]:
     return list(gap.sort_values(kind="stable").index[places])
 
 
-def _risk(run: Run, name: str, level: float, charted: list[Any]) -> Risk:
-    if 1 not in run.horizons:
-        raise InputError("its tests need forecasts at horizon 1")
-    returns = run.outcomes("mean")
-    at_risk = run.value_at_risk(name, level)
-    returns = returns.reindex_like(at_risk)
-    # Two tests, not all of `risk_tests`, whose others would take most of the report's time.
-    covered = at_risk.dropna(how="all", axis=1)
-    coverage = evaluation.kupiec(covered, returns, level)
-    runs = evaluation.christoffersen(covered, returns, level, independence_only=True)
-    tests = coverage[["observations", "exceptions"]].assign(
-        kupiec=coverage["pvalue"], independence=runs["pvalue"]
-    )
-    excess = (-returns > at_risk).sum(axis=1) - level * (returns + at_risk).count(axis=1)
-    tracks = {
-        asset: pd.DataFrame({"return": returns[asset], "value_at_risk": at_risk[asset]})
-        for asset in charted
-    }
-    return Risk(tests, excess, tracks)
-
-
 def _estimation(run: Run, name: str, observed: pd.DataFrame) -> FitHistory:
     own, common = run.params(name), run.common(name)
     dates, assets = observed.index, run.assets.to_flat_index()
@@ -254,9 +203,7 @@ def _estimation(run: Run, name: str, observed: pd.DataFrame) -> FitHistory:
         values = np.where(in_force, own[parameter].to_numpy()[latest], np.nan)
         paths[parameter] = pd.DataFrame(values, dates[grid], assets)
 
-    specification = " ".join(repr(run.models[name]).split()).replace("( ", "(").replace(" )", ")")
-    if len(specification) > _SPECIFICATION_LENGTH:
-        specification = specification[:_SPECIFICATION_LENGTH] + "..."
+    specification = text.specification(run.models[name])
     no_window = list(assets[latest[-1] < 0])
     trouble = _trouble(run.status(name), no_window)
     return FitHistory(specification, paths, own.shape[1] + common.shape[1], trouble, no_window)

@@ -4,7 +4,8 @@ They are not drawn with matplotlib: a page has dozens, this takes a millisecond 
 browser sets the text, in any script. The horizontal axis counts rows, so any index will do.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ import pandas as pd
 from jaxvol.report.text import label
 
 WIDE, SHORT, SMALL = (960, 280), (960, 190), (312, 150)
+_NARROW, _HALF = (380, 190), (420, 190)
+_LETTER = 7.5  # The width of a digit in the widest of the usual fonts.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 14, 8, 22
 
 
@@ -38,6 +41,8 @@ class Chart:
     y_ticks: list[tuple[float, str]]
     paths: list[tuple[str, str]] = field(default_factory=list)
     legend: list[tuple[str, str]] = field(default_factory=list)
+    narrow: "Chart | None" = None
+    """The same chart for a phone's screen."""
 
 
 def chart(
@@ -64,7 +69,7 @@ def chart(
         width,
         height,
         (_LEFT, _TOP, right, bottom),
-        [(round(x[row], 1), text) for row, text in _date_ticks(index, max(width // 90, 4))],
+        [(round(x[row], 1), text) for row, text in _date_ticks(index, x)],
         list(zip(to_y(levels).round(1), _level_labels(levels), strict=True)),
     )
     for mark in marks:
@@ -76,6 +81,38 @@ def chart(
         drawn.paths.insert(0, (mark.style, outline))
         if mark.name is not None:
             drawn.legend.append((mark.style, mark.name))
+    return replace(drawn, narrow=chart(title, index, marks, _NARROW)) if width > 700 else drawn
+
+
+def histogram(title: str, values: np.ndarray, limits: Mapping[str, float]) -> Chart:
+    """The counts of the values, with an upright line at each of the named `limits`."""
+    width, height = _HALF
+    right, bottom = width - _RIGHT, height - _BOTTOM
+    low, high = np.quantile(values, [0.001, 0.999])
+    high = max(high, *limits.values())
+    low, high = np.array([low, high]) + 0.03 * ((high - low) or 1) * np.array([-1, 1])
+    counts, edges = np.histogram(np.clip(values, low, high), 60, (low, high))
+
+    def to_x(value: np.ndarray | float) -> np.ndarray:
+        return np.round(_LEFT + (value - low) / (high - low) * (right - _LEFT), 1)
+
+    def to_y(count: np.ndarray) -> np.ndarray:
+        return np.round(bottom - count / counts.max() * (bottom - _TOP), 1)
+
+    steps = "".join(f"V{y}H{x}" for y, x in zip(to_y(counts), to_x(edges[1:]), strict=True))
+    levels, heights = _round_levels(low, high, 5), _round_levels(0, counts.max(), 3)
+    drawn = Chart(
+        title,
+        width,
+        height,
+        (_LEFT, _TOP, right, bottom),
+        list(zip(to_x(levels), _level_labels(levels), strict=True)),
+        list(zip(to_y(heights), _level_labels(heights), strict=True)),
+        [("bars", f"M{_LEFT} {bottom}{steps}V{bottom}z")],
+    )
+    for style, (name, value) in zip(("line c1", "line c5"), limits.items(), strict=False):
+        drawn.paths.append((style, f"M{to_x(value)} {_TOP}V{bottom}"))
+        drawn.legend.append((style, name))
     return drawn
 
 
@@ -118,6 +155,9 @@ def _round_levels(low: float, high: float, most: int) -> np.ndarray:
 
 def _level_labels(levels: np.ndarray) -> list[str]:
     texts = [f"{level:.6g}" for level in levels]
+    for unit, letter in ((1e9, "bn"), (1e6, "m"), (1e3, "k")):
+        if max(unit, 1e4) <= np.abs(levels).max(initial=0) < 1e3 * unit:
+            return [f"{level / unit:.6g}{letter}" if level else "0" for level in levels]
     if max(map(len, texts), default=0) > 7 and len({f"{x:.1e}" for x in levels}) == len(levels):
         return [
             np.format_float_scientific(x, 2, trim="-", exp_digits=1) if x else "0" for x in levels
@@ -125,16 +165,20 @@ def _level_labels(levels: np.ndarray) -> list[str]:
     return [text.replace("e-0", "e-") for text in texts]
 
 
-def _date_ticks(index: pd.Index, most: int) -> list[tuple[int, str]]:
-    """The first rows of years or months if there are enough, else evenly spaced rows."""
+def _date_ticks(index: pd.Index, x: np.ndarray) -> list[tuple[int, str]]:
+    """The first rows of years or months, or else evenly spaced rows, whose labels stay apart."""
+    width = x[-1] - x[0]
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         years = np.asarray(index.year)
         months = 12 * years + np.asarray(index.month) - 1
         for step in (1, 3, 6, 12, 24, 60, 120, 240, 600):
+            pattern, letters = ("%Y-%m", 7) if step < 12 else ("%Y", 4)
             rows = np.flatnonzero(np.diff(months // step)) + 1
-            if 2 <= len(rows) <= most:
-                pattern = "%Y-%m" if step < 12 else "%Y"
+            # The last label must not run into the next chart.
+            rows = rows[x[rows] + _LETTER * letters / 2 <= x[-1] + _RIGHT]
+            if len(rows) >= 2 and np.diff(x[rows]).min() >= _LETTER * (letters + 2):
                 return [(row, index[row].strftime(pattern)) for row in rows.tolist()]
-    count = min(len(index), most // 2 + 1)
+    letters = max(len(label(index[row])[:16]) for row in (0, len(index) // 2, -1))
+    count = int(np.clip(width // (_LETTER * (letters + 5)), 1, min(len(index), 6)))
     rows = ((np.arange(count) + 0.5) * len(index) / count).astype(int)
     return [(row, label(index[row])[:16]) for row in rows.tolist()]

@@ -1,12 +1,21 @@
 """What a report holds: small, plain tables that are already summarised over the panel."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
+from scipy import special
 
 TEST_SIZE = 0.05
 """The size of each asset's value-at-risk tests."""
+FAULTS = {
+    "kupiec": "the rate is wrong",
+    "independence": "breaches cluster",
+    "expected_shortfall": "the expected shortfall is too small",
+}
+"""What a rejection by each test means."""
+FEWEST_PERIODS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +44,63 @@ class Track:
 
 
 @dataclass(frozen=True, eq=False)
-class Risk:
-    """One model's one-step value at risk."""
+class Coverage:
+    """How one model's value at risk fared, on each asset or on a portfolio."""
 
     tests: pd.DataFrame
-    """By asset: `observations`, `exceptions`, and the p-values `kupiec` and `independence`."""
+    """By asset: `observations`, `exceptions`, the p-values of `FAULTS`, and the Basel `zone` with
+    its `recent` exceptions."""
     excess: pd.Series
     """By date: the breaches of all assets, less the number expected."""
-    tracks: dict[Any, pd.DataFrame]
+    tracks: dict[Any, pd.DataFrame] = field(default_factory=dict)
     """For some assets, the columns `return` and `value_at_risk`."""
 
     @property
     def rate(self) -> float:
         return float(self.tests["exceptions"].sum() / self.tests["observations"].sum())
+
+    def rejected(self, test: str) -> pd.Index:
+        """The assets, the most clearly rejected first."""
+        pvalues = self.tests[test].sort_values(kind="stable")
+        return pvalues.index[pvalues < TEST_SIZE]
+
+    @property
+    def failed(self) -> list[str]:
+        """The tests that reject more assets than a correct model would, 19 times in 20."""
+        counts = {test: (len(self.rejected(test)), self.tests[test].count()) for test in FAULTS}
+        return [
+            test
+            for test, (rejected, tested) in counts.items()
+            if rejected and special.bdtrc(rejected - 1, tested, TEST_SIZE) <= TEST_SIZE + 1e-9
+        ]
+
+    @property
+    def result(self) -> str:
+        """A test cannot pass what it had no chance to reject."""
+        if self.failed:
+            return "fails"
+        return "passes" if self.tests["observations"].max() >= FEWEST_PERIODS else "too few"
+
+    @property
+    def zones(self) -> list[int]:
+        return [int((self.tests["zone"] == zone).sum()) for zone in ("green", "yellow", "red")]
+
+    @property
+    def rejections(self) -> pd.DataFrame:
+        """The rows of the assets with any fault."""
+        pvalues = self.tests[list(FAULTS)]
+        faulty = (pvalues < TEST_SIZE).any(axis=1) | self.tests["zone"].isin(["yellow", "red"])
+        return self.tests[faulty].sort_values("kupiec", kind="stable")
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    level: float
+    assets: dict[str, Coverage]
+    """By model."""
+    portfolio: dict[tuple[str, str, int], Coverage]
+    """By model, method and days."""
+    notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +121,16 @@ class FitHistory:
 @dataclass(frozen=True, eq=False)
 class Report:
     title: str
-    version: str
+    about: Mapping[str, str]
     assets: pd.Index
     dates: pd.Index
     settings: dict[str, Any]
     proxy: str
     """What variance forecasts are scored against, in words."""
     comparisons: list[Comparison]
-    level: float
-    risks: dict[str, Risk]
+    yearly: float | None
+    """What turns a row's volatility into per cent a year, if that is known."""
+    validation: Validation
     estimations: dict[str, FitHistory]
     status_counts: pd.DataFrame
     notes: list[str]

@@ -1,22 +1,31 @@
 """Lay a report out as one HTML page, with no script and nothing to fetch."""
 
+import datetime
+import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
 
+import jaxvol
 from jaxvol.data.names import printable
+from jaxvol.data.saved_files import refuse_saved_part, saved_kind
+from jaxvol.engine.arrays import replacing
+from jaxvol.errors import InputError
 from jaxvol.report import text, verdict
 from jaxvol.report.charts import SHORT, SMALL, WIDE, Chart, Mark, chart
-from jaxvol.report.content import TEST_SIZE, Comparison, Report, Track
+from jaxvol.report.content import FAULTS, TEST_SIZE, Comparison, Report, Track
+from jaxvol.store.run_outputs import REPORT, write_outputs
 
 _COLORS = 10
 _MOST_LINES = 10
 _FEW_ASSETS = 4
 
 
-def render(report: Report) -> str:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxvol.report"),
         autoescape=True,
@@ -29,13 +38,57 @@ def render(report: Report) -> str:
         *(text.loss_name, verdict.topic, verdict.rejected),
     ):
         environment.filters[function.__name__] = function
+    return environment.get_template(name)
+
+
+def record(about: Mapping[str, str]) -> dict[str, str]:
+    """What a reader needs to make the page again."""
+    if not isinstance(about, Mapping):
+        raise InputError(
+            f"about maps headings to text, as {{'Input': 'prices.csv'}}; got {about!r}"
+        )
+    now = datetime.datetime.now(datetime.UTC)
+    return {
+        **about,
+        "Version": f"jaxvol {jaxvol.__version__}",
+        "Written": f"{now:%Y-%m-%d %H:%M} UTC",
+    }
+
+
+def check_path(path: str | os.PathLike[str]) -> Path:
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name the file, as in {path / 'report.html'}")
+    refuse_saved_part(path)
+    return path
+
+
+def write_page(page: str, path: str | os.PathLike[str]) -> Path:
+    """Whole or not at all."""
+    path = check_path(path)
+    try:
+        if path.name == REPORT and saved_kind(path.parent) == "backtest":
+            write_outputs(path.parent, {REPORT: lambda x: x.write_text(page, "utf-8")}, named=True)
+            return path
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as temporary:
+            temporary.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    return path
+
+
+def render(report: Report) -> str:
     findings = [verdict.on_accuracy(comparison) for comparison in report.comparisons]
-    findings += [verdict.on_risk(report)] if report.risks else []
-    return environment.get_template("report.html").render(
+    findings += [verdict.on_risk(report.validation)] if report.validation.assets else []
+    return template("report.html").render(
+        title=report.title,
         report=report,
-        findings=[*findings, verdict.on_fits(report)],
+        findings=[*findings, *verdict.on_portfolio(report.validation), verdict.on_fits(report)],
         draw=Drawings(report),
         test_size=TEST_SIZE,
+        faults=list(FAULTS),
+        record=record(report.about),
     )
 
 
@@ -75,19 +128,20 @@ class Drawings:
         elif asset is None:
             title += f": {text.listed(assets)}"
         if comparison.target == "variance":
-            forecasts, outcome = forecasts.clip(lower=0) ** 0.5, outcome**0.5
-            title += ", as volatility"
+            scale = self._report.yearly or 1
+            forecasts, outcome = scale * forecasts.clip(lower=0) ** 0.5, scale * outcome**0.5
+            title += ", as volatility" + " in % a year" * bool(self._report.yearly)
         marks = [*self._lines(forecasts), Mark(outcome.to_numpy(), "line outcome", "outcome")]
         return chart(title, outcome.index, marks, WIDE if asset is None else SHORT)
 
     def excess_breaches(self) -> Chart | None:
-        excess = pd.DataFrame({name: risk.excess for name, risk in self._report.risks.items()})
+        by_model = self._report.validation.assets
+        excess = pd.DataFrame({name: coverage.excess for name, coverage in by_model.items()})
         excess = excess.reindex(self._report.dates).dropna(how="all").cumsum()
         marks = [*self._lines(excess), Mark(np.zeros(len(excess)), "line promised", "as promised")]
         return chart("Breaches beyond the number expected, summed", excess.index, marks)
 
-    def breaches(self, model: str, asset: Any) -> Chart | None:
-        track = self._report.risks[model].tracks[asset]
+    def breaches(self, model: str, asset: Any, track: pd.DataFrame) -> Chart | None:
         returns, limit = track["return"].to_numpy(), -track["value_at_risk"].to_numpy()
         breached = returns < limit
         marks = [
@@ -95,7 +149,7 @@ class Drawings:
             Mark(limit, f"line {self.style(model)}", f"value at risk of {printable(model)}"),
             Mark(returns, "line outcome", "return"),
         ]
-        expected = self._report.level * np.isfinite(returns + limit).sum()
+        expected = self._report.validation.level * np.isfinite(returns + limit).sum()
         title = f"{printable(asset)}: {breached.sum():,} breached, {expected:,.1f} expected"
         return chart(title, track.index, marks, SHORT)
 

@@ -1,7 +1,7 @@
 """Numbers, dates and names as a reader wants them."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,19 @@ def label(value: Any) -> str:
 def number(value: float, digits: int = 5) -> str:
     # Trailing zeros stay, so that the digits of a column line up.
     return MISSING if pd.isna(value) else f"{value:#.{digits}g}".rstrip(".")
+
+
+def money_for(total: float) -> Callable[[float], str]:
+    """How to write the amounts of a book of this size: whole, unless the book is small."""
+    decimals = int(np.clip(5 - np.floor(np.log10(total)), 0, 8))
+    decimals = 2 if decimals == 1 else decimals
+    return lambda value: f"{value:z,.{decimals}f}"
+
+
+def specification(model: object, most: int = 400) -> str:
+    """A model's constructor on one line."""
+    line = " ".join(repr(model).split()).replace("( ", "(").replace(" )", ")")
+    return line if len(line) <= most else line[:most] + "..."
 
 
 def percent(share: float, decimals: int = 0) -> str:

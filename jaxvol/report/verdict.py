@@ -5,10 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxvol.report.content import TEST_SIZE, Comparison, Report
+from jaxvol.report.content import (
+    FAULTS,
+    FEWEST_PERIODS,
+    TEST_SIZE,
+    Comparison,
+    Coverage,
+    Report,
+    Validation,
+)
 from jaxvol.report.text import counted, listed, loss_name, number, percent, pvalue, target_name
 
-_FEW_PERIODS = 100
+_ASSETS_NAMED = 6
 
 
 @dataclass(frozen=True)
@@ -16,6 +24,7 @@ class Verdict:
     topic: str
     headline: str
     detail: str
+    points: tuple[str, ...] = ()
 
 
 def topic(comparison: Comparison) -> str:
@@ -62,7 +71,7 @@ def on_accuracy(comparison: Comparison) -> Verdict:
         )
         detail += f" The 90% model confidence set holds {listed(kept)}"
         detail += f" and rules out {listed(dropped)}." if len(dropped) else "."
-    if periods < _FEW_PERIODS:
+    if periods < FEWEST_PERIODS:
         detail += f" With only {counted(periods, 'target date')}, the tests are a rough guide."
     return Verdict(topic(comparison), headline, detail)
 
@@ -71,19 +80,66 @@ def rejected(pvalues: pd.Series) -> str:
     return f"{(pvalues < TEST_SIZE).sum():,} of {pvalues.count():,}"
 
 
-def on_risk(report: Report) -> Verdict:
-    name, risk = min(report.risks.items(), key=lambda pair: abs(pair[1].rate - report.level))
-    name, rate, pvalues = listed([name]), percent(risk.rate, 2), risk.tests["kupiec"]
-    headline = f"{name} is breached {rate} of the time"
-    headline += ", the nearest to the promised rate." if len(report.risks) > 1 else "."
-    if (pvalues < TEST_SIZE).sum() > pvalues.count() / 2:
-        headline += f" That is too {'often' if risk.rate > report.level else 'seldom'}."
-    detail = f"At size {percent(TEST_SIZE)}, Kupiec's test "
-    if len(pvalues) > 1:
-        detail += f"rejects the promised rate for {rejected(pvalues)} assets."
-    else:
-        detail += f"{'rejects' if pvalues.iloc[0] < TEST_SIZE else 'accepts'} the promised rate."
-    return Verdict(f"{100 * report.level:g}% value at risk", headline, detail)
+def _who_passes(results: dict[str, Coverage], noun: str) -> str:
+    groups = {
+        result: [name for name, x in results.items() if x.result == result]
+        for result in ("passes", "fails", "too few")
+    }
+    passing, failing, untested = groups.values()
+    if len(untested) == len(results):
+        return "There are too few forecasts to tell whether the value at risk is right."
+    if len(results) == 1:
+        return f"{listed(results)} {'passes' if passing else 'fails'}."
+    if not passing:
+        return f"No {noun} passes."
+    if len(passing) == len(results):
+        return f"Every {noun} passes."
+    headline = f"{listed(passing)} pass{'es' * (len(passing) == 1)}"
+    return headline + f"; {listed(failing)} fail{'s' * (len(failing) == 1)}" * bool(failing) + "."
+
+
+def _why(name: str, coverage: Coverage, level: float) -> str:
+    rate = f"{listed([name])} is breached {percent(coverage.rate, 2)} of the time"
+    faults = []
+    for test in coverage.failed:
+        fault = FAULTS[test]
+        if test == "kupiec":
+            wrong = coverage.tests.loc[coverage.rejected(test)]
+            often = wrong["exceptions"] > level * wrong["observations"]
+            if often.all() or not often.any():
+                fault = f"breaches are too {'frequent' if often.all() else 'rare'}"
+        if len(coverage.tests) > 1:
+            fault += f" on {rejected(coverage.tests[test])} assets"
+            fault += f" ({listed(coverage.rejected(test), _ASSETS_NAMED)})"
+        faults.append(fault)
+    if faults:
+        return f"{rate} and fails: {'; '.join(faults)}."
+    return rate + (" and passes." if coverage.result == "passes" else ".")
+
+
+def on_risk(validation: Validation) -> Verdict:
+    """Which models' value at risk passes its tests, and on which assets the others fail."""
+    level, results = validation.level, validation.assets
+    points = tuple(_why(name, x, level) for name, x in results.items())
+    return Verdict(f"{100 * level:g}% value at risk", _who_passes(results, "model"), "", points)
+
+
+def on_portfolio(validation: Validation) -> list[Verdict]:
+    found = []
+    for days in dict.fromkeys(key[2] for key in validation.portfolio):
+        results = {
+            f"{name} ({method})": x
+            for (name, method, own), x in validation.portfolio.items()
+            if own == days
+        }
+        rates = [x.rate for x in results.values()]
+        spread = " to ".join(dict.fromkeys(percent(x, 2) for x in (min(rates), max(rates))))
+        topic = (
+            f"The portfolio's {100 * validation.level:g}% value at risk over {counted(days, 'day')}"
+        )
+        detail = f"It is breached {spread} of the time."
+        found.append(Verdict(topic, _who_passes(results, "method"), detail))
+    return found
 
 
 def on_fits(report: Report) -> Verdict:

@@ -1,12 +1,13 @@
 """The folder of a backtest: one writer, one set of data and settings, and work that resumes."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,10 +17,11 @@ from jaxvol.core.plan import Block
 from jaxvol.core.protocol import Model
 from jaxvol.engine.arrays import Arrays, pack_result, read_arrays, unpack_result, write_arrays
 from jaxvol.engine.checkpoint import Checkpoint
+from jaxvol.engine.growth import Growth, joined
 from jaxvol.engine.inputs import Dataset
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError, warn
-from jaxvol.store import saving
+from jaxvol.store import saving, staging
 from jaxvol.store.lock import locked
 from jaxvol.store.resuming import describe_penalty, reconciled
 from jaxvol.store.specification import decode, encode
@@ -28,42 +30,99 @@ _RESULTS = re.compile(r"model-\d+\.(parquet|blocks)")
 _LEFTOVERS = re.compile(r"\..+\.parquet\.[0-9a-f]{32}\.tmp")
 
 
+class Before(NamedTuple):
+    """The saved run that an extension starts from. Its data hold up to the row `first`."""
+
+    folder: "RunFolder"
+    study: Study
+    first: int
+
+
 class RunFolder:
     """Files are numbered, because a model's name need not be a safe file name."""
 
-    def __init__(self, path: Path, names: list[str]) -> None:
-        self.path, self._names = path, names
+    def __init__(self, path: Path, names: list[str], before: Before | None = None) -> None:
+        self.path, self._names, self.before = path, names, before
 
     @classmethod
     @contextlib.contextmanager
     def open(
-        cls, out: str | os.PathLike[str], study: Study, models: Mapping[str, Model]
-    ) -> Iterator["RunFolder"]:
-        path, content = Path(out), _describe(study, models)
+        cls,
+        out: str | os.PathLike[str],
+        study: Study,
+        models: Mapping[str, Model],
+        redo: bool = False,
+        is_final: bool = False,
+    ) -> Iterator[tuple["RunFolder", Study]]:
+        """Where to write, and the study with the data that the folder and the call agree on.
+
+        Data that continue the folder's get a subfolder, whose files replace the old ones when all
+        are there. The data of a study that `is_final` are kept as they are.
+        """
+        path, names, content = Path(out), list(models), _describe(study, models)
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, and a run needs a folder")
         path.mkdir(parents=True, exist_ok=True)
         with locked(path):
-            if (path / saving.MANIFEST).exists():
-                saved, folder = saving.read_manifest(path), cls(path, list(models))
+            staging.settle(path)
+            folder = cls(path, names)
+            if not (path / saving.MANIFEST).exists():
+                _begin(path, study, content)
+            elif (saved := saving.read_manifest(path)).get("data") == content["data"]:
                 _check_same(path, saved, reconciled(saved, content, study, models, folder.blocks))
                 _restore_data(path, study.data, content)
+                if any(saved.get(key) != x for key, x in _remarks(study).items()):
+                    saving.write_manifest(path, "backtest", saved | _remarks(study))
             else:
-                taken = [name for name in saving.DATA_FILES if (path / name).exists()]
-                if taken := taken or [file.name for file in _matching(path, _RESULTS)]:
-                    raise InputError(f"{path} already holds a {taken[0]}; use another folder")
-                saving.write_manifest(path, "backtest", {**content, saving.OUTPUTS: {}})
-                saving.write_dataset(path, study.data)
+                old, growth = folder._growth(saved, content, study, models, redo, is_final)
+                study = dataclasses.replace(study, data=growth.data)
+                if is_final or growth.first < len(growth.data.index):
+                    before = Before(folder, old, growth.first)
+                    folder = cls(_stage(path, saved, study, growth.first), names, before)
             for leftover in _matching(path, _LEFTOVERS):
                 leftover.unlink()
             try:
-                yield cls(path, list(models))
+                yield folder, study
             except InputError:
                 # A run refused before any work was done must not claim the folder.
-                if not _matching(path, _RESULTS):
+                if folder.before is None and not _matching(path, _RESULTS):
                     for name in (saving.MANIFEST, *saving.DATA_FILES):
                         (path / name).unlink()
                 raise
+            if folder.before is not None:
+                staging.commit(path, folder.path)
+
+    def _growth(
+        self,
+        saved: dict[str, Any],
+        content: dict[str, Any],
+        study: Study,
+        models: Mapping[str, Model],
+        redo: bool,
+        is_final: bool,
+    ) -> tuple[Study, Growth]:
+        """The saved study, and its data continued by the new ones."""
+        if saved["kind"] != "backtest":
+            _check_same(self.path, saved, content)
+        try:
+            old = dataclasses.replace(study, data=saving.read_dataset(self.path, saved))
+        except InputError as error:
+            raise InputError(f"{error}; repeat the call with the data that made the run") from None
+        content = {**content, "data": saved["data"]}
+        _check_same(self.path, saved, reconciled(saved, content, old, models, self.blocks))
+        try:
+            _check_inputs(old.data, study.data)
+            growth = joined(old.data, study.data, redo, "run", whole=True)
+            if (extra := len(growth.data.index) - len(study.data.index)) and is_final:
+                raise InputError(f"it has {extra} earlier rows")
+        except InputError as error:
+            raise InputError(
+                f"{self.path} holds a run that differs from this one in its data, and was left as "
+                f"it is: {error}"
+            ) from None
+        if extra > 0:
+            warn(f"the data start later than the run in {self.path}, which keeps its first rows")
+        return old, growth._replace(data=study.data) if is_final else growth
 
     def file(self, name: str) -> Path:
         return self.path / f"model-{self._names.index(name) + 1}.parquet"
@@ -106,16 +165,51 @@ def _restore_data(path: Path, data: Dataset, content: dict[str, Any]) -> None:
         saving.write_dataset(path, data)
 
 
-def _digest(data: Dataset) -> str:
-    labels = repr([list(map(str, x)) for x in (data.index, data.assets)]).encode()
-    return data.panel.digest(
-        b"".join([labels, *map(np.ndarray.tobytes, data.panel.constants.values())])
-    )
+def _begin(path: Path, study: Study, content: dict[str, Any]) -> None:
+    taken = [name for name in saving.DATA_FILES if (path / name).exists()]
+    if taken := taken or [file.name for file in _matching(path, _RESULTS)]:
+        raise InputError(f"{path} already holds a {taken[0]}; use another folder")
+    saving.write_manifest(path, "backtest", {**content, **_remarks(study), saving.OUTPUTS: {}})
+    saving.write_dataset(path, study.data)
+
+
+def _stage(path: Path, saved: dict[str, Any], study: Study, first: int) -> Path:
+    """The subfolder of an extension. What a killed one of the same data finished is kept."""
+    staged = path / staging.PARTIAL
+    manifest = {key: x for key, x in saved.items() if key not in ("format", "jaxvol")}
+    manifest |= {"data": study.data.digest(), **saving.describe_dataset(study.data)}
+    manifest |= {"extends": [saved["data"], first], **_remarks(study)}
+    try:
+        begun = saving.read_manifest(staged)
+        resumes = all(begun.get(key) == manifest[key] for key in ("data", "extends"))
+    except InputError:
+        resumes = False
+    if not resumes:
+        shutil.rmtree(staged, ignore_errors=True)
+        staged.mkdir()
+    for leftover in _matching(staged, _LEFTOVERS):
+        leftover.unlink()
+    saving.write_dataset(staged, study.data)
+    saving.write_manifest(staged, "backtest", manifest)
+    return staged
+
+
+def _check_inputs(old: Dataset, new: Dataset) -> None:
+    if old.given != new.given or set(old.panel.series) != set(new.panel.series):
+        raise InputError(f"it was made with {', '.join(sorted(old.given))}")
+    for name, before in old.panel.constants.items():
+        if not np.array_equal(before, new.panel.constants[name][: len(before)]):
+            raise InputError("its weights by age are others")
+
+
+def _remarks(study: Study) -> dict[str, Any]:
+    """Settings that change no estimate, so that the latest call may change them."""
+    return {"proxy": study.proxy} | ({"units": study.units} if study.units else {})
 
 
 def _describe(study: Study, models: Mapping[str, Model]) -> dict[str, Any]:
     return {
-        "data": _digest(study.data),
+        "data": study.data.digest(),
         "models": [[name, encode(model)] for name, model in models.items()],
         "window": study.schedule.window,
         "refit_every": study.schedule.refit_every,

@@ -4,9 +4,10 @@ import hashlib
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxvol.errors import InputError, name_some
-from jaxvol.store import saving
+from jaxvol.store import saving, staging
 from jaxvol.store.lock import locked
 
 REPORT = "report.html"
@@ -18,12 +19,24 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write_outputs(folder: Path, writers: Mapping[str, Writer], *, named: bool = False) -> None:
-    """Write each file by name, and record it in the manifest.
+def report_options(folder: Path) -> dict[str, Any]:
+    """Those with which the command that made the run wrote its report."""
+    return saving.read_manifest(staging.current(folder)).get(saving.REPORT_OPTIONS, {})
+
+
+def write_outputs(
+    folder: Path,
+    writers: Mapping[str, Writer],
+    *,
+    named: bool = False,
+    report: Mapping[str, Any] | None = None,
+) -> None:
+    """Write each file by name, and record it in the manifest with any options of the `report`.
 
     A file that the user `named` may replace anything, as may those of a run that keeps no record.
     """
     with locked(folder), tempfile.TemporaryDirectory(".tmp", ".outputs.", folder) as scratch:
+        staging.settle(folder)
         manifest = saving.read_manifest(folder)
         record = manifest.get(saving.OUTPUTS)
         present = {name: _digest(folder / name) for name in writers if (folder / name).is_file()}
@@ -43,6 +56,9 @@ def write_outputs(folder: Path, writers: Mapping[str, Writer], *, named: bool = 
             for name in writers:
                 old = [present[name]] if present.get(name) in record.get(name, ()) else []
                 record[name] = sorted({*old, _digest(Path(scratch, name))})
+        if report is not None:
+            manifest[saving.REPORT_OPTIONS] = dict(report)
+        if record is not None or report is not None:
             saving.write_manifest(folder, manifest["kind"], manifest)
         for name in writers:
             Path(scratch, name).replace(folder / name)

@@ -20,10 +20,12 @@ from jaxvol.engine.inputs import Dataset
 from jaxvol.engine.run import Estimates
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
+from jaxvol.store import staging
 from jaxvol.store.specification import describe_loss, describe_optimizer, encode
 
 FORMAT = 2
 OUTPUTS = "outputs"  # In a run's manifest: the digests of the tables and report that it wrote.
+REPORT_OPTIONS = "report"  # And the options with which the command wrote that report.
 DATA_FILES = ("data.parquet", "dates.parquet", "assets.parquet")
 ESTIMATES = "estimates.parquet"
 
@@ -127,16 +129,16 @@ def save_fit(
         **describe_dataset(data),
     }
     folder = folder.resolve()
-    new, old = (folder.with_name(f".{folder.name}.{uuid.uuid4().hex}.tmp") for _ in range(2))
+    new = folder.with_name(f".{folder.name}.{uuid.uuid4().hex}.tmp")
     try:
         new.mkdir(parents=True)
         write_dataset(new, data)
         write_arrays(new / ESTIMATES, pack_result(estimates.solution, {}))
         write_manifest(new, "fit", content)
         if folder.exists():
-            folder.rename(old)
-        new.rename(folder)
-        shutil.rmtree(old, ignore_errors=True)
+            staging.commit(folder, new)
+        else:
+            new.rename(folder)
     finally:
         shutil.rmtree(new, ignore_errors=True)
 
@@ -144,6 +146,7 @@ def save_fit(
 def _holds_only_a_fit(folder: Path) -> bool:
     if not folder.is_dir():
         return False
-    names = {path.name for path in folder.iterdir()}
-    own = names <= {MANIFEST, ESTIMATES, *DATA_FILES} and saved_kind(folder) == "fit"
+    names = {path.name for path in folder.iterdir() if not staging.is_leftover(path)}
+    is_fit = saved_kind(staging.current(folder)) == "fit"
+    own = names <= {MANIFEST, ESTIMATES, *DATA_FILES} and is_fit
     return not names or own

@@ -12,6 +12,7 @@ import jaxvol as jv
 from jaxvol.data.labels import dates_of
 from jaxvol.data.tables import as_table
 from jaxvol.engine.inputs import build_dataset
+from tests.data.growing import extended
 
 pytestmark = pytest.mark.filterwarnings("error::jaxvol.errors.JaxvolWarning")
 
@@ -82,7 +83,7 @@ def test_every_container_at_every_door(name):
     assert_holds(data.table(data.panel.returns), RETURNS)
     assert_holds(data.table(data.panel.series["realized"]), squares)
     assert_holds(data.table(data.panel.series["x_mean"][..., 0]), states)
-    data = build_dataset(RETURNS[:-5]).extended(given(RETURNS[-5:]))
+    data = extended(build_dataset(RETURNS[:-5]), given(RETURNS[-5:]))
     assert_holds(data.table(data.panel.returns), RETURNS)
     errors = jv.evaluation.daily_losses(given(states), given(RETURNS), "mse")
     assert_holds(errors, (states - RETURNS) ** 2)
@@ -103,7 +104,7 @@ def test_every_spelling_is_ordered_and_matched_by_date(name):
     assert_array_equal(data.panel.series["realized"], squares)
     # The last two rows are in the first days of a month, where 03/02 could be either date.
     for new in (spelled(RETURNS[282:284]), RETURNS[282:284]):
-        longer = build_dataset(spelled(RETURNS[:282])).extended(new)
+        longer = extended(build_dataset(spelled(RETURNS[:282])), new)
         assert_array_equal(longer.panel.dates, RETURNS.index[:284])
     for outcome in (spelled(RETURNS), RETURNS):
         errors = jv.evaluation.daily_losses(spelled(squares[100:])[::-1], outcome, "mae")

@@ -9,6 +9,7 @@ import pytest
 import jaxvol as jv
 from jaxvol.data.plausibility import about_origins
 from jaxvol.engine.inputs import build_dataset
+from tests.data.growing import extended
 
 PRICES = jv.data.simulated_prices(3, 1001, seed=8)
 RETURNS = jv.log_returns(PRICES)
@@ -101,22 +102,22 @@ def test_realized_in_other_units(returns, realized, words):
     ],
 )
 def test_new_rows_are_judged_by_the_old(new, words):
-    assert words in told(build_dataset(RETURNS[:-6]).extended, new)
+    assert words in told(extended, build_dataset(RETURNS[:-6]), new)
 
 
 def test_new_realized_variances_and_regressors_too():
     data = build_dataset(RETURNS[:-6], REALIZED[:-6], x_mean=RETURNS[:-6])
     rows = {"returns": RETURNS[-6:], "realized": REALIZED[-6:], "x_mean": RETURNS[-6:]}
-    assert not told(data.extended, **rows)
-    assert "new realized of" in told(data.extended, **rows | {"realized": 1e4 * REALIZED[-6:]})
-    assert "new x_mean 'S01'" in told(data.extended, **rows | {"x_mean": PRICES[-6:]})
+    assert not told(extended, data, **rows)
+    assert "new realized of" in told(extended, data, **rows | {"realized": 1e4 * REALIZED[-6:]})
+    assert "new x_mean 'S01'" in told(extended, data, **rows | {"x_mean": PRICES[-6:]})
 
 
 def test_an_update_does_not_repeat_the_fit():
     returns = jv.log_returns(spoiled(slice(980, None), 1 / 2))
     with pytest.warns(jv.JaxvolWarning, match="split"):
         data = build_dataset(returns[:-1])
-    assert not told(data.extended, returns[-1:])
+    assert not told(extended, data, returns[-1:])
 
 
 @pytest.mark.parametrize(
@@ -146,7 +147,7 @@ def test_real_markets_draw_no_warning(real):
     data = build_dataset(dow[:"2020-02-20"])
     with warnings.catch_warnings(action="error"):
         for day in dow["2020-02-21":"2020-03-24"].index:
-            data = data.extended(dow.loc[[day]])
+            data = extended(data, dow.loc[[day]])
 
 
 def test_real_volatilities_in_per_cent_are_told_from_variances(real):

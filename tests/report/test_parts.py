@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxvol.report.charts import Mark, chart
-from jaxvol.report.content import Comparison
-from jaxvol.report.verdict import on_accuracy
+from jaxvol.report.content import Comparison, Coverage, Validation
+from jaxvol.report.verdict import on_accuracy, on_risk
 
 
 @pytest.mark.parametrize(
@@ -29,6 +29,36 @@ def test_the_verdict_follows_the_confidence_set(means, in_set, headline):
     finding = on_accuracy(Comparison("variance", "qlike", 1, ranking, table, table))
     assert headline in finding.headline
     assert "only 30 target dates" in finding.detail
+
+
+def coverage(rejected, days=1000):
+    pvalues = np.where(np.arange(20) < rejected, 0.001, 0.5)
+    columns = {"observations": days, "exceptions": np.where(pvalues < 0.05, 30, 10)}
+    columns |= {"kupiec": pvalues, "independence": 0.5, "expected_shortfall": np.nan}
+    return Coverage(pd.DataFrame(columns, [f"S{i}" for i in range(20)]), pd.Series())
+
+
+@pytest.mark.parametrize(
+    ("models", "headline"),
+    [
+        ({"a": coverage(4), "b": coverage(20)}, "No model passes."),
+        ({"a": coverage(4), "b": coverage(3)}, "b passes; a fails."),
+        ({"a": coverage(4)}, "a fails."),
+        ({"a": coverage(0, days=30)}, "too few forecasts"),
+    ],
+)
+def test_the_verdict_on_risk_says_who_passes_and_where_the_others_fail(models, headline):
+    finding = on_risk(Validation(0.01, models, {}, []))
+    assert headline in finding.headline
+    fault = "too frequent on 4 of 20 assets (S0, S1, S2 and S3)"
+    assert (fault in finding.points[0]) == ("too few" not in headline)
+
+
+@given(st.integers(2, 9000), st.sampled_from([(960, 280), (312, 150)]), st.integers(0, 400))
+def test_date_labels_stay_apart(rows, size, start):
+    index = pd.bdate_range("2000-01-03", periods=rows + start)[start:]
+    ticks = chart("", index, [Mark(np.arange(rows) * 1.0, "line")], size).x_ticks
+    assert ticks and (np.diff([x for x, _ in ticks]) > 7.5 * len(ticks[0][1])).all()
 
 
 def points(outline):

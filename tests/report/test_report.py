@@ -121,8 +121,20 @@ def test_the_verdict_leads_and_the_figures_are_the_runs(run, write):
     np.testing.assert_allclose([float(best[1]), float(worst[1])], ranking["mean"], rtol=1e-4)
 
     tests, row = run.risk_tests("ewma"), page.rows["risk"][1]
-    assert row[:4] == ["ewma", "900", str(tests["exceptions"].sum()), "9.0"]
-    assert row[5:] == [f"{(tests[x] < 0.05).sum()} of 3" for x in ("kupiec", "independence")]
+    assert [row[0], *row[2:5]] == ["ewma", "900", str(tests["exceptions"].sum()), "9.0"]
+    pvalues = tests[["kupiec", "independence", "expected_shortfall"]]
+    assert row[6:9] == [f"{(x < 0.05).sum()} of {x.count()}" for _, x in pvalues.items()]
+    assert sum(map(int, row[9].split("/"))) == 3
+    assert "QLIKE is ln h" in page.sections["ranking"]
+
+
+def test_the_page_records_its_making_and_draws_per_cent_only_where_it_may(run, write, tmp_path):
+    assert "% a year" not in write(run).sections["forecasts"]
+    page = write(run, units="decimal", about={"Input": "<prices>.csv"})
+    assert "as volatility in % a year" in page.sections["forecasts"]
+    text = (tmp_path / "new" / "report.html").read_text()
+    assert "&lt;prices&gt;.csv" in text and f"jaxvol {jv.__version__}" in text
+    assert re.search(r"Written<dd>\d{4}-\d\d-\d\d", text)
 
 
 def test_names_stay_text_and_nothing_is_fetched(run, returns, write):
@@ -139,7 +151,7 @@ def test_options_choose_the_loss_level_and_assets(run, returns, write):
     page = write(run, losses={"variance": "mse"}, level=0.05, assets=second)
     assert page.rows["ranking"][0][1] == "Mean MSE"
     assert float(page.rows["ranking"][1][1]) == pytest.approx(run.scores("mse").mean().min(), 1e-4)
-    assert page.rows["risk"][1][3] == "45.0"
+    assert page.rows["risk"][1][4] == "45.0"
     assert second in page.sections["forecasts"] and first not in page.sections["forecasts"]
 
 
@@ -196,7 +208,7 @@ def test_each_target_and_horizon_is_ranked(returns, write):
     topics = re.findall(r"(\w+), (\d) steps? ahead", page.sections["verdict"])
     assert topics == [("Variance", "1"), ("Variance", "5"), ("Mean", "1"), ("Mean", "5")]
     assert "overall, shared" in page.sections["parameters"]
-    assert [row[0] for row in page.rows["risk"][1:]] == ["joint"]
+    assert [row[0] for row in page.rows["risk"][1:] if len(row) == 10] == ["joint"]
 
 
 def test_a_run_without_returns_has_no_value_at_risk(returns, write):

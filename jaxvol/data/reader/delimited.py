@@ -93,9 +93,12 @@ def _sniff_delimiter(lines: list[bytes]) -> str:
     return next(mark for mark in counts if counts[mark] >= 0.6 * most) if most else ","
 
 
-def _split_lines(lines: list[bytes], delimiter: str) -> tuple[list[Row], list[int]]:
+def _split_lines(
+    lines: list[bytes], delimiter: str, padded: bool = False
+) -> tuple[list[Row], list[int]]:
     """The rows in these lines, and how many lines come before each."""
-    reader = csv.reader((line.decode() for line in lines), delimiter=delimiter)
+    texts = (line.decode() for line in lines)
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=padded)
     rows, before = [], [0]
     try:
         for row in reader:
@@ -107,6 +110,17 @@ def _split_lines(lines: list[bytes], delimiter: str) -> tuple[list[Row], list[in
             f"line {before[-1] + 1} has a cell of enormous length; is a quotation mark left open?"
         ) from None
     return rows, before
+
+
+def text_rows(data: bytes, options: ReadOptions) -> tuple[list[tuple[int, Row]], str]:
+    """Every row with its line number, and the delimiter."""
+    lines = data.splitlines(keepends=True)
+    limits.check(len(lines), limits.MAX_COLUMNS, "lines")
+    delimiter = options.delimiter or _sniff_delimiter(lines[:HEAD_ROWS])
+    if options.delimiter is None and delimiter.encode() not in data:
+        delimiter = " "
+    rows, before = _split_lines(lines, delimiter, padded=True)
+    return [(line + 1, row) for line, row in zip(before, rows, strict=False)], delimiter
 
 
 def from_text(data: bytes, options: ReadOptions, notes: Notes) -> Grid:

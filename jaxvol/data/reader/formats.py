@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxvol.data.reader import limits
-from jaxvol.data.reader.delimited import as_utf8, from_text
+from jaxvol.data.reader.delimited import as_utf8, from_text, text_rows
 from jaxvol.data.reader.grid import Grid, assemble, to_columns
 from jaxvol.data.reader.header import HEAD_ROWS, Header, NoTableError, Row, find_header
 from jaxvol.data.reader.request import Notes, ReadOptions, option, quoted
@@ -21,13 +21,33 @@ from jaxvol.errors import InputError, name_some
 def load_grid(data: bytes, options: ReadOptions, notes: Notes) -> Grid:
     if is_zip(data):
         return _from_workbook(data, options, notes)
+    if _is_parquet(data, options):
+        return _from_parquet(data)
+    return from_text(as_utf8(data, options, notes), options, notes)
+
+
+def load_rows(
+    data: bytes, options: ReadOptions, notes: Notes
+) -> tuple[dict[str, list[tuple[int, Row]]], str | None]:
+    """The numbered rows of each sheet of a small table without dates, and any delimiter."""
+    if is_zip(data):
+        sheets = _read_sheets(data, options.sheet)
+        return {title: list(enumerate(rows, 1)) for title, rows in sheets.items()}, None
+    if _is_parquet(data, options):
+        grid = _from_parquet(data)
+        cells = zip(*(grid.text(j).to_pylist() for j in range(len(grid.columns))), strict=True)
+        return {"": list(enumerate([grid.names, *map(list, cells)]))}, None
+    rows, delimiter = text_rows(as_utf8(data, options, notes), options)
+    return {"": rows}, delimiter
+
+
+def _is_parquet(data: bytes, options: ReadOptions) -> bool:
+    """What is no workbook is Parquet or text, or else is refused."""
     if options.sheet is not None:
         raise InputError(f"{option('sheet', options.sheet)} was given, but this is not a workbook")
-    if data.startswith(b"PAR1") and b"\0" in data[:4096] + data[-8:]:
-        return _from_parquet(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or password-protected workbook; save it as xlsx or CSV")
-    return from_text(as_utf8(data, options, notes), options, notes)
+    return data.startswith(b"PAR1") and b"\0" in data[:4096] + data[-8:]
 
 
 def _from_parquet(data: bytes) -> Grid:

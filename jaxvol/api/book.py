@@ -1,0 +1,288 @@
+"""A portfolio after a fit's last row: which assets the model can speak for, and their scenarios."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.api.paths import fitted_paths, standardised
+from jaxvol.core.derived import ITERATED, SUMMED
+from jaxvol.core.protocol import Model
+from jaxvol.data.names import printable
+from jaxvol.engine.run import Estimates
+from jaxvol.engine.scenarios import check_can_simulate, simulate
+from jaxvol.errors import InputError, name_some
+from jaxvol.evaluation import scenarios
+from jaxvol.evaluation.scenarios import FEWEST_RESIDUALS
+
+Weights: TypeAlias = Mapping | pd.Series | Sequence[float] | np.ndarray | None
+Revalue = Callable[[np.ndarray], np.ndarray]
+
+STAND_IN = (
+    "a stand-in, which is at least as volatile as nine in ten of the other assets and loses "
+    "whenever the rest of the book does"
+)
+_STALE_ROWS = 5
+
+
+def portfolio_weights(weights: Any, assets: pd.Index, what: str = "weights") -> np.ndarray:
+    """Weights by label, with 0 for an asset that is not named, or else in column order."""
+    if isinstance(weights, Mapping | pd.Series):
+        weights = weights if isinstance(weights, pd.Series) else pd.Series(dict(weights))
+        if unknown := [printable(asset) for asset in weights.index if asset not in assets]:
+            raise InputError(f"{what} names assets that are not in the data: {name_some(unknown)}")
+        if len(repeated := weights.index[weights.index.duplicated()].unique()):
+            raise InputError(f"{what} names more than once: {name_some(map(printable, repeated))}")
+        weights = weights.reindex(assets, fill_value=0.0)
+    expected = f"{what} must be {len(assets)} finite numbers, one for each asset"
+    try:
+        weights = np.asarray(weights, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{expected}; {error}") from None
+    if weights.shape != (len(assets),):
+        raise InputError(expected)
+    if len(lacking := assets[~np.isfinite(weights)]):
+        raise InputError(f"{expected}; there is none for {name_some(map(printable, lacking))}")
+    return weights
+
+
+def variance_target(model: Model) -> str:
+    for target in ("variance", "residual_variance"):
+        if target in model.targets:
+            return target
+    raise InputError(f"{type(model).__name__} forecasts no variance, so it cannot measure risk")
+
+
+def check_covariances(model: Model, name: str | None = None) -> None:
+    if "covariance" not in model.targets:
+        raise InputError(
+            f"{name or type(model).__name__} does not forecast 'covariance', so a portfolio's risk "
+            "needs method='historical', or else a model of covariances"
+        )
+
+
+def moments_of_sums(estimates: Estimates, horizon: int) -> tuple[str, ...]:
+    """The targets that give the mean and the covariance of the next `horizon` days' sum."""
+    fitted = estimates.job.options.horizons
+    if not getattr(estimates.job.model, "direct", False) or {*range(1, horizon + 1)} <= {*fitted}:
+        return SUMMED
+    check_can_simulate(estimates)
+    return ITERATED
+
+
+def for_portfolio(shock: Any, weights: np.ndarray) -> np.ndarray:
+    """A figure of a joint model's `tail` by lane. One for each asset is averaged by the weights."""
+    shock = np.atleast_1d(shock)
+    if shock.ndim == 1:
+        return shock
+    sizes = np.abs(weights) * np.isfinite(shock)
+    sizes = np.where(sizes.any(axis=1, keepdims=True), sizes, np.isfinite(shock))
+    return np.nansum(shock * sizes, axis=1) / np.maximum(sizes.sum(axis=1), np.finfo(float).tiny)
+
+
+class Outcomes(NamedTuple):
+    """The scenarios of one horizon."""
+
+    gains: np.ndarray
+    """(scenarios, held assets)."""
+    rows: np.ndarray | None = None
+    """(scenarios, days): the panel rows whose shocks each has drawn."""
+
+
+class Book:
+    """`mean` and `variance` are each asset's forecast for the next day.
+
+    Unless it is `wary`, only an asset without a forecast gets a stand-in. `notes` says what was
+    assumed.
+    """
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        weights: np.ndarray,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        seed: int,
+        wary: bool = True,
+    ) -> None:
+        self._estimates, self._seed, self._mean, self._variance = estimates, seed, mean, variance
+        self._panel = panel = estimates.job.panel
+        self.held = np.flatnonzero(weights)
+        self.weights = weights[self.held]
+        self.notes: list[str] = []
+        faults = {"no usable forecast": ~(np.isfinite(variance) & (variance > 0))}
+        if wary:
+            moves = np.abs(panel.returns) > 0
+            latest = np.flatnonzero(moves.any(axis=1))[-_STALE_ROWS:]
+            short = np.isfinite(panel.returns).sum(axis=0) < FEWEST_RESIDUALS
+            faults = {
+                f"under {FEWEST_RESIDUALS} days of history": short,
+                f"a price that is stale for {_STALE_ROWS} days or more": ~moves[latest].any(axis=0),
+                **faults,
+                "too few residuals": np.isfinite(self._residuals).sum(0) < FEWEST_RESIDUALS // 2,
+            }
+        self._sound = np.ones(len(weights), bool)
+        self.stand_ins: dict[Any, str] = {}
+        for reason, faulty in faults.items():
+            self._stand_in(faulty, reason)
+        if wary and not self._sound.any():
+            raise InputError(
+                f"no asset has a forecast and {FEWEST_RESIDUALS} days of returns, which the "
+                "scenarios need"
+            )
+
+    def _names(self, columns: np.ndarray) -> str:
+        return name_some((printable(self._panel.assets[i]) for i in columns), 20)
+
+    def _stand_in(self, faulty: np.ndarray, reason: str) -> None:
+        if len(new := self.held[(faulty & self._sound)[self.held]]):
+            self.notes.append(f"because of {reason}, {self._names(new)} got {STAND_IN}")
+            self.stand_ins |= {self._panel.assets[i]: reason for i in new}
+        self._sound &= ~faulty
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """Which of the held assets have no stand-in."""
+        return self._sound[self.held]
+
+    @property
+    def volatility(self) -> np.ndarray:
+        """The next day's, of each held asset or of its stand-in."""
+        own = self._variance[self.held]
+        cautious = scenarios.stand_in_volatility(
+            self._panel.returns[:, self.held], own, self._variance[self._sound]
+        )
+        return np.where(self.modelled, np.sqrt(np.abs(own)), cautious)
+
+    @functools.cached_property
+    def _residuals(self) -> np.ndarray:
+        return standardised(self._panel.returns, fitted_paths(self._estimates, "variance", "mean"))
+
+    @functools.cached_property
+    def _pool(self) -> tuple[np.ndarray, np.ndarray]:
+        """The panel rows that are drawn from, and their shocks; NaN for an unsound asset."""
+        known = np.isfinite(self._residuals) & self._sound
+        rows = np.flatnonzero(known.any(axis=1))
+        pool = np.full((len(rows), len(self._sound)), np.nan)
+        pool[:, self._sound] = scenarios.filled(self._residuals[rows][:, self._sound], self._seed)
+        return rows, pool
+
+    def _tell_of_filling(self) -> None:
+        rows, modelled = self._pool[0], self.held[self.modelled]
+        gaps = np.isnan(self._residuals[rows][:, modelled]).sum(axis=0)
+        places = [
+            f"{printable(self._panel.assets[modelled[j]])} ({gaps[j]:,} of {len(rows):,})"
+            for j in np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps)]
+        ]
+        if places:
+            self.notes.append(
+                "dates on which an asset has no return were filled from its relation to the "
+                f"others: {name_some(places)}"
+            )
+
+    def _past_shocks(self) -> np.ndarray:
+        """Of the whole book at today's volatilities, on each date of the pool."""
+        pool, modelled = self._pool[1], self.held[self.modelled]
+        exposure = (self.weights * self.volatility)[self.modelled]
+        return scenarios.adverse(pool[:, modelled] @ exposure, np.nanmean(pool, axis=1))
+
+    def degrees_of_freedom(self) -> float:
+        """Of the t law that fits the book's shocks on the dates of the fit."""
+        return scenarios.degrees_of_freedom(self._past_shocks())
+
+    def worst_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Of each scenario's panel `rows`, the one whose shocks are worst for the book."""
+        shocks = self._past_shocks()[np.searchsorted(self._pool[0], rows)]
+        return rows[np.arange(len(rows)), shocks.argmin(axis=1)]
+
+    def _valued(
+        self, returns: np.ndarray, market: np.ndarray, days: int, revalue: Revalue
+    ) -> np.ndarray:
+        """Gains from the (scenarios, held) `returns` of the modelled assets."""
+        modelled = self.modelled
+        gains = np.zeros(returns.shape)
+        gains[:, modelled] = self.weights[modelled] * revalue(returns[:, modelled])
+        if not modelled.all():
+            weights = self.weights[~modelled]
+            sizes = np.sign(weights) * self.volatility[~modelled] * np.sqrt(days)
+            shocks = scenarios.adverse(gains.sum(axis=1), market)
+            gains[:, ~modelled] = weights * revalue(np.outer(shocks, sizes))
+        return gains
+
+    def historical(
+        self,
+        horizons: Sequence[int],
+        paths: int,
+        cumulative: bool,
+        revalue: Revalue,
+        regressors: Mapping[str, np.ndarray],
+    ) -> dict[int, Outcomes]:
+        """Filtered historical simulation. One day takes every date, and more take `paths` draws."""
+        (rows, pool), found = self._pool, {}
+        self._tell_of_filling()
+        market = np.nanmean(pool, axis=1)
+        if later := tuple(h for h in horizons if h > 1):
+            draws = scenarios.drawn_dates(len(rows), paths, max(later), (self._seed,))
+            returns = self._simulated(pool, draws, later, cumulative, regressors)
+            with np.errstate(over="ignore", invalid="ignore"):
+                explodes = np.zeros(len(self._sound), bool)
+                explodes[self.held] = ~np.isfinite(revalue(returns.max(axis=(0, 1))))
+            self._stand_in(explodes, "simulated returns that overflow")
+            for k, h in enumerate(later):
+                drawn = draws[:, :h] if cumulative else draws[:, h - 1 : h]
+                gains = self._valued(returns[:, k], market[drawn].sum(1), drawn.shape[1], revalue)
+                found[h] = Outcomes(gains, rows[drawn])
+        if 1 in horizons:
+            returns = self._mean[self.held] + self.volatility * pool[:, self.held]
+            found[1] = Outcomes(self._valued(returns, market, 1, revalue), rows[:, None])
+        return {h: found[h] for h in horizons}
+
+    def _simulated(
+        self,
+        pool: np.ndarray,
+        draws: np.ndarray,
+        horizons: tuple[int, ...],
+        cumulative: bool,
+        regressors: Mapping[str, np.ndarray],
+    ) -> np.ndarray:
+        """(paths, horizons, held)."""
+        estimates, held = self._estimates, self.held
+        if estimates.lanes.joint:
+            found = simulate(estimates, pool[None], draws, horizons, cumulative, None, regressors)
+            return found[0][..., held]
+        own = {name: x[held] for name, x in regressors.items()}
+        found = simulate(estimates.only(held), pool.T[held], draws, horizons, cumulative, None, own)
+        return np.moveaxis(found, 0, -1)
+
+    def elliptical(
+        self,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+        days: int,
+        paths: int,
+        nu: float | None,
+        revalue: Revalue,
+    ) -> Outcomes:
+        """Normal scenarios with these moments of all assets, or with `nu` Student's t."""
+        modelled, returns = self.held[self.modelled], np.zeros((paths, len(self.held)))
+        if len(modelled):
+            returns[:, self.modelled] = mean[modelled] + scenarios.elliptical(
+                covariance[np.ix_(modelled, modelled)],
+                self.weights[self.modelled],
+                paths,
+                nu,
+                self._seed,
+            )
+        market = scenarios.elliptical(np.eye(1), np.ones(1), paths, nu, self._seed)[:, 0]
+        return Outcomes(self._valued(returns, market, days, revalue))
+
+    def moments(
+        self, mean: np.ndarray, covariance: np.ndarray, days: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The book's mean and standard deviation at each horizon, whose sums cover `days`."""
+        modelled, weights = self.held[self.modelled], self.weights[self.modelled]
+        spread = np.sqrt(covariance[:, modelled[:, None], modelled] @ weights @ weights)
+        added = np.sum(np.abs(self.weights * self.volatility)[~self.modelled])
+        return mean[:, modelled] @ weights, spread + added * np.sqrt(days)

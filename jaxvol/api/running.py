@@ -1,0 +1,52 @@
+"""Take the models of a backtest through their windows, using whatever was done before."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+
+from jaxvol.api.arguments import warn_about_lanes
+from jaxvol.api.rolled import Rolled
+from jaxvol.core.protocol import Model
+from jaxvol.engine.study import Study
+from jaxvol.store.run_folder import RunFolder
+
+
+def run_models(
+    models: Mapping[str, Model],
+    study: Study,
+    out: str | os.PathLike[str] | None,
+    redo: bool,
+    earlier: Mapping[str, Rolled] | None = None,
+    first: int = 0,
+) -> tuple[Study, dict[str, Rolled]]:
+    """`earlier` holds runs on data that are the same before the row `first`.
+
+    The study that is returned has the data that the folder `out` settled on.
+    """
+    with contextlib.ExitStack() as stack:
+        folder = None
+        if out is not None:
+            folder, opened = stack.enter_context(RunFolder.open(out, study, models, redo))
+            if opened.data is not study.data and not opened.data.equals(study.data):
+                earlier = None
+            study = opened
+        runs = {name: Rolled(name, model, study) for name, model in models.items()}
+        # Every model checks its inputs before any is estimated, so that errors come at once.
+        for run in runs.values():
+            run.job  # noqa: B018
+        for name, run in runs.items():
+            known = (earlier[name], first) if earlier else (None, 0)
+            if folder is None:
+                run.estimate(None, *known)
+            elif not run.restore(folder):
+                if before := folder.before:
+                    # A killed run's blocks are numbered by what the folder itself left to do.
+                    old = Rolled(name, run.model, before.study)
+                    known = (old, before.first) if old.restore(before.folder) else (None, 0)
+                # Blocks of some lanes alone would be taken for those of all by a later call.
+                saves_blocks = folder.before or not earlier
+                run.estimate(folder.checkpoint(name) if saves_blocks else None, *known)
+                run.keep(folder)
+    wild = {name: run.wild for name, run in runs.items()}
+    warn_about_lanes({name: run.estimates for name, run in runs.items()}, wild)
+    return study, runs

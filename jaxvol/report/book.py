@@ -1,0 +1,79 @@
+"""The page about a book's risk."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.units import rows_a_year
+from jaxvol.report import text
+from jaxvol.report.charts import Chart, histogram
+from jaxvol.report.page import record, template, write_page
+
+Risk = Any
+"""A `jv.Risk`, of which only public members are read."""
+
+_METHODS = {
+    "historical": "Filtered historical simulation. A scenario replays all assets' standardised "
+    "shocks of one past date at today's volatilities. One day uses every date; longer horizons "
+    "draw a date for each day, and the model updates the volatilities along the way.",
+    "normal": "Returns are drawn from a normal distribution with the model's covariance matrix. "
+    "Real returns have fatter tails, so this tends to understate the risk.",
+    "t": "Returns are drawn from Student's t distribution with the model's covariance matrix.",
+}
+_LARGEST_SHOWN = 15
+
+
+def write_report(
+    risk: Risk,
+    model: object,
+    dates: pd.Index,
+    path: str | os.PathLike[str],
+    title: str,
+    about: Mapping[str, str],
+    notes: Sequence[str],
+) -> Path:
+    positions, contributions, settings = risk.positions, risk.contributions, risk.settings
+    year = rows_a_year(dates)
+    table = pd.DataFrame({"value": positions, "volatility": risk.volatility * np.sqrt(year or 1)})
+    table["share"] = contributions.iloc[:, -1] / contributions.iloc[:, -1].sum()
+    order = np.argsort(-contributions.iloc[:, -1].abs().to_numpy(), kind="stable")
+    table["bar"] = 100 * table["share"] / table["share"].abs().max()
+    facts = {
+        "Model": text.specification(model),
+        "Data": f"{text.counted(len(dates), 'row')}, {text.label(dates[0])} to "
+        f"{text.label(dates[-1])}",
+        "Seed": str(settings["seed"]),
+    }
+    scenarios = risk.scenarios["loss"]
+    page = template("book.html").render(
+        title=title,
+        risk=risk,
+        summary=risk.summary(),
+        money=text.money_for(positions.abs().sum()),
+        long=positions.clip(lower=0).sum(),
+        short=positions.clip(upper=0).sum(),
+        method=_METHODS[settings["method"]],
+        table=table.iloc[order],
+        contributions=contributions.iloc[order],
+        stand_ins=risk.stand_ins,
+        largest=_LARGEST_SHOWN,
+        yearly=year is not None,
+        charts=[_losses(risk, h, scenarios.loc[h].to_numpy()) for h in contributions],
+        worst=risk.worst(),
+        notes=list(dict.fromkeys([*risk.notes, *notes])),
+        record=record({**about, **facts}),
+    )
+    return write_page(page, path)
+
+
+def _losses(risk: Risk, days: int, losses: np.ndarray) -> Chart:
+    limits = {
+        "value at risk": risk.value_at_risk[days],
+        "expected shortfall": risk.expected_shortfall[days],
+    }
+    title = f"Loss over {text.counted(days, 'day')}: {text.counted(len(losses), 'scenario')}"
+    return histogram(title, losses, limits)

@@ -1,0 +1,95 @@
+"""The commands of a nightly job: a book's risk, and results that grow with their files."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxvol as jv
+from tests.cli.test_commands import PRICES, RETURNS, jaxvol  # noqa: F401
+from tests.report.test_report import Page
+
+pytestmark = pytest.mark.filterwarnings("always::jaxvol.errors.JaxvolWarning")
+RISK = "risk prices.csv --positions book.csv --model garch --scenarios 500"
+
+
+@pytest.fixture
+def command(jaxvol):  # noqa: F811
+    Path("book.csv").write_text("Ticker,Shares\ns01,1000\nS03,-400\nS01,500\n")
+    PRICES[:-5].to_csv("yesterday.csv")
+    return jaxvol
+
+
+def test_risk_from_two_files(command):
+    positions = pd.Series({"S01": 1500, "S03": -400}) * PRICES.iloc[-1][["S01", "S03"]]
+    expected = jv.risk(jv.fit(jv.GARCH(), RETURNS), positions, paths=500)
+    for _ in range(2):
+        code, printed = command(f"{RISK} --out night")
+        assert code == 0 and f"{expected.value_at_risk[10]:,.0f}" in printed
+    assert "warning: book.csv" not in printed and "repeat a ticker: S01" in printed
+    assert_allclose(pd.read_csv("night/risk.csv", index_col=0).iloc[:, :3], expected.summary())
+    parts = pd.read_csv("night/contributions.csv", index_col="asset")
+    assert_allclose(parts[["contribution_1", "contribution_10"]], expected.contributions)
+    content = json.loads(Path("night/risk.json").read_text())
+    assert content["expected_shortfall"]["1"] == pytest.approx(expected.expected_shortfall[1])
+    assert content["as_of"] == "2016-11-01" and content["command"].endswith(f"{RISK} --out night")
+    page = Page(Path("night/report.html"))
+    assert "repeat a ticker: S01" in page.sections["notes"]
+    assert page.rows["scenarios"][1][0] == content["worst_scenarios"][0]["date"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("risk prices.csv", "give --positions"),
+        (f"{RISK} --positions other.csv", "no prices for XYZ"),
+        (f"{RISK} --level 99", "0.01 for a 99%"),
+        (f"{RISK} --out .", "holds risk.csv, which `jaxvol risk` did not write"),
+        (f"{RISK} --redo", "give --update"),
+        (f"{RISK} --realized range", "needs each day's high and low"),
+        ("backtest prices.csv --positions-sheet A", "needs --positions"),
+    ],
+)
+def test_refusals(command, words, message):
+    Path("other.csv").write_text("ticker,value\nXYZ,1")
+    Path("risk.csv").write_text("mine")
+    code, printed = command(words)
+    assert code == 2 and message in printed.splitlines()[-1]
+
+
+@pytest.mark.slow
+def test_a_saved_fit_is_updated(command):
+    assert command("fit yesterday.csv --save fit")[0] == 0
+    expected = jv.load("fit").update(RETURNS[-5:])
+    code, printed = command("forecast prices.csv --update fit --with-as-of --out next.csv")
+    assert code == 0 and "5 new rows" in printed
+    table = pd.read_csv("next.csv", index_col="horizon")
+    assert table.pop("as_of").item() == "2016-11-01"
+    assert_allclose(table, expected.forecast().variance)
+    assert "0 new rows" in command(f"{RISK} --update fit")[1]
+    assert "which is not ewma" in command("fit prices.csv --update fit --model ewma")[1]
+
+
+@pytest.mark.slow
+def test_the_same_backtest_on_a_longer_or_a_restated_file(command):
+    words = "--models garch --window 250 --refit-every 50 --positions book.csv --out"
+    assert command(f"backtest yesterday.csv {words} run")[0] == 0
+    code, printed = command(f"backtest prices.csv {words} run")
+    assert code == 0 and "The portfolio's 1% value at risk" in printed and "green/" in printed
+    command(f"backtest prices.csv {words} fresh")
+    assert Path("run/garch.csv").read_text() == Path("fresh/garch.csv").read_text()
+    assert command("report run --out again.html")[0] == 0
+    page = Page(Path("again.html"))
+    assert [row[3] for row in page.rows["portfolio"][1::2]] == ["750", "75"]
+    assert "jaxvol backtest prices.csv" in Path("again.html").read_text()
+    assert "% a year" in page.sections["forecasts"]
+
+    changed = PRICES.copy()
+    changed.iloc[900, 1] *= 1.01
+    changed.to_csv("prices.csv")
+    code, printed = command(f"backtest prices.csv {words} run")
+    assert code == 2 and "S02 on 2016-06-14" in printed and "--redo" in printed
+    assert command(f"backtest prices.csv {words} run --redo")[0] == 0
+    assert_allclose(jv.load("run").returns, jv.log_returns(changed))
