@@ -106,7 +106,7 @@ def histogram(title: str, values: np.ndarray, limits: Mapping[str, float]) -> Ch
         width,
         height,
         (_LEFT, _TOP, right, bottom),
-        list(zip(to_x(levels), _level_labels(levels), strict=True)),
+        list(zip(to_x(levels), _money_labels(levels), strict=True)),
         list(zip(to_y(heights), _level_labels(heights), strict=True)),
         [("bars", f"M{_LEFT} {bottom}{steps}V{bottom}z")],
     )
@@ -155,14 +155,18 @@ def _round_levels(low: float, high: float, most: int) -> np.ndarray:
 
 def _level_labels(levels: np.ndarray) -> list[str]:
     texts = [f"{level:.6g}" for level in levels]
-    for unit, letter in ((1e9, "bn"), (1e6, "m"), (1e3, "k")):
-        if max(unit, 1e4) <= np.abs(levels).max(initial=0) < 1e3 * unit:
-            return [f"{level / unit:.6g}{letter}" if level else "0" for level in levels]
     if max(map(len, texts), default=0) > 7 and len({f"{x:.1e}" for x in levels}) == len(levels):
         return [
             np.format_float_scientific(x, 2, trim="-", exp_digits=1) if x else "0" for x in levels
         ]
     return [text.replace("e-0", "e-") for text in texts]
+
+
+def _money_labels(levels: np.ndarray) -> list[str]:
+    for unit, letter in ((1e9, "bn"), (1e6, "m"), (1e3, "k")):
+        if max(unit, 1e4) <= np.abs(levels).max(initial=0) < 1e3 * unit:
+            return [f"{level / unit:.6g}{letter}" if level else "0" for level in levels]
+    return _level_labels(levels)
 
 
 def _date_ticks(index: pd.Index, x: np.ndarray) -> list[tuple[int, str]]:
