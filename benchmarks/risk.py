@@ -105,14 +105,18 @@ def extend(refit_every: int) -> None:
             results.append(step())
             seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
             whole = whole or seconds
-            print(f"{name}: {seconds:.1f} s ({seconds / whole:.1%}), {cpu:.1f} s of CPU", flush=True)
+            print(
+                f"{name}: {seconds:.1f} s ({seconds / whole:.1%}), {cpu:.1f} s of CPU", flush=True
+            )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", nargs="?", choices=["coverage", "book", "extend"], help="default: all")
+    parser.add_argument(
+        "part", nargs="?", choices=["coverage", "book", "extend"], help="default: all"
+    )
     parser.add_argument("--model", default="panel", help="for coverage and book")
     parser.add_argument("--panel", action="append", choices=["dow29", "sp500", "sp500-all"])
     parser.add_argument("--repeats", type=int, default=2, help="of book, after the first run")
