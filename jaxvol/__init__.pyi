@@ -44,6 +44,7 @@ from .models.nar.autoregression import AR as AR
 from .models.nar.clock import NARGARCH as NARGARCH
 from .models.nar.two_stage import ARMAGARCH as ARMAGARCH
 from .models.nar.vector import VARGARCH as VARGARCH
+from .models.pooled.model import Pooled as Pooled
 from .models.univariate.aparch import APARCH as APARCH
 from .models.univariate.egarch import EGARCH as EGARCH
 from .models.univariate.garch import EWMA as EWMA

@@ -99,7 +99,7 @@ class Model(Dynamics):
         """Whether an optimizer, tolerance or step limit has any effect, given these inputs.
 
         Args:
-            given: The names of the inputs that were supplied.
+            given: The names of the inputs that were supplied, and "optimizer" and "penalty" if so.
         """
         return self.iterative or loss is not None
 

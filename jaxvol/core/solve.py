@@ -107,6 +107,7 @@ def check_steering(models: Sequence[Model], options: Options, given: Collection[
             )
     steering = ("optimizer", "tolerance", "max_steps", "penalty")
     asked = [name for name in steering if getattr(options, name) is not None]
+    given = {*given, *set(asked) & {"optimizer", "penalty"}}
     if asked and not any(model.uses_optimizer(options.loss, given) for model in models):
         raise InputError(
             f"{type(models[0]).__name__} has no parameter for an optimiser to find, so it takes no "

@@ -12,6 +12,9 @@ from jaxvol.solvers.problem import Problem
 
 Result = TypeVar("Result")
 
+# Each column of a Hessian needs memory for a whole pass over the data.
+_COLUMNS_AT_ONCE = 32
+
 
 def without_derivatives(compute: Callable[[], Result]) -> Result:
     """Run `compute` with everything that it closes over held constant."""
@@ -46,9 +49,10 @@ def attach_derivatives(problem: Problem, minimum: Array, sides: Array) -> Array:
         return jnp.concatenate([minimum, multipliers])
 
     def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
-        matrix = jax.jacfwd(linear)(jnp.zeros_like(target))
+        identity = jnp.eye(len(target), dtype=target.dtype)
+        matrix = lax.map(linear, identity, batch_size=min(len(target), _COLUMNS_AT_ONCE)).T
         # A variable that the loss ignores, such as beta when alpha is 0, must not give NaN.
-        ridge = jnp.finfo(target.dtype).eps * jnp.eye(len(target), dtype=target.dtype)
+        ridge = jnp.finfo(target.dtype).eps * identity
         return jnp.linalg.solve(matrix + ridge, target)
 
     root = without_derivatives(with_multipliers)

@@ -172,18 +172,24 @@ class VarianceModel(SideBySide, VarianceRecursion):
         *,
         loss: Loss = None,
     ) -> Float[Array, ""]:
-        y, inputs, _ = self.window(y, inputs)
+        total, size = self.summed_loss(params, *self.window(y, inputs)[:2], loss)
+        return total / size
+
+    def summed_loss(
+        self, params: Params, y: Float[Array, " rows"], inputs: Inputs, loss: Loss
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The weighted sum of a window's losses, and the sum of the weights."""
         if "realized" in inputs and "realized" not in (*self.requires, *self.accepts(loss)):
             raise InputError("realized is the proxy of a loss such as 'qlike'; name one")
         params, loss = self._checked(params, inputs, y), for_fitting(loss)
         window = VarianceWindow(self, y, inputs, loss)
         size = jnp.sum(window.rows["weight"])
         if is_likelihood(loss):
-            return jnp.sum(window.terms(window.layout.flatten(params))) / size
+            return jnp.sum(window.terms(window.layout.flatten(params))), size
         shocks, variances = window.paths(params)
         function = loss if callable(loss) else LOSSES[str(loss)]
         terms = jax.vmap(function)(proxy_of(shocks, window.rows), variances)
-        return jnp.sum(weigh(terms, window.rows)) / size
+        return jnp.sum(weigh(terms, window.rows)), size
 
     def to_vector(self, params: Params, *, scale: ArrayLike = 1.0) -> Float[Array, " free"]:
         return vector.to_vector(self, self._checked(params, params, *params.values()), scale)

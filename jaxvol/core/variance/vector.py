@@ -105,7 +105,6 @@ def to_vector(model: VarianceRecursion, params: Params, scale: Any) -> Array:
 def from_vector(model: VarianceRecursion, x: Any, layout: Layout, scale: Any) -> Params:
     x = as_vector(model, x, int(np.isnan(model.fixed_vector(layout)).sum()))
     own = at_scale(model, layout, scale, x.dtype)
-    held = own.flip(jnp.where(own.free, 1, own.held))
     return layout.unflatten(
-        own.natural(Unbounded(layout, own.constraints, own.free).point(x, held))
+        own.natural(Unbounded(layout, own.constraints, own.free).point(x, own.pinned()))
     )

@@ -95,6 +95,10 @@ class Coordinates:
         margin = max(1e-10, 16 * float(jnp.finfo(self.dtype).eps))
         return jnp.concatenate([x[:0], *map(jnp.atleast_1d, slack)]) - margin
 
+    def pinned(self) -> Array:
+        """Coordinates for the parameters that are held; anything for the others."""
+        return self.flip(jnp.where(self.free, 1, self.held))
+
     def bounds(self) -> tuple[Array, Array]:
         freedom = self.freedom()
 
@@ -106,8 +110,7 @@ class Coordinates:
             return loose if freedom is None else stale.narrowed(loose, tight, freedom)
 
         ends = [end("lower"), end("upper")]
-        pinned = self.flip(jnp.where(self.free, 1, self.held))
-        lower, upper = jnp.minimum(*ends), jnp.maximum(*ends)
+        lower, upper, pinned = jnp.minimum(*ends), jnp.maximum(*ends), self.pinned()
         return jnp.where(self.free, lower, pinned), jnp.where(self.free, upper, pinned)
 
 
