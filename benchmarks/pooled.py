@@ -1,12 +1,13 @@
-"""Pooled fits: their cost, a shared network's, and the coverage of their standard errors.
+"""Pooled fits: their cost, a shared network's, and the coverage of their standard errors."""
 
-python -m benchmarks.pooled [cost] [network] [coverage]
-"""
+import argparse
+import warnings
 
 import jax
 import numpy as np
 
 import jaxvol as jv
+from benchmarks.harness import measure, peak_gigabytes, table
 from benchmarks.neural import neural
 
 TRUTH = {"alpha": 0.07, "beta": 0.9}
@@ -38,3 +39,44 @@ def coverage(panels, assets, days):
         found = jax.jit(lambda ys: jax.lax.map(one, ys))(correlated_panels(panels, assets, days))
     estimates, errors = np.swapaxes(np.array(found), 1, 2)
     return estimates, np.mean(np.abs(estimates - list(TRUTH.values())) < 1.96 * errors, axis=0)
+
+
+def cost(device):
+    returns = jv.log_returns(table("sp500_adjclose").dropna(axis=1))[-1000:]
+    warnings.filterwarnings("ignore", category=jv.JaxvolWarning)  # The panel repeats two stocks.
+    alone, pooled = (
+        measure(lambda model=model: jv.fit(model, returns, device=device), 5)
+        for model in (jv.GJR(), jv.Pooled(jv.GJR(), ["alpha", "gamma", "beta"]))
+    )
+    print(
+        f"GJR on {returns.shape[1]} stocks and 1,000 days: {alone.seconds:.2f} s unpooled, "
+        f"{pooled.seconds:.2f} s pooled ({pooled.result.status.item()}; compiling "
+        f"{pooled.compile_seconds:.0f} s); {peak_gigabytes():.2f} GB"
+    )
+
+
+def network(device):
+    returns, model = (
+        jv.log_returns(table("dow29_adjclose"))[:1500],
+        jv.Pooled(neural(), ["net", "beta"]),
+    )
+    timing = measure(lambda: jv.fit(model, returns, device=device), 1)
+    print(
+        f"65 shared weights on the Dow stocks: {timing.seconds:.1f} s, and {timing.compile_seconds:.1f} s "
+        f"more the first time; {timing.result.status.item()}"
+    )
+
+
+def errors(device):
+    estimates, covered = coverage(panels=1000, assets=20, days=1500)
+    print(f"Truth {TRUTH}; mean estimates {estimates.mean(0).round(4)}; covered {covered}")
+
+
+if __name__ == "__main__":
+    parts = {"cost": cost, "network": network, "coverage": errors}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--device")
+    arguments = parser.parse_args()
+    for part in arguments.only:
+        parts[part](arguments.device)

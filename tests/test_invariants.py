@@ -1,10 +1,13 @@
 """The conventions that every model keeps. A family joins by adding a module to tests/cases."""
 
 import functools
+import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -21,6 +24,7 @@ from tests.cases import all_cases
 
 CASES = {case.name: case for case in all_cases()}
 REFIT_EVERY = 2
+MANUAL = (Path(__file__).parents[1] / "docs" / "research.md").read_text()
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, **hints._OLDER_EMITTERS}
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
@@ -201,13 +205,16 @@ def lane_arrays(model, params, y, inputs):
     return y, inputs
 
 
+def first_window(case):
+    arrays = first_fit(case.name).apply(lane_arrays)
+    return arrays if case.model.joint else jax.tree.map(lambda x: x[0], arrays)
+
+
 @pytest.mark.slow
 def test_jit_vmap_and_grad(case, x64):
     """One compiled program solves and filters three nearby data sets, with derivatives."""
     model, result = case.model, first_fit(case.name)
-    y, inputs = result.apply(lane_arrays)
-    if not model.joint:
-        y, inputs = jax.tree.map(lambda x: x[0], (y, inputs))
+    y, inputs = first_window(case)
     direction = np.random.default_rng(0).normal(size=y.shape)
 
     def last_fitted(step):
@@ -223,6 +230,42 @@ def test_jit_vmap_and_grad(case, x64):
     last = pd.DataFrame(result.fitted(case.target)).iloc[-1]
     assert_close(values[0], last.sum() if model.joint else last.iloc[0], case.rtol)
     assert_allclose(slopes[0], (values[1] - values[2]) / (2 * step), rtol=100 * case.rtol)
+
+
+REFUSED = re.findall(r"^\| (`.*`) \| (`.*`) \|", MANUAL.partition("## What is refused")[2], re.M)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", ["qlike", "mse", "optimizer"])
+def test_other_losses_and_optimisers(case, cell, x64):
+    """Each does what it says, or else is refused with a reason and listed in the manual."""
+    model, name = case.model, type(case.model).__name__
+    if case is not next(x for x in CASES.values() if type(x.model) is type(model)):
+        pytest.skip("another case has this class")
+    y, inputs = first_window(case)
+    usual, loss = first_fit(case.name).core_params(), None if cell == "optimizer" else cell
+    usual = usual if model.joint else jax.tree.map(lambda x: x[0], usual)
+    options = {
+        "loss": loss,
+        "optimizer": None if loss else optax.lbfgs(),
+        "horizons": case.horizons,
+    }
+    if any(f"`{name}`" in models and cell in cells for models, cells in REFUSED):
+        with pytest.raises(jv.InputError, match=r"(so|because|as) \w+ "):
+            jv.solve(model, y, inputs, **options)
+        return
+
+    def solved(y, inputs):
+        solution = jv.solve(model, y, inputs, **options)
+        both = jax.tree.map(lambda *x: jnp.stack(x), solution.params, usual)
+        return solution.status, jax.vmap(lambda x: model.loss(x, y, inputs, loss=loss))(both)
+
+    status, (found, before) = jax.jit(solved, compiler_options=QUICK_TO_COMPILE)(y, inputs)
+    assert status <= jv.Status.BOUNDARY
+    if loss is None:
+        assert_allclose(found, before, atol=1e-4)
+    else:
+        assert found <= before + 1e-9 * abs(before)
 
 
 @pytest.mark.slow

@@ -9,6 +9,9 @@ from jaxtyping import Bool, Float
 
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 
+# Loading LAPACK takes a new process longer than all else in a fit and its summary.
+_MOST_WITHOUT_LAPACK = 32
+
 
 def inverse_over_free(matrix: Array, free: Array) -> Array:
     """Invert over the free variables. A singular or indefinite matrix gives NaN."""
@@ -16,8 +19,22 @@ def inverse_over_free(matrix: Array, free: Array) -> Array:
     scale = jnp.where(free, jax.lax.rsqrt(jnp.diag(matrix)), 1)
     scale = scale[:, None] * scale[None]
     identity = jnp.eye(len(free), dtype=matrix.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(both, matrix * scale, identity))
-    return jnp.where(both, jax.scipy.linalg.cho_solve((factor, True), identity) * scale, 0)
+    return jnp.where(both, _inverse(jnp.where(both, matrix * scale, identity)) * scale, 0)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of a positive definite matrix, or else NaN."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    if len(matrix) > _MOST_WITHOUT_LAPACK:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), identity)
+
+    def eliminate(table: Array, unit: Array) -> tuple[Array, None]:
+        row, column = unit @ table, table[:, : len(unit)] @ unit
+        pivot = jnp.where(column @ unit > 0, column @ unit, jnp.nan)
+        return table - (column - unit)[:, None] * (row / pivot)[None], None
+
+    table = jnp.concatenate([(matrix + matrix.T) / 2, identity], axis=1)
+    return jax.lax.scan(eliminate, table, identity)[0][:, len(matrix) :]
 
 
 def sandwich(influence: Float[Array, "time n"], horizon: int = 1) -> Float[Array, "n n"]:

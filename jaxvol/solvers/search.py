@@ -121,6 +121,8 @@ class Search(NamedTuple):
     max_steps: ArrayLike
     ceiling: ArrayLike | None = None
     """A loss that is known to be within reach. Ending above it also calls for fresh starts."""
+    ridged: bool = False
+    """Whether distinct minima may lie along a nearly flat ridge, and so be close in the loss."""
 
     @property
     def _optimizer(self) -> Any:
@@ -220,7 +222,8 @@ class Search(NamedTuple):
         )
         x = jnp.clip(descent.x + updates, problem.lower, problem.upper)
         is_nudge = descent.start >= BASINS + len(self.starts)
-        radius = jnp.where(is_nudge, 0.0, _INSIDE_BASIN).astype(x.dtype)
+        basin = _SAME_MINIMUM if self.ridged else _INSIDE_BASIN
+        radius = jnp.where(is_nudge, 0.0, basin).astype(x.dtype)
         # A descent that trails the leader needs only enough accuracy to be sure that it does.
         behind = jnp.clip(state.value - found.value[0], 0, 1)
         ends = (

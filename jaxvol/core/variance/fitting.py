@@ -81,7 +81,8 @@ class Fits:
         ceiling = None
         if case.floor is not None:
             ceiling = -case.floor / _unit(summary) - summary.size * jnp.log(own.scale)
-        return self.options.search(problem, summary.starts)._replace(ceiling=ceiling)
+        search = self.options.search(problem, summary.starts)
+        return search._replace(ceiling=ceiling, ridged=self.model.ridged)
 
     def _nudges(self, size: Array) -> Array | None:
         """A kink at a zero shock puts a small local optimum wherever the mean passes a return."""

@@ -41,7 +41,8 @@ class VarianceModel(SideBySide, VarianceRecursion):
         mean: The conditional mean m_t of the return, whose shock is e_t = r_t - m_t: "constant",
             "zero" or an `ARMA`.
         dist: The distribution of z_t = e_t / sqrt(h_t), scaled to unit variance: "normal", "t"
-            (Student's), "skewt" (Fernandez and Steel's) or "ged" (generalised error).
+            (Student's), "skewt" (Fernandez and Steel's skewed t), "hansen" (Hansen's) or "ged"
+            (generalised error).
         start: The pre-sample variance. "backcast" weights the first 75 squared least-squares
             residuals by 0.94^i; "sample" is the mean squared residual at each trial parameter.
         fixed: Values, in the returns' units, of parameters that are not to be estimated, by label:

@@ -57,6 +57,8 @@ class VarianceRecursion(Model):
     """Whether the next state is affine in the present one, which allows a parallel filter."""
     kinked: ClassVar[bool] = False
     """Whether `step` has a kink at a zero shock, as |e| does. The search is then more thorough."""
+    ridged: ClassVar[bool] = False
+    """Whether optima may lie along a nearly flat ridge. Every start is then followed further."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         # A field without a default, such as a network, could not otherwise follow those above.

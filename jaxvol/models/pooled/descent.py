@@ -79,11 +79,11 @@ def fit_by_descent(members: Members, warm: Array) -> tuple[Found, Array]:
         )
 
     def has_settled(state: _Training) -> Array:
-        return members.size * jnp.ptp(state.recent) <= options.tolerance
+        return members.size * jnp.ptp(state.recent) <= jnp.asarray(options.tolerance)
 
     def goes_on(state: _Training) -> Array:
         alive = jnp.any(members.counted) & ((state.steps == 0) | jnp.isfinite(state.recent[-1]))
-        return alive & ~has_settled(state) & (state.steps < options.max_steps)
+        return alive & ~has_settled(state) & (state.steps < jnp.asarray(options.max_steps))
 
     unknown = jnp.full(PATIENCE, jnp.inf, dtype)
     last = lax.while_loop(

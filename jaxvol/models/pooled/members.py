@@ -35,7 +35,7 @@ def without_gaps(y: Array, series: Inputs) -> tuple[Array, Inputs, Array]:
         lambda x: blank(jax.vmap(lambda x, places: x[places], (1, 0))(x, places), real),
         (y, dict(series)),
     )
-    return *taken, places
+    return taken[0], taken[1], places
 
 
 class Member(Coordinates):
@@ -85,7 +85,7 @@ class Members:
         series, self.constants = model.split(inputs)
         self.shared, fixed = sharing.mask(self.layout), model.fixed_vector(self.layout)
         self.free = np.isnan(fixed) & (True if held is None else ~model.outside_loss(inputs))
-        self.held = fixed.astype(y.dtype)
+        self.held: Any = fixed.astype(y.dtype)
         self.held = (
             jnp.broadcast_to(self.held, (y.shape[1], len(fixed)))
             if held is None

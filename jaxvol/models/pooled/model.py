@@ -105,7 +105,7 @@ class Pooled(Model):
     def with_defaults(self, options: Options) -> Options:
         if not estimation.descends(self._sharing, options):
             return options
-        limits = (_NETWORK_TOLERANCE, _NETWORK_STEPS) if self._sharing.fields else (1e-8, 3000)
+        limits = (_NETWORK_TOLERANCE, _NETWORK_STEPS) if self._sharing.fields else (1e-4, 3000)
         return dataclasses.replace(
             options,
             optimizer=options.optimizer or optax.lbfgs(memory_size=30),

@@ -116,7 +116,7 @@ def fit_by_newton(members: Members, warm: Float[Array, "assets n"], slots: int) 
         summary = summaries._replace(starts=starts, unfit=(~counted).astype(np.int32))
         cases = Case(summary, places, fits.windows.start, None)
         best = minimize_chains(fits, cases, fits.windows.chains, slots)[0]
-        at = jax.vmap(lambda *one: fits.evaluate(*one, True))(cases, counted, best.point)
+        at = jax.vmap(fits.evaluate, (0, 0, 0, None))(cases, counted, best.point, True)
         found, slopes = members.by_member(_eliminated, best.point, best.sides, at)
         # An asset that fails at once is left out. A later failure only shows a step too long.
         counted &= ~(last.is_new & (best.status == int(Status.FAILED)))

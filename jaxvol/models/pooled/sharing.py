@@ -22,6 +22,14 @@ def _arrays(field: Any) -> list[Any]:
     return [x for x in jax.tree.leaves(field) if eqx.is_inexact_array(x)]
 
 
+def _refilled(field: Any, weights: Array) -> Any:
+    arrays, rest = eqx.partition(field, eqx.is_inexact_array)
+    old, tree = jax.tree.flatten(arrays)
+    parts = jnp.split(jnp.asarray(weights), np.cumsum([x.size for x in old])[:-1])
+    new = [part.reshape(x.shape) for part, x in zip(parts, old, strict=True)]
+    return eqx.combine(jax.tree.unflatten(tree, new), rest)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sharing:
     """A shared field that holds arrays appears among the parameters as one vector of *weights*."""
@@ -70,16 +78,10 @@ class Sharing:
 
     def trained(self, weights: Any) -> VarianceModel:
         """The model, with its shared arrays taken from the `weights` of each field."""
-        model = self.model
-        for name in self.fields:
-            old = _arrays(getattr(model, name))
-            parts = jnp.split(jnp.asarray(weights[name]), np.cumsum([x.size for x in old])[:-1])
-            new = (part.reshape(x.shape) for part, x in zip(parts, old, strict=True))
-            field = jax.tree.map(
-                lambda x, new=new: next(new) if eqx.is_inexact_array(x) else x, getattr(model, name)
-            )
-            model = eqx.tree_at(lambda m, name=name: getattr(m, name), model, field)
-        return model
+        new = [_refilled(getattr(self.model, name), weights[name]) for name in self.fields]
+        if not new:
+            return self.model
+        return eqx.tree_at(lambda m: [getattr(m, name) for name in self.fields], self.model, new)
 
     def joined(self, by_asset: Params, weights: Array) -> Params:
         """From parameters that all have an asset axis, on which the shared ones are constant."""

@@ -147,3 +147,37 @@ def test_an_unconverged_fit_has_no_derivative(x64):
     (early, no_slope), (_, slope) = both(Y, 1), both(Y, 200)
     assert np.isfinite(early) and np.isnan(no_slope).any()
     assert np.isfinite(slope).all()
+
+
+class Driven(jv.VarianceModel):
+    """Today's regressor drives tomorrow's variance."""
+
+    lagged_inputs = ("x_variance",)
+
+    def parameters(self):
+        return [jv.Parameter("omega", 0.5, lower=1e-8, units=2)]
+
+    def regressor_parameters(self, count):
+        return [jv.Parameter("x_variance", 0.1, lower=0, size=count, units=2)]
+
+    def step(self, params, h, shock, row):
+        return params.omega + jnp.sum(params.x_variance * row["x_variance"]), h
+
+
+@pytest.mark.slow
+def test_a_lagged_regressor_is_read_after_its_day():
+    random = np.random.default_rng(0)
+    x = random.exponential(size=4001)
+    y = np.sqrt(0.5 + 2 * np.roll(x, 1)) * random.normal(size=4001)
+    fit = jv.fit(Driven(mean="zero"), y, x_variance=x)
+    omega, slope = fit.params.iloc[0]
+    assert_allclose([omega, slope], [0.5, 2], rtol=0.15)
+    assert_allclose(fit.variance.iloc[1:, 0], omega + slope * x[:-1])
+    assert_allclose(fit.forecast(2).variance[0], omega + slope * np.array([x[-1], x.mean()]))
+
+    class Peeking(Driven):
+        def step(self, params, h, shock, row):
+            return h, super().step(params, h, shock, row)[0]
+
+    path = Peeking(mean="zero").filter(fit.core_params(0), y, {"x_variance": x[:, None]})
+    assert np.isnan(path.variance).all()
