@@ -44,6 +44,8 @@ from .models.nar.autoregression import AR as AR
 from .models.nar.clock import NARGARCH as NARGARCH
 from .models.nar.two_stage import ARMAGARCH as ARMAGARCH
 from .models.nar.vector import VARGARCH as VARGARCH
+from .models.panel.covariance import PanelCovariance as PanelCovariance
+from .models.panel.volatility import PanelVol as PanelVol
 from .models.pooled.model import Pooled as Pooled
 from .models.univariate.aparch import APARCH as APARCH
 from .models.univariate.egarch import EGARCH as EGARCH
