@@ -1,0 +1,6 @@
+"""Models that fit one set of weights to all the assets of a panel."""
+
+COMMAND_NAMES: dict[str, tuple[str, dict[str, object]]] = {
+    "panel": ("PanelVol", {}),
+    "panel-covariance": ("PanelCovariance", {}),
+}

@@ -1,0 +1,225 @@
+"""One window and one horizon of the panel model, as a problem for the solver."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol.core.criteria import FEWEST_OBSERVATIONS, LOSSES
+from jaxvol.core.distributions import LOG_2PI
+from jaxvol.core.own_loss import one_number
+from jaxvol.core.params import Params
+from jaxvol.core.sandwich import sandwich, standard_errors
+from jaxvol.core.windows import Inputs
+from jaxvol.models.panel.features import Features, Weights, prior_weights
+from jaxvol.models.panel.memory import Memory, Observation
+from jaxvol.solvers.minimize import Loss, Options, default_max_steps, default_tolerance, minimize
+from jaxvol.solvers.newton import projected_newton
+from jaxvol.solvers.problem import Evaluation, Problem
+from jaxvol.solvers.status import Status, first_status
+
+# The ridge, in units of summed QLIKE: a part that steadies a narrow panel, and a part for each
+# asset, as assets that move together are worth far fewer than their number.
+_RIDGE, _RIDGE_OWN, _RIDGE_MARKET = 400.0, 2.0, 4.0
+# A realized variance has about this share of the noise of a squared return.
+_REALIZED_NOISE = 0.1
+# It keeps the weights identified without shrinkage: one asset is its own market.
+_LEAST_RIDGE = 1e-3
+# The finest tolerance for each observation: about the rounding of the loss.
+_RESOLUTION = 1e-12
+# The curvature is worked out once, at the start, and BFGS corrects it from there.
+_QUASI_NEWTON = projected_newton(most_scoring_steps=0)
+
+
+class Regression:
+    """Row t pairs what was known before row t with the outcome of row t + horizon - 1.
+
+    Its `terms` are on the scale of a negative log-likelihood: half of QLIKE.
+    """
+
+    def __init__(
+        self,
+        y: Array,
+        inputs: Inputs,
+        horizon: Array | int,
+        of_realized: bool,
+        loss: Loss = None,
+    ) -> None:
+        self.horizon, self.of_realized, self.loss = horizon, of_realized, loss
+        self.with_realized = "realized" in inputs
+        order = jnp.argsort(~jnp.any(inputs["mask"], axis=1), stable=True)
+        rows = (y, inputs["mask"], inputs.get("realized"), inputs.get("sample_weight"))
+        y, mask, realized, weight = jax.tree.map(lambda x: x[order], rows)
+
+        def step(memory: Memory, row: tuple) -> tuple[Memory, tuple[Features, Observation]]:
+            quarter = memory.quarter
+            is_next = isinstance(horizon, int) and horizon == 1
+            echo = quarter.tomorrow if is_next else quarter.echo(horizon)
+            moved, observation = memory.after(*row)
+            return moved, (Features.of(memory, echo, of_realized), observation)
+
+        first = Memory.empty(y[0], self.with_realized)
+        self.memory, (self.features, self.seen) = lax.scan(step, first, (y, mask, realized))
+
+        def ahead(x: Array) -> Array:
+            return x if isinstance(horizon, int) and horizon == 1 else jnp.roll(x, 1 - horizon, 0)
+
+        seen, inside = self.seen, np.arange(len(y), dtype=np.int32) <= len(y) - horizon
+        proxy, known = (seen.realized, seen.measured) if of_realized else (seen.returns**2, seen.traded)
+        self.counted = ahead(known) & self.features.ready & inside[:, None]
+        self.ratio = jnp.where(self.counted, ahead(proxy) / self.features.level, 1)
+        self.cells = jnp.maximum(jnp.sum(self.counted, dtype=y.dtype), 1)
+        self.days = jnp.sum(jnp.any(self.counted, axis=1), dtype=y.dtype)
+        self.weight = None if weight is None else jnp.where(self.counted, ahead(weight), 0)
+        self.unit = 1.0 if self.weight is None else jnp.sum(self.weight) / self.cells
+        """The mean weight, by which the loss is divided so that tolerances keep their meaning."""
+
+    # The loss.
+
+    @functools.cached_property
+    def _function(self) -> Callable[[Array, Array], Array] | None:
+        """Any loss but QLIKE, on a window's (proxy, variance)."""
+        if callable(self.loss):
+            return jax.vmap(jax.vmap(functools.partial(one_number, self.loss)))
+        return LOSSES["mse"] if self.loss == "mse" else None
+
+    def _weighted(self, values: Array) -> Array:
+        values = jnp.where(self.counted, values, 0)
+        return values if self.weight is None else values * self.weight
+
+    def _rise(self, variance: Array) -> Array:
+        """What halving and doubling a right forecast add to the loss. For QLIKE it is 1/2."""
+        if self._function is None:
+            return jnp.full_like(variance, 0.5)
+        half, right, double = (self._function(variance, k * variance) for k in (0.5, 1.0, 2.0))
+        return jnp.abs(half + double - 2 * right)
+
+    def factor(self) -> Array | float:
+        """It gives any loss the curvature of a likelihood, so the ridge means the same in each."""
+        if self._function is None:
+            return 0.5 / self.unit
+        rise = jnp.sum(self._weighted(self._rise(self.features.level)))
+        return self.cells / (4 * jnp.where(rise > 0, rise, 1))
+
+    def terms(self, log_ratio: Array) -> Array:
+        """Each cell's loss. QLIKE lacks ln(level), which no weight changes."""
+        if self._function is None:
+            return self._weighted(log_ratio + self.ratio * jnp.exp(-log_ratio))
+        level = self.features.level
+        return self._weighted(self._function(level * self.ratio, level * jnp.exp(log_ratio)))
+
+    def mean_loss(self, weights: Weights) -> Array:
+        total = jnp.sum(self.terms(self.features.log_ratio(weights)))
+        if self._function is None:
+            total += jnp.sum(self._weighted(jnp.log(self.features.level)))
+        return total / (self.cells * self.unit)
+
+    def loglik(self, weights: Weights) -> Array:
+        """That of normal returns."""
+        log_ratio = self.features.log_ratio(weights)
+        qlike = log_ratio + jnp.log(self.features.level) + self.ratio * jnp.exp(-log_ratio)
+        return -jnp.sum(self._weighted(qlike + LOG_2PI)) / 2
+
+    @property
+    def prior(self) -> Weights:
+        return prior_weights(self.with_realized, self.horizon).astype(self.ratio.dtype)
+
+    def _extra(self, shrinkage: Array | float, options: Options, factor: Array | float) -> Callable:
+        """The ridge and the user's penalty, as a function of the weights."""
+        own, prior = self.features.own.shape[1], self.prior
+        places = np.arange(len(prior))
+        each = np.where(places < own, _RIDGE_OWN, _RIDGE_MARKET).astype(prior.dtype)
+        ridge = _RIDGE + each * self.cells / jnp.maximum(self.days, 1)
+        ridge *= shrinkage * jnp.sqrt(jnp.asarray(self.horizon, prior.dtype))
+        ridge *= _REALIZED_NOISE if self.of_realized else 1.0
+        ridge = jnp.where(places < len(prior) - 1, ridge, 0) + _LEAST_RIDGE
+        # By default the loss is the likelihood, which is half of QLIKE.
+        scale = 2 * factor if self.loss in (None, "likelihood") else factor
+
+        def extra(weights: Weights) -> Array:
+            total = jnp.sum(ridge * (weights - prior) ** 2) / 4
+            if options.penalty is None:
+                return total
+            return total + scale * options.penalty(Params(weights=weights))
+
+        return extra
+
+    # Estimation.
+
+    def _gram(self, bend: Array) -> Array:
+        """The sum over cells of bend x x'. The market's features are summed over assets first."""
+        own, market = self.features.own, self.features.market
+        scaled = own * bend[:, None]
+        among_own = jnp.sum(jnp.einsum("tkn,tln->tkl", scaled, own), axis=0)
+        mixed = jnp.sum(scaled, axis=2).T @ market
+        among_market = (market * jnp.sum(bend, axis=1)[:, None]).T @ market
+        return jnp.block([[among_own, mixed], [mixed.T, among_market]])
+
+    def _bend(self, log_ratio: Array) -> Array:
+        """Each cell's second derivative."""
+        slope = jax.grad(lambda x: jnp.sum(self.terms(x)))
+        return jax.jvp(slope, (log_ratio,), (jnp.ones_like(log_ratio),))[1]
+
+    def solve(
+        self, shrinkage: Array | float, options: Options, warm: Weights
+    ) -> tuple[Weights, Array, Array]:
+        """The weights, the status and the steps. `warm` is NaN for a cold start.
+
+        Averages at neighbouring half-lives are nearly collinear, so the search runs in coordinates
+        in which the curvature at the start is the identity. Optax's optimisers need that too.
+        """
+        factor = self.factor()
+        extra = self._extra(shrinkage, options, factor)
+        start = lax.stop_gradient(jnp.where(jnp.isnan(warm), self.prior, warm))
+        log_ratio = self.features.log_ratio(start)
+        expected = 2 * self._weighted(self._rise(self.features.level * jnp.exp(log_ratio)))
+        bend = jnp.maximum(self._bend(log_ratio), expected / 20)
+        bend = bend if self._function is None else expected
+        curvature = factor * self._gram(bend) + jax.hessian(extra)(start)
+        values, vectors = jnp.linalg.eigh(lax.stop_gradient(curvature / self.cells))
+        values = jnp.maximum(jnp.abs(values), jnp.finfo(values.dtype).eps)
+        basis = vectors * lax.rsqrt(values)[None]
+
+        def loss(x: Array) -> Array:
+            weights = start + basis @ x
+            return factor * jnp.sum(self.terms(self.features.log_ratio(weights))) + extra(weights)
+
+        def evaluate(x: Array, _: object) -> Evaluation:
+            identity = jnp.eye(len(x), dtype=x.dtype)
+            return Evaluation(*jax.value_and_grad(loss)(x), self.cells * identity)
+
+        far = jnp.full_like(start, jnp.inf)
+        problem = Problem(loss, evaluate, -far, far, self.cells, free_curvature=True)
+        short = self.days < FEWEST_OBSERVATIONS
+        best = minimize(problem, jnp.zeros_like(start)[None], self._steered(options), skip=short)
+        status = first_status((short, Status.TOO_SHORT), otherwise=best.status)
+        return start + basis @ best.point, status, best.steps
+
+    def _steered(self, options: Options) -> Options:
+        tolerance = options.tolerance
+        if tolerance is None:
+            tolerance = default_tolerance(options.optimizer, self.ratio.dtype)
+        rounding = max(_RESOLUTION, float(jnp.finfo(self.ratio.dtype).eps) / 16)
+        return dataclasses.replace(
+            options,
+            optimizer=options.optimizer or _QUASI_NEWTON,
+            tolerance=jnp.maximum(tolerance, rounding * self.cells),
+            max_steps=default_max_steps(options.optimizer)
+            if options.max_steps is None
+            else options.max_steps,
+        )
+
+    def std_errors(self, weights: Weights, shrinkage: Array | float, options: Options) -> Weights:
+        """Assets move together, so the scores are summed within each date first."""
+        factor = self.factor()
+        extra = self._extra(shrinkage, options, factor)
+        log_ratio, (own, market, *_) = self.features.log_ratio(weights), self.features
+        hessian = factor * self._gram(self._bend(log_ratio)) + jax.hessian(extra)(weights)
+        slope = factor * jax.grad(lambda x: jnp.sum(self.terms(x)))(log_ratio)
+        by_date = [jnp.sum(own * slope[:, None], axis=2), market * jnp.sum(slope, axis=1)[:, None]]
+        influence = jnp.linalg.solve(hessian, jnp.concatenate(by_date, axis=1).T).T
+        return standard_errors(sandwich(influence, int(self.horizon)))
