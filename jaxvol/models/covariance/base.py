@@ -13,7 +13,7 @@ from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.covariance.criteria import daily_loss
+from jaxvol.models.covariance.criteria import daily_loss, rescaled
 from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     WIDE,
@@ -23,7 +23,13 @@ from jaxvol.models.covariance.matrices import (
 from jaxvol.solvers.minimize import Loss
 
 Expected = dict[str, Array]
-"""What is forecast for one day: 'variance', and perhaps 'covariance', 'mean' and more."""
+"""What is forecast for one day: 'variance', and perhaps 'covariance', 'mean' and more.
+
+'known' is 0 for an asset whose entries are stand-ins, as on the first days of an AR mean.
+"""
+
+
+GAP_FREE = "gap_free"
 
 
 class Setting(NamedTuple):
@@ -36,6 +42,8 @@ class Setting(NamedTuple):
     """The same quantity on the first day."""
     weights: Any = None
     """(stages, assets, assets)."""
+    gap_free: Any = None
+    """Not None if the host has seen that no asset misses a day on which another trades."""
 
 
 class JointRecursion(Model):
@@ -96,7 +104,9 @@ class JointRecursion(Model):
             inputs["target_covariance"] if "target_covariance" in inputs else self.moments(y, seen)
         )
         first = inputs.get("first_covariance", level)
-        return Setting(usable, level.astype(y.dtype), first.astype(y.dtype))
+        return Setting(
+            usable, level.astype(y.dtype), first.astype(y.dtype), None, inputs.get(GAP_FREE)
+        )
 
     def moments(self, y: Array, seen: Array) -> Array:
         """The window's mean of x x'. A model that reads only its diagonal may skip the rest."""
@@ -131,20 +141,26 @@ class JointRecursion(Model):
         return setting, self.initial(params, setting, y, inputs)
 
     def daily_losses(self, params: Params, y: Array, inputs: Inputs, loss: Loss) -> Array:
-        """Each row's loss, and 0 for a row that does not count."""
+        """Each row's loss, and 0 for a row that does not count.
+
+        A model of standardised returns is scored on those times `inputs["scale"]`, if given.
+        """
         setting, memory = self.begin(params, y, inputs)
         params, seen = self.completed(params, y.dtype), inputs["mask"] & setting.usable[None]
 
-        def day(memory: PyTree, row: tuple[Vector, Flags]) -> tuple[PyTree, Array]:
-            y, seen = row
+        def day(memory: PyTree, row: tuple) -> tuple[PyTree, Array]:
+            y, seen, weight, scale = row
             expected = self.predict(params, setting, memory)
             moved = self.absorb(params, setting, memory, y, seen)
             moved = jax.tree.map(lambda new, old: jnp.where(jnp.any(seen), new, old), moved, memory)
-            return moved, daily_loss(loss, self.spread(expected), y - expected.get("mean", 0), seen)
+            x = (y - expected.get("mean", 0)) * (1 if scale is None else scale)
+            spread = rescaled(self.spread(expected), scale)
+            return moved, daily_loss(loss, spread, x, seen & (expected.get("known", 1) > 0), weight)
 
         # Reverse-mode differentiation then stores one memory a day, not every intermediate matrix.
         step = jax.checkpoint(day) if y.shape[1] >= WIDE else day
-        return jnp.where(self._counted(seen), lax.scan(step, memory, (y, seen))[1], 0)
+        rows = (y, seen, inputs.get("sample_weight"), inputs.get("scale"))
+        return jnp.where(self._counted(seen), lax.scan(step, memory, rows)[1], 0)
 
     def _counted(self, seen: Array) -> Array:
         observed = jnp.any(seen, axis=1)

@@ -88,3 +88,9 @@ class CorrelationModel(JointModel):
 
     def drift(self, params: Params, setting: Setting, memory: Correlations) -> Correlations:
         return memory.drifted(params)
+
+
+class WideCorrelationModel(CorrelationModel):
+    """The same around a shrunk target, which is positive definite however few the days."""
+
+    needs_more_days_than_assets: ClassVar[bool] = False

@@ -1,6 +1,7 @@
 """One window of a joint model as a problem for the solver."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,12 @@ from jaxvol.core.params import Params
 from jaxvol.core.sandwich import estimator_covariances, standard_errors
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.base import JointRecursion
-from jaxvol.models.covariance.criteria import daily_derivatives, is_likelihood, like_a_likelihood
+from jaxvol.models.covariance.criteria import (
+    daily_derivatives,
+    is_likelihood,
+    likelihood_factor,
+    rescaled,
+)
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import (
     WIDE,
@@ -29,7 +35,7 @@ from jaxvol.models.covariance.matrices import (
 )
 from jaxvol.solvers.minimize import Loss, Options, default_max_steps, default_tolerance, minimize
 from jaxvol.solvers.newton import projected_newton
-from jaxvol.solvers.problem import Evaluation, Problem
+from jaxvol.solvers.problem import Evaluation, Problem, penalised
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
 # Sums of weights stay this far below 1, which keeps every intercept positive.
@@ -56,7 +62,13 @@ class JointWindow:
     """The solver works on the vector x of free coefficients, with omega in units of `typical`."""
 
     def __init__(
-        self, model: JointRecursion, y: Array, inputs: Inputs, loss: Loss, left_out: Array
+        self,
+        model: JointRecursion,
+        y: Array,
+        inputs: Inputs,
+        loss: Loss,
+        left_out: Array,
+        penalty: Callable[[Params], Array] | None = None,
     ) -> None:
         self.model, self.y, self.inputs, self.left_out = model, y, inputs, left_out
         self.loss = None if is_likelihood(loss) else loss
@@ -64,15 +76,20 @@ class JointWindow:
         self.seen = inputs["mask"] & self.setting.usable[None]
         self.days = jnp.sum(jnp.any(self.seen, axis=1), dtype=jnp.int32)
         self.cells = jnp.maximum(jnp.sum(self.seen, dtype=y.dtype), 1)
-        squares = jnp.sum(jnp.where(self.seen, y * y, 0))
+        squares = jnp.sum(jnp.where(self.seen, (y * inputs.get("scale", 1)) ** 2, 0))
         self.typical = jnp.where(squares > 0, squares / self.cells, 1)
         self.free_entries = model.free_entries()
         self.is_omega = self.flatten({"omega": 1.0}) > 0
         # Squared errors are brought to the scale of a likelihood, on which tolerances are set.
         width = self.cells / jnp.maximum(self.days, 1).astype(y.dtype)
-        self.scale = width / (4 * self.typical**2) if self.loss == "mse" else 1.0
+        self.scale: Any = width / (4 * self.typical**2) if self.loss == "mse" else 1.0
         if callable(loss):
-            self.loss = like_a_likelihood(loss, self._typical_spread(), self.setting.usable)
+            factor = likelihood_factor(loss, self._typical_spread(), self.setting.usable)
+            self.scale = lax.stop_gradient(factor)
+        if "sample_weight" in inputs:
+            total = jnp.sum(jnp.where(self.seen, inputs["sample_weight"], 0))
+            self.scale *= lax.stop_gradient(self.cells / total)
+        self.penalty, self._is_qlike = penalty, loss == "qlike"
 
     def _typical_spread(self) -> Array:
         """Variances, or a matrix with moderate correlations, of the size of the data's."""
@@ -112,11 +129,18 @@ class JointWindow:
     def terms(self, x: Array) -> Array:
         return self.scale * self.model.daily_losses(self.params(x), self.y, self.inputs, self.loss)
 
+    def penalty_at(self, x: Array) -> Array:
+        """On the scale of the `terms`, in which QLIKE is halved."""
+        if self.penalty is None:
+            return jnp.zeros((), x.dtype)
+        return self.scale * self.penalty(self.params(x)) / (2 if self._is_qlike else 1)
+
     def evaluate(self, x: Array) -> Evaluation:
         """One pass with the derivatives of the recursion in the carry, so no path is stored."""
         model, setting, n = self.model, self.setting, len(x)
         order = jnp.argsort(~jnp.any(self.seen, axis=1), stable=True)
-        y, seen = self.y[order], self.seen[order]
+        series = (self.y, self.seen, self.inputs.get("sample_weight"), self.inputs.get("scale"))
+        y, seen, *_ = rows = jax.tree.map(lambda x: x[order], series)
 
         def with_changes(function: Any, primals: Any, changes: Any) -> Any:
             along = lambda change: jax.jvp(function, primals, change)  # noqa: E731
@@ -132,7 +156,7 @@ class JointWindow:
 
         def day(t: Array, carry: tuple[Any, Any, Evaluation]) -> tuple[Any, Any, Evaluation]:
             memory, d_memory, sums = carry
-            found = self._score(params, memory, d_memory, y[t], seen[t], t)
+            found = self._score(params, memory, d_memory, jax.tree.map(lambda x: x[t], rows), t)
             counted = t >= model.presample_rows
             sums = jax.tree.map(lambda s, new: s + jnp.where(counted, new, 0), sums, found)
             memory, d_memory = with_changes(
@@ -145,17 +169,21 @@ class JointWindow:
         zero = Evaluation(*(jnp.zeros((n,) * rank, x.dtype) for rank in range(3)))
         with jax.named_scope("over_rows"):
             sums = lax.fori_loop(jnp.int32(0), self.days, day, (memory, d_memory, zero))[2]
-        return jax.tree.map(lambda total: self.scale * total, sums)
+        if callable(self.loss):  # Its curvature is a product of two gradients.
+            sums = sums._replace(curvature=self.scale * sums.curvature)
+        sums = jax.tree.map(lambda total: self.scale * total, sums)
+        return sums if self.penalty is None else penalised(sums, self.penalty_at, x)
 
     def _score(
-        self, params: Params, memory: Any, changes: Any, y: Array, seen: Array, day: Array
+        self, params: Params, memory: Any, changes: Any, row: tuple, day: Array
     ) -> Evaluation:
         """One day's share. Going back from the loss to the memory serves all parameters at once."""
-        model = self.model
+        model, (y, seen, weight, scale) = self.model, row
         spread, push = jax.linearize(
-            lambda m: model.spread(model.predict(params, self.setting, m)), memory
+            lambda m: rescaled(model.spread(model.predict(params, self.setting, m)), scale), memory
         )
-        value, slope, curvature = daily_derivatives(self.loss, spread, y, seen)
+        y = y if scale is None else y * scale
+        value, slope, curvature = daily_derivatives(self.loss, spread, y, seen, weight)
         pull = jax.linear_transpose(push, memory)(slope)[0]
         gradient: Any = sum(
             change.reshape(len(change), -1) @ slope.ravel()
@@ -176,7 +204,7 @@ class JointWindow:
         budgets = self.budgets
         lower = jnp.where(self.is_omega, _LEAST_OMEGA, 0.0).astype(self.y.dtype)
         return Problem(
-            lambda x: jnp.sum(self.terms(x)),
+            lambda x: jnp.sum(self.terms(x)) + self.penalty_at(x),
             lambda x, _: self.evaluate(x),
             lower,
             jnp.full_like(lower, jnp.inf),
@@ -205,14 +233,20 @@ class JointWindow:
             best = minimize(self.problem(), self.starts(warm), self._steered(options), skip=short)
             x, status, steps, value = best.point, best.status, best.steps, best.value
         params = self.params(x)
-        if value is None or self.loss is not None or options.differentiable:
-            value = jnp.sum(self.model.daily_losses(params, self.y, self.inputs, None))
+        if value is None or not self._is_plain or options.differentiable:
+            unscaled = {name: x for name, x in self.inputs.items() if name != "scale"}
+            value = jnp.sum(self.model.daily_losses(params, self.y, unscaled, None))
         status = first_status(*unfit, (~jnp.isfinite(value), Status.FAILED), otherwise=status)
         # Where shocks have no weight the memory is unidentified, and a search would stay there.
         useful = has_estimate(status)
         for name in sorted({"alpha", "dcc_alpha"} & {*params}):
             useful &= jnp.sum(params[name]) > MARGIN
         return Solution(params, status, -value, steps), jnp.where(useful, x, jnp.nan)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether what is minimised is just the negative log-likelihood."""
+        return self.loss is None and self.penalty is None and "sample_weight" not in self.inputs
 
     def _resolution(self) -> Array:
         """The rounding of the loss, which grows where one asset all but repeats others."""
@@ -242,9 +276,10 @@ class JointWindow:
         x = self.flatten(params) / self.units
         if not len(x):
             return {}
-        covariances = estimator_covariances(self.terms, x, on_bound=x <= 2 * _LEAST_OMEGA)
+        penalty = self.penalty and self.penalty_at
+        covariances = estimator_covariances(self.terms, x, None, x <= 2 * _LEAST_OMEGA, penalty)
         return {
             kind: self.unflatten(standard_errors(covariance) * self.units, jnp.nan)
             for kind, covariance in covariances.items()
-            if self.loss is None or kind == "robust"
+            if self._is_plain or kind == "robust"
         }

@@ -12,6 +12,7 @@ from jaxvol.checks import probability
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting
+from jaxvol.core.tunable import Tuned, tunable, value_of
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.base import Expected, Setting
 from jaxvol.models.covariance.matrices import (
@@ -33,18 +34,20 @@ class EWMACovariance(JointModel):
     It starts at the window's mean of x x'.
 
     Args:
-        decay: The weight of yesterday's matrix, between 0 and 1. None estimates it.
+        decay: The weight of yesterday's matrix, between 0 and 1. None estimates it. It may be
+            traced by `jax.grad` or `jax.vmap`.
     """
 
-    decay: float | None = eqx.field(static=True, default=0.94)
+    decay: float | Tuned | None = eqx.field(static=True, default=0.94)
 
     shared: ClassVar[tuple[str, ...]] = ("decay",)
     constants: ClassVar[tuple[str, ...]] = ("first_covariance",)
     # Without an intercept the process has no stationary state to burn in to.
     burn_in: ClassVar[int] = 0
 
-    def __init__(self, decay: float | None = 0.94) -> None:
-        self.decay = None if decay is None else probability("decay", decay)
+    def __init__(self, decay: float | Array | None = 0.94) -> None:
+        value = tunable("decay", decay)
+        self.decay = value if isinstance(value, Tuned | None) else probability("decay", value)
 
     def free_entries(self) -> dict[str, np.ndarray]:
         return {"decay": np.array(True)} if self.decay is None else {}
@@ -64,7 +67,7 @@ class EWMACovariance(JointModel):
 
     def completed(self, params: Params, dtype: Any) -> Params:
         if self.decay is not None:
-            params = Params(**{"decay": self.decay, **params})
+            params = Params(**{"decay": value_of(self.decay), **params})
         return super().completed(params, dtype)
 
     def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:

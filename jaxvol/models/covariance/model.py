@@ -1,5 +1,7 @@
 """The base of the joint models: estimation, forecasts and simulation of their recursions."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from jaxvol.core.protocol import status_notices
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.base import Expected, JointRecursion, Setting, usable_cells
-from jaxvol.models.covariance.criteria import LOSSES
+from jaxvol.models.covariance.criteria import LOSSES, day_weight
 from jaxvol.models.covariance.duplicates import duplicate_notices
 from jaxvol.models.covariance.estimation import JointWindow, unfit_assets
 from jaxvol.models.covariance.matrices import (
@@ -28,6 +30,11 @@ from jaxvol.models.covariance.matrices import (
     restricted,
 )
 from jaxvol.solvers.minimize import Loss, Options
+
+Reshape = Callable[[Vector], Vector]
+
+# The signs of the stand-in window of a simulation. They sum to 0, and no AR mean fits them.
+_SIGNS = np.array([1, -1, -1, 1, 1, 1, -1, 1, -1, -1, -1, 1, 1, -1, 1, -1])
 
 
 class JointModel(JointRecursion):
@@ -46,7 +53,10 @@ class JointModel(JointRecursion):
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         if loss is not None and not callable(loss):
             one_of(f"the loss of {type(self).__name__}", loss, LOSSES)
-        return ()
+        return ("sample_weight",) if self.free_entries() else ()
+
+    def takes_penalty(self, loss: Loss) -> bool:
+        return bool(self.free_entries())
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         own, common = super().tabulate(params, panel)
@@ -106,10 +116,20 @@ class JointModel(JointRecursion):
 
         return lax.scan(until, memory, jnp.asarray(np.diff(request.horizons, prepend=1)))[1]
 
+    def shock_law(self, params: Params) -> Reshape | None:
+        """What turns each asset's normal shock into one of its own law; None if that is normal."""
+        return None
+
     def _follow(
-        self, params: Params, setting: Setting, memory: PyTree, key: Array, days: int
+        self,
+        params: Params,
+        setting: Setting,
+        memory: PyTree,
+        key: Array,
+        days: int,
+        law: Reshape | None,
     ) -> tuple[Array, Expected]:
-        """Returns drawn from the model with normal shocks, and what it expected of each."""
+        """Returns drawn from the model, and what it expected of each."""
 
         def day(memory: PyTree, shock: Vector) -> tuple[PyTree, tuple[Vector, Expected]]:
             expected = self.predict(params, setting, memory)
@@ -117,6 +137,9 @@ class JointModel(JointRecursion):
                 y = cholesky(restricted(expected["covariance"], setting.usable)) @ shock
             else:
                 y = jnp.sqrt(expected["variance"]) * shock
+            if law is not None:
+                sd = jnp.sqrt(expected["variance"])
+                y = sd * law(y / sd)
             y = jnp.where(setting.usable, y + expected.get("mean", 0), 0)
             return self.absorb(params, setting, memory, y, setting.usable), (y, expected)
 
@@ -126,8 +149,10 @@ class JointModel(JointRecursion):
     def _simulated(
         self, params: Params, setting: Setting, memory: PyTree, request: Request
     ) -> Expected:
+        law = self.shock_law(params)
+
         def path(key: Array) -> tuple[Array, Expected]:
-            found = self._follow(params, setting, memory, key, max(request.horizons))
+            found = self._follow(params, setting, memory, key, max(request.horizons), law)
             return jax.tree.map(request.pick, found)
 
         def add(sums: Expected, key: Array) -> tuple[Expected, Array]:
@@ -151,12 +176,14 @@ class JointModel(JointRecursion):
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
     ) -> tuple[Solution, PyTree]:
         left_out = unfit_assets(y, inputs["mask"])
-        return JointWindow(self, y, inputs, options.loss, left_out).solve(options, warm)
+        window = JointWindow(self, y, inputs, options.loss, left_out, options.penalty)
+        return window.solve(options, warm)
 
     def std_errors(
         self, params: Params, y: Array, inputs: Inputs, options: Options
     ) -> dict[str, Params]:
-        return JointWindow(self, y, inputs, options.loss, params.left_out).std_errors(params)
+        window = JointWindow(self, y, inputs, options.loss, params.left_out, options.penalty)
+        return window.std_errors(params)
 
     # For users of the core.
 
@@ -166,7 +193,9 @@ class JointModel(JointRecursion):
         """The mean over days of the negative log-likelihood, or of "qlike" or "mse"."""
         self.accepts(loss)
         y, inputs, _ = self.window(y, inputs)
-        days = jnp.sum(self._counted(usable_cells(params, y, inputs["mask"])[1]), dtype=y.dtype)
+        seen = usable_cells(params, y, inputs["mask"])[1]
+        weights = day_weight(inputs.get("sample_weight", jnp.ones_like(y)), seen)
+        days = jnp.sum(jnp.where(self._counted(seen), weights, 0))
         return jnp.sum(self.daily_losses(params, y, inputs, for_fitting(loss))) / days
 
     def width(self, params: Params, inputs: Inputs) -> int:
@@ -179,7 +208,7 @@ class JointModel(JointRecursion):
         raise InputError(f"{type(self).__name__}.simulate needs inputs[{self.constants[0]!r}]")
 
     def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
-        """Draw (n, assets) returns with normal shocks, after `burn_in` rows that are discarded.
+        """Draw (n, assets) returns, after `burn_in` rows that are discarded.
 
         Targets that `inputs` does not give are the identity.
         """
@@ -192,7 +221,7 @@ class JointModel(JointRecursion):
         size = jnp.broadcast_to(jnp.sqrt(jnp.abs(params.get("omega", 1.0))), assets).astype(dtype)
         if "first_covariance" in self.constants and ("omega" in params or not targets):
             inputs.setdefault("first_covariance", jnp.diag(size**2))
-        y, window, _ = self.window(jnp.stack([size, -size]), inputs)
+        y, window, _ = self.window(_SIGNS[:, None].astype(dtype) * size[None], inputs)
         return self._draws(params, key, n, y, window)[self.burn_in :]
 
     def simulate_like(
@@ -207,12 +236,15 @@ class JointModel(JointRecursion):
         """The burn-in, and n rows after it."""
         setting, memory = self.begin(params, y, window)
         params = self.completed(params, y.dtype)
-        draws = self._follow(params, setting, memory, key, self.burn_in + n)[0]
+        draws = self._follow(
+            params, setting, memory, key, self.burn_in + n, self.shock_law(params)
+        )[0]
         return jnp.where(setting.usable[None], draws, jnp.nan)
 
 
 def reported(expected: Expected, usable: Flags) -> Expected:
     """One day's forecast with NaN for the assets that are left out."""
-    keep = (True, usable, usable[:, None] & usable[None])
     expected = {"mean": jnp.zeros_like(expected["variance"]), **expected}
+    usable &= expected.pop("known", 1) > 0
+    keep = (True, usable, usable[:, None] & usable[None])
     return {name: jnp.where(keep[x.ndim], x, jnp.nan) for name, x in expected.items()}

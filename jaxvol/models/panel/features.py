@@ -110,7 +110,7 @@ class Features(NamedTuple):
                 target, level = realized, realized.level**2
         ready = target.is_ready
         gap = jnp.sqrt(1 + jnp.minimum(target.idle, IDLE_DAYS)) - 1
-        youth = FIRST_DAYS / jnp.maximum(target.count, FIRST_DAYS)
+        youth = FIRST_DAYS / jnp.maximum(target.days, FIRST_DAYS)
         own = jnp.concatenate([*parts, jnp.stack([_damped(echo), gap, youth])])
 
         members = ready & (target.idle < IDLE_DAYS)

@@ -44,7 +44,7 @@ class Averages(NamedTuple):
     """Exponential averages over each asset's own observations; plain means while those are few."""
 
     values: dict[str, Float[Array, "half_lives assets"]]
-    count: Vector
+    days: Vector
     idle: Vector
     """The rows since the last observation."""
 
@@ -56,7 +56,7 @@ class Averages(NamedTuple):
 
     @property
     def is_ready(self) -> Flags:
-        return self.count >= FIRST_DAYS
+        return self.days >= FIRST_DAYS
 
     @property
     def level(self) -> Vector:
@@ -67,7 +67,7 @@ class Averages(NamedTuple):
     def after(
         self, half_lives: dict[str, tuple], news: dict[str, Vector], seen: Flags, step: Array
     ) -> "Averages":
-        count = self.count + seen.astype(self.count.dtype)
+        count = self.days + seen.astype(self.days.dtype)
         share, values = 1 / jnp.maximum(count, 1), {}
         for name, old in self.values.items():
             rates = (1 - 0.5 ** (1 / np.array(half_lives[name]))).astype(old.dtype)
@@ -151,13 +151,15 @@ class Memory(NamedTuple):
         """The recent mean absolute return, kept off zero."""
         return self.returns.values["size"][2] + 0.05 * jnp.sqrt(self.returns.level)
 
-    def after(self, y: Vector, seen: Flags, realized: Vector | None) -> tuple["Memory", Observation]:
+    def after(
+        self, y: Vector, seen: Flags, realized: Vector | None
+    ) -> tuple["Memory", Observation]:
         """Take in one row. A row in which nothing is `seen` changes nothing."""
         own, step = self.returns, jnp.any(seen).astype(y.dtype)
         y, sd = jnp.where(seen, y, 0), jnp.sqrt(own.level)
         same = jnp.abs(y - self.last) <= 1e-6 * jnp.abs(y)
         repeats = jnp.where(seen, jnp.where(same, self.repeats + 1, 0), self.repeats)
-        traded = seen & (repeats <= _MOST_REPEATS) & ((own.count > 0) | (y != 0))
+        traded = seen & (repeats <= _MOST_REPEATS) & ((own.days > 0) | (y != 0))
         sizes = own.values["size"]
         largest = _LARGEST * jnp.maximum(jnp.maximum(sizes[0], sizes[2]), sd)
         x = jnp.where(own.is_ready, jnp.clip(y, -largest, largest), y)

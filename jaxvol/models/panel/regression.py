@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,14 @@ from jaxvol.core.sandwich import sandwich, standard_errors
 from jaxvol.core.windows import Inputs
 from jaxvol.models.panel.features import Features, Weights, prior_weights
 from jaxvol.models.panel.memory import Memory, Observation
-from jaxvol.solvers.minimize import Loss, Options, default_max_steps, default_tolerance, minimize
+from jaxvol.solvers.minimize import (
+    Loss,
+    Optimizer,
+    Options,
+    default_max_steps,
+    default_tolerance,
+    minimize,
+)
 from jaxvol.solvers.newton import projected_newton
 from jaxvol.solvers.problem import Evaluation, Problem
 from jaxvol.solvers.status import Status, first_status
@@ -33,6 +41,20 @@ _LEAST_RIDGE = 1e-3
 _RESOLUTION = 1e-12
 # The curvature is worked out once, at the start, and BFGS corrects it from there.
 _QUASI_NEWTON = projected_newton(most_scoring_steps=0)
+
+
+def steered(options: Options, optimizer: Optimizer, cells: Array) -> Options:
+    """With this default optimiser, and a tolerance that a loss summed over `cells` can resolve."""
+    tolerance, max_steps = options.tolerance, options.max_steps
+    if tolerance is None:
+        tolerance = default_tolerance(options.optimizer, cells.dtype)
+    rounding = max(_RESOLUTION, float(jnp.finfo(cells.dtype).eps) / 16)
+    return dataclasses.replace(
+        options,
+        optimizer=options.optimizer or optimizer,
+        tolerance=jnp.maximum(tolerance, rounding * cells),
+        max_steps=default_max_steps(options.optimizer) if max_steps is None else max_steps,
+    )
 
 
 class Regression:
@@ -55,7 +77,7 @@ class Regression:
         rows = (y, inputs["mask"], inputs.get("realized"), inputs.get("sample_weight"))
         y, mask, realized, weight = jax.tree.map(lambda x: x[order], rows)
 
-        def step(memory: Memory, row: tuple) -> tuple[Memory, tuple[Features, Observation]]:
+        def step(memory: Memory, row: Any) -> tuple[Memory, Any]:
             quarter = memory.quarter
             is_next = isinstance(horizon, int) and horizon == 1
             echo = quarter.tomorrow if is_next else quarter.echo(horizon)
@@ -63,13 +85,18 @@ class Regression:
             return moved, (Features.of(memory, echo, of_realized), observation)
 
         first = Memory.empty(y[0], self.with_realized)
-        self.memory, (self.features, self.seen) = lax.scan(step, first, (y, mask, realized))
+        found: Any = lax.scan(step, first, (y, mask, realized))
+        self.memory: Memory = found[0]
+        self.features: Features = found[1][0]
+        self.seen: Observation = found[1][1]
 
         def ahead(x: Array) -> Array:
             return x if isinstance(horizon, int) and horizon == 1 else jnp.roll(x, 1 - horizon, 0)
 
         seen, inside = self.seen, np.arange(len(y), dtype=np.int32) <= len(y) - horizon
-        proxy, known = (seen.realized, seen.measured) if of_realized else (seen.returns**2, seen.traded)
+        proxy, known = (
+            (seen.realized, seen.measured) if of_realized else (seen.returns**2, seen.traded)
+        )
         self.counted = ahead(known) & self.features.ready & inside[:, None]
         self.ratio = jnp.where(self.counted, ahead(proxy) / self.features.level, 1)
         self.cells = jnp.maximum(jnp.sum(self.counted, dtype=y.dtype), 1)
@@ -195,23 +222,14 @@ class Regression:
         far = jnp.full_like(start, jnp.inf)
         problem = Problem(loss, evaluate, -far, far, self.cells, free_curvature=True)
         short = self.days < FEWEST_OBSERVATIONS
-        best = minimize(problem, jnp.zeros_like(start)[None], self._steered(options), skip=short)
+        best = minimize(
+            problem,
+            jnp.zeros_like(start)[None],
+            steered(options, _QUASI_NEWTON, self.cells),
+            skip=short,
+        )
         status = first_status((short, Status.TOO_SHORT), otherwise=best.status)
         return start + basis @ best.point, status, best.steps
-
-    def _steered(self, options: Options) -> Options:
-        tolerance = options.tolerance
-        if tolerance is None:
-            tolerance = default_tolerance(options.optimizer, self.ratio.dtype)
-        rounding = max(_RESOLUTION, float(jnp.finfo(self.ratio.dtype).eps) / 16)
-        return dataclasses.replace(
-            options,
-            optimizer=options.optimizer or _QUASI_NEWTON,
-            tolerance=jnp.maximum(tolerance, rounding * self.cells),
-            max_steps=default_max_steps(options.optimizer)
-            if options.max_steps is None
-            else options.max_steps,
-        )
 
     def std_errors(self, weights: Weights, shrinkage: Array | float, options: Options) -> Weights:
         """Assets move together, so the scores are summed within each date first."""

@@ -31,8 +31,11 @@ from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
 _PROXIES = ("auto", "returns", "realized")
-# The days of independent normal returns after which `simulate` begins.
-_LEAD_IN = 250
+
+
+def lead_in(key: Array, assets: int) -> Array:
+    """The year of standard normal returns after which a simulation begins."""
+    return jax.random.normal(key, (250, assets))
 
 
 def weights_name(horizon: int) -> str:
@@ -110,7 +113,8 @@ class PanelVol(Direct, Model):
     # On the host.
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
-        names, common = feature_names("realized" in panel.series), {}
+        names = feature_names("realized" in panel.series)
+        common: Table = {}
         for horizon in fitted_horizons(params):
             field = weights_name(horizon)
             suffix = field.removeprefix("weights")
@@ -191,7 +195,9 @@ class PanelVol(Direct, Model):
         """Horizon 1 is always fitted, because fitted values are one-step forecasts."""
         cold = self.cold_start(y, inputs)
         first = self._regression(y, inputs, 1, options.loss)
-        weights, status, steps = first.solve(self.shrinkage, options, cold if warm is None else warm)
+        weights, status, steps = first.solve(
+            self.shrinkage, options, cold if warm is None else warm
+        )
         fields = {"weights": weights}
 
         def solve_at(horizon: Array) -> tuple[Weights, Array, Array]:
@@ -254,9 +260,10 @@ class PanelVol(Direct, Model):
                 "PanelVol.simulate takes no inputs, and needs params.left_out, a 0 for each asset"
             )
         params = cast(params, float)
-        shocks = jax.random.normal(key, (_LEAD_IN + n, len(params.left_out)))
-        past, window, _ = self.window(shocks[:_LEAD_IN], None)
-        return self._follow(params, self.condition(params, past, window), shocks[_LEAD_IN:])
+        keys, assets = jax.random.split(key), len(params.left_out)
+        past, window, _ = self.window(lead_in(keys[0], assets), None)
+        shocks = jax.random.normal(keys[1], (n, assets))
+        return self._follow(params, self.condition(params, past, window), shocks)
 
     def simulate_like(
         self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs

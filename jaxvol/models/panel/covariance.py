@@ -1,0 +1,281 @@
+"""The covariance matrix of a wide panel: `PanelVol` variances and shrunk correlations."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvol.core.capabilities import Direct
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.host import Table
+from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.own_loss import one_number
+from jaxvol.core.panel import Panel
+from jaxvol.core.params import Params
+from jaxvol.core.protocol import Model, cast
+from jaxvol.core.windows import Inputs
+from jaxvol.errors import InputError
+from jaxvol.models.covariance.criteria import daily_loss, day_weight
+from jaxvol.models.covariance.duplicates import duplicate_notices
+from jaxvol.models.covariance.matrices import Matrix, Vector, cholesky, outer
+from jaxvol.models.covariance.model import reported
+from jaxvol.models.panel.memory import FIRST_DAYS, Memory
+from jaxvol.models.panel.speeds import START, HeldOut, speeds_of
+from jaxvol.models.panel.target import Target, standardised
+from jaxvol.models.panel.volatility import PanelVol, lead_in
+from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.status import has_estimate
+
+
+class State(NamedTuple):
+    margins: Memory
+    target: Target
+    excess: Matrix
+    """The exponential average of z z', less the target."""
+
+
+class PanelCovariance(Direct, Model):
+    """`PanelVol` variances, with correlations that follow recent days around a shrunk target.
+
+        S_t = dcc_beta S_{t-1} + (1 - dcc_beta) z_{t-1} z_{t-1}',    Q_t = T + A (S_t - T) A'
+
+    z holds the standardised returns, and the correlations are Q_t scaled to a unit diagonal. T is
+    the window's correlation matrix with its eigenvalues shrunk (Ledoit and Wolf, 2022). If A were
+    the number sqrt(dcc_alpha / (1 - dcc_beta)) this would be DCC; it is larger along the leading
+    factors of T, which can be tracked faster than the rest. The two speeds are chosen on days that
+    the target has not seen.
+
+    The matrix is positive definite with more assets than days, late listings and duplicates. With
+    `realized=`, those variances are features of the margins. The fit reports no log-likelihood,
+    which would cost a factorisation a day; `loss` gives it.
+
+    Args:
+        shrinkage: That of `PanelVol`, for the weights of the variances.
+
+    >>> import jaxvol as jv
+    >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
+    >>> jv.fit(jv.PanelCovariance(), returns).forecast().covariance.loc[1].shape
+    (4, 4)
+    """
+
+    shrinkage: float = eqx.field(static=True)
+
+    joint: ClassVar[bool] = True
+    iterative: ClassVar[bool] = True
+    chain: ClassVar[int] = PanelVol.chain
+    shared: ClassVar[tuple[str, ...]] = (*PanelVol.shared, "dcc_alpha", "dcc_beta")
+    hidden: ClassVar[tuple[str, ...]] = PanelVol.hidden
+    constants: ClassVar[tuple[str, ...]] = ("target_correlation",)
+
+    def __init__(self, shrinkage: float = 1.0) -> None:
+        self.shrinkage = PanelVol(shrinkage=shrinkage).shrinkage
+
+    @property
+    def margins(self) -> PanelVol:
+        """The model of the variances."""
+        return PanelVol("returns", self.shrinkage)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "mean", "covariance", "correlation")
+
+    @property
+    def presample_rows(self) -> int:
+        return FIRST_DAYS
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        return self.margins.accepts(loss)
+
+    def takes_penalty(self, loss: Loss) -> bool:
+        return True
+
+    def lane_bytes(self, rows: int, assets: int) -> int:
+        """With the matrices of the days between two refits, which a user may ask for."""
+        return self.margins.lane_bytes(rows, assets) + 8 * 128 * assets * assets
+
+    # On the host.
+
+    def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
+        own, common = self.margins.tabulate(params, panel)
+        return own, {"dcc_alpha": params.dcc_alpha, "dcc_beta": params.dcc_beta, **common}
+
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        return self.margins.notices(params, panel) + duplicate_notices(panel)
+
+    def tail(self, params: Params, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.margins.tail(params, level)
+
+    # Filtering and forecasting.
+
+    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+        series, constants = self.split({k: x for k, x in (inputs or {}).items() if x is not None})
+        y, window, order = self.margins.window(y, series)
+        for name, matrix in constants.items():
+            if np.shape(matrix) != (y.shape[1],) * 2:
+                raise InputError(f"{name} needs a row and a column for each of {y.shape[1]} assets")
+        return y, {**window, **cast(constants, y.dtype)}, order  # type: ignore[arg-type]
+
+    def _variances(self, params: Params, y: Array, inputs: Inputs) -> Array:
+        margins, series = self.margins, self.split(inputs)[0]
+        return margins.run(params, margins.begin(params, y, series), y, series)[1]["variance"]
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
+        if "target_correlation" in inputs:
+            target = Target.given(inputs["target_correlation"])
+        else:
+            variance = self._variances(params, y, inputs)
+            target = Target.of_window(*standardised(y, variance, inputs["mask"]))
+        return State(self.margins.begin(params, y, inputs), target, jnp.zeros_like(target.matrix))
+
+    def _expected(self, params: Params, state: State, variance: Vector) -> dict[str, Array]:
+        correlation = state.target.correlation(state.excess, _share(params))
+        known = ~jnp.isnan(variance)
+        covariance = correlation * outer(jnp.sqrt(jnp.where(known, variance, 1)))
+        found = {"variance": variance, "covariance": covariance, "correlation": correlation}
+        return reported(found, known)
+
+    def advance(
+        self, params: Params, state: State, y: Array, row: Inputs
+    ) -> tuple[State, dict[str, Array]]:
+        margins, own = self.margins.advance(params, state.margins, y, row)
+        z, seen = standardised(y, own["variance"], row["mask"])
+        z, missed = state.target.filled(z, seen)
+        news = outer(z) + jnp.diag(missed) - state.target.matrix
+        rate = jnp.where(jnp.any(seen), 1 - params.dcc_beta, 0)
+        moved = State(margins, state.target, state.excess + rate * (news - state.excess))
+        return moved, self._expected(params, state, own["variance"])
+
+    def advance_if_observed(
+        self, params: Params, state: State, y: Array, row: Inputs
+    ) -> tuple[State, dict[str, Array]]:
+        return self.advance(params, state, y, row)
+
+    def forecast(
+        self, params: Params, state: State, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        """Future products z z' are taken to be Q, as is usual for DCC."""
+
+        def drifted(_: Array, excess: Matrix) -> Matrix:
+            pulled = state.target.pull(excess, _share(params))
+            return excess + (1 - params.dcc_beta) * (pulled - excess)
+
+        found, excess, done = {}, state.excess, 1
+        for horizon in sorted(request.horizons):
+            excess, done = lax.fori_loop(done, horizon, drifted, excess), horizon
+            variance = self.margins.variance_at(params, state.margins, horizon)
+            found[horizon] = self._expected(params, state._replace(excess=excess), variance)
+        return jax.tree.map(lambda *x: jnp.stack(x), *(found[h] for h in request.horizons))
+
+    # Estimation.
+
+    def _margin_options(self, options: Options, dtype: np.dtype) -> Options:
+        """A loss of matrices scores a variance as a matrix of one entry."""
+        loss, penalty = options.loss, options.penalty
+        if callable(loss):
+            options = dataclasses.replace(
+                options, loss=lambda p, h: one_number(loss, p[None, None], h[None, None])
+            )
+        if penalty is not None:
+            speeds = speeds_of(jnp.asarray(START, dtype))
+            options = dataclasses.replace(options, penalty=lambda p: penalty(Params(**p, **speeds)))
+        return options
+
+    def _held_out(self, params: Params, y: Array, inputs: Inputs, options: Options) -> HeldOut:
+        penalty = options.penalty
+        return HeldOut(
+            y,
+            self._variances(params, y, inputs),
+            inputs,
+            options.loss,
+            penalty and (lambda speeds: penalty(Params(weights=params.weights, **speeds))),
+        )
+
+    def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
+        return self.margins.cold_start(y, inputs), jnp.full(len(START), jnp.nan, y.dtype)
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
+    ) -> tuple[Solution, PyTree]:
+        """The variances' weights first, and then the speeds."""
+        weights, logits = self.cold_start(y, inputs) if warm is None else warm
+        first, weights = self.margins.estimate(
+            y, self.split(inputs)[0], self._margin_options(options, y.dtype), weights
+        )
+        fitted = has_estimate(first.status)
+        logits, status, steps = self._held_out(first.params, y, inputs, options).solve(
+            options, logits, ~fitted
+        )
+        status = jnp.where(fitted, jnp.maximum(first.status, status), first.status)
+        params = Params(**first.params, **speeds_of(logits))
+        solution = Solution(params, status, jnp.full((), jnp.nan, y.dtype), first.steps + steps)
+        return solution, (weights, jnp.where(has_estimate(status), logits, jnp.nan))
+
+    def std_errors(
+        self, params: Params, y: Array, inputs: Inputs, options: Options
+    ) -> dict[str, Params]:
+        """Those of the speeds take the variances and the target as known."""
+        own = self.margins.std_errors(params, y, inputs, self._margin_options(options, y.dtype))
+        speeds = self._held_out(params, y, inputs, options).std_errors(params)
+        return {"robust": Params(**own["robust"], **speeds)}
+
+    def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
+        return {"correlation_persistence": params.dcc_alpha + params.dcc_beta}
+
+    # For users of the core.
+
+    def loss(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
+    ) -> Array:
+        """The mean over days of the negative log-likelihood, or of another loss of the matrix."""
+        self.accepts(loss)
+        y, inputs, _ = self.window(y, inputs)
+        params = cast(params, y.dtype)
+
+        def day(state: State, item: tuple[Array, Inputs]) -> tuple[State, tuple[Array, Array]]:
+            (y, row), weight = item, item[1].get("sample_weight", jnp.ones_like(item[0]))
+            moved, expected = self.advance(params, state, y, row)
+            seen = row["mask"] & ~jnp.isnan(expected["variance"])
+            value = daily_loss(for_fitting(loss), expected["covariance"], y, seen, weight)
+            return moved, (value, day_weight(weight, seen))
+
+        rows = (y, self.split(inputs)[0])
+        values, weights = lax.scan(jax.checkpoint(day), self.begin(params, y, inputs), rows)[1]
+        return jnp.sum(values) / jnp.sum(weights)
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        """Draw (n, assets) returns with normal shocks, from a variance of about 1.
+
+        The target is `inputs["target_correlation"]`, or else the identity.
+        """
+        params, inputs = cast(params, float), dict(inputs or {})
+        if "target_correlation" not in inputs and "left_out" in params:
+            inputs["target_correlation"] = jnp.eye(len(params.left_out))
+        if set(inputs) != {"target_correlation"}:
+            raise InputError("PanelCovariance.simulate takes inputs['target_correlation'] alone")
+        target, keys = jnp.asarray(inputs["target_correlation"], float), jax.random.split(key)
+        past, window, _ = self.window(lead_in(keys[0], len(target)) @ cholesky(target).T, inputs)
+
+        def day(state: State, shock: Vector) -> tuple[State, Vector]:
+            sd = jnp.sqrt(self.margins.variance_at(params, state.margins, 1))
+            y = sd * (cholesky(state.target.correlation(state.excess, _share(params))) @ shock)
+            return self.advance(params, state, y, {"mask": ~jnp.isnan(y)})[0], y
+
+        shocks = jax.random.normal(keys[1], (n, len(target)))
+        return lax.scan(day, self.condition(params, past, window), shocks)[1]
+
+    def simulate_like(
+        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
+    ) -> Array:
+        """As for `PanelVol`: whole rows of the window's residuals, with their correlations."""
+        return self.margins.simulate_like(params, key, n, {}, y, self.split(window)[0])
+
+
+def _share(params: Params) -> Array:
+    """The weight of recent days, away from the leading factors."""
+    return params.dcc_alpha / (1 - params.dcc_beta)

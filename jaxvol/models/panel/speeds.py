@@ -1,0 +1,176 @@
+"""How fast the correlations of `PanelCovariance` move, chosen on days that the target has not seen.
+
+Around a target from the same days the likelihood favours no movement at all, and the likelihood of
+pairs favours more than a wide panel can track.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxvol.core.params import Params
+from jaxvol.core.sandwich import estimator_covariances
+from jaxvol.core.windows import Inputs
+from jaxvol.models.covariance.criteria import (
+    daily_loss,
+    is_likelihood,
+    likelihood_factor,
+    rescaled,
+)
+from jaxvol.models.covariance.matrices import outer, shrunk
+from jaxvol.models.panel.regression import steered
+from jaxvol.models.panel.target import Target, established, standardised
+from jaxvol.solvers.minimize import Loss, Options, minimize
+from jaxvol.solvers.newton import projected_newton
+from jaxvol.solvers.problem import Evaluation, Problem, penalised
+
+Logits = Float[Array, " 2"]
+"""Those of dcc_alpha / (1 - dcc_beta), the share of recent days, and of dcc_beta."""
+
+START = np.log([0.2 / 0.8, 0.99 / 0.01])
+"""Also the centre of a ridge, which settles the speeds where the data hardly do."""
+
+_FOLDS = 4
+# A wide panel says more each day and costs more, so one matrix is scored for each so many assets'
+# worth of rows. It is scored on the next few days, which costs no further factorisation.
+_ASSETS_FOR_EACH_ROW, _MOST_SCORED = 12, 4
+_NEWTON = projected_newton(most_scoring_steps=1)
+
+
+def speeds_of(x: Logits) -> dict[str, Array]:
+    share, beta = jax.nn.sigmoid(x)
+    return {"dcc_alpha": share * (1 - beta), "dcc_beta": beta}
+
+
+def logits_of(params: Params) -> Logits:
+    shares = jnp.stack([params.dcc_alpha / (1 - params.dcc_beta), params.dcc_beta])
+    return jnp.log(shares / (1 - shares))
+
+
+class HeldOut:
+    """The window is cut into quarters, and each is scored around the target of the other three."""
+
+    def __init__(
+        self,
+        y: Array,
+        variance: Array,
+        inputs: Inputs,
+        loss: Loss,
+        penalty: Callable[[dict[str, Array]], Array] | None,
+    ) -> None:
+        z, seen = standardised(y, variance, inputs["mask"])
+        traded, old = jnp.any(seen, axis=1), established(z, seen)
+        self.loss, self.penalty = None if is_likelihood(loss) else loss, penalty
+        self.stride = stride = -(-y.shape[1] // _ASSETS_FOR_EACH_ROW)
+        order, days = jnp.argsort(~traded, stable=True), jnp.sum(traded, dtype=np.int32)
+
+        def in_blocks(x: Array) -> Array:
+            return jnp.pad(x[order], [(0, -len(x) % stride), (0, 0)]).reshape(
+                -1, stride, x.shape[1]
+            )
+
+        given = inputs.get("target_correlation")
+        whole = Target.of_window(z, seen) if given is None else Target.given(given.astype(y.dtype))
+        filled = (jnp.where(traded[:, None], x, 0) for x in whole.filled(z, seen))
+        self.z, self.missed = map(in_blocks, filled)
+        firsts = stride * np.arange(len(self.z), dtype=np.int32)
+        self.fold = jnp.minimum(_FOLDS * firsts // jnp.maximum(days, 1), _FOLDS - 1)
+        real = firsts[:, None] + np.arange(stride, dtype=np.int32)[None] < days
+
+        def without(fold: Array) -> Target:
+            if given is not None:
+                return whole
+            others = (self.fold != fold)[:, None] & real
+            rows = jnp.where(others[..., None], self.z, 0).reshape(-1, y.shape[1])
+            missed = jnp.sum(jnp.where(others[..., None], self.missed, 0), axis=(0, 1))
+            moments = rows.T @ rows + jnp.diag(missed + 1e-6)
+            return Target.shrunk(moments, jnp.sum(others), old)
+
+        self.targets = lax.map(without, jnp.arange(_FOLDS, dtype=np.int32))
+
+        scored = min(stride, _MOST_SCORED)
+        self.real = real[:, :scored]
+        present = in_blocks(seen)[:, :scored] | ~self.real[..., None]
+        self.seen = jnp.all(present, axis=1) & old[None] & self.real[:, :1]
+        sd = jnp.sqrt(jnp.where(seen, variance, 1))
+        self.sd = in_blocks(sd)[:, :scored]
+        self.sd = jnp.where(self.real[..., None], self.sd, 1)
+        weight = inputs.get("sample_weight")
+        self.weight = None if weight is None else in_blocks(weight)[:, :scored]
+        self.cells = jnp.maximum(jnp.sum(seen, dtype=y.dtype), 1)
+
+        # The scale of a likelihood, for what was asked for and then for the terms.
+        self.factor: Any = 0.5 if loss == "qlike" else 1.0
+        typical = jnp.sum(jnp.where(seen, sd * sd, 0)) / self.cells
+        if loss == "mse":
+            self.factor = jnp.sum(old, dtype=y.dtype) / (4 * typical**2)
+        elif callable(loss):
+            truth = shrunk(typical * outer(jnp.ones_like(y[0])), 0.7)
+            self.factor = likelihood_factor(loss, truth, old)
+        self.scale: Any = stride / scored * (1.0 if self.loss is None else self.factor)
+        if weight is not None:
+            unit = jnp.sum(jnp.where(seen, weight, 0)) / self.cells
+            self.factor, self.scale = self.factor / unit, self.scale / unit
+
+    def terms(self, x: Logits) -> Array:
+        """Each block's loss, scaled up to stand for all its rows."""
+        share, beta = jax.nn.sigmoid(x)
+        ages = np.arange(self.stride, dtype=x.dtype)[::-1]
+        fresh, kept = (1 - beta) * jnp.exp(ages * jnp.log(beta)), beta**self.stride
+
+        def block(carry: tuple[Array, Array], rows: tuple) -> tuple[tuple[Array, Array], Array]:
+            (average, mass), (z, missed, fold, seen, real, sd, weight) = carry, rows
+            target = jax.tree.map(lambda x: x[fold], self.targets)
+            correlation = target.correlation(average - mass * target.matrix, share)
+
+            def score(z: Array, sd: Array, weight: Array | None) -> Array:
+                if self.loss is None:  # The variances only add a constant.
+                    return daily_loss(None, correlation, z, seen, weight)
+                return daily_loss(self.loss, rescaled(correlation, sd), z * sd, seen, weight)
+
+            scores = jax.vmap(score)(z[: len(real)], sd, weight)
+            average = kept * average + (z.T * fresh[None]) @ z + jnp.diag(fresh @ missed)
+            return (average, 1 - kept * (1 - mass)), jnp.sum(jnp.where(real, scores, 0))
+
+        first = (jnp.zeros_like(self.targets.matrix[0]), jnp.zeros_like(share))
+        rows = (self.z, self.missed, self.fold, self.seen, self.real, self.sd, self.weight)
+        return self.scale * lax.scan(jax.checkpoint(block), first, rows)[1]
+
+    def extra(self, x: Logits) -> Array:
+        """The ridge and the user's penalty."""
+        ridge = jnp.sum((x - START.astype(x.dtype)) ** 2) / 2
+        return ridge if self.penalty is None else ridge + self.factor * self.penalty(speeds_of(x))
+
+    def solve(self, options: Options, warm: Logits, skip: Array) -> tuple[Logits, Array, Array]:
+        """The logits, the status and the steps. `warm` is NaN for a cold start."""
+
+        def evaluate(x: Logits, _: object) -> Evaluation:
+            scores, terms = jax.jacfwd(lambda x: (self.terms(x),) * 2, has_aux=True)(x)
+            centred = scores - jnp.mean(scores, axis=0, keepdims=True)
+            sampled = self.real.shape[1] / self.stride
+            found = Evaluation(terms.sum(), scores.sum(axis=0), sampled * centred.T @ centred)
+            return penalised(found, self.extra, x)
+
+        start = lax.stop_gradient(jnp.where(jnp.isnan(warm), START.astype(warm.dtype), warm))
+        far = jnp.full_like(start, 12.0)
+        problem = Problem(
+            lambda x: jnp.sum(self.terms(x)) + self.extra(x),
+            evaluate,
+            -far,
+            far,
+            self.cells,
+            free_curvature=True,
+        )
+        best = minimize(problem, start[None], steered(options, _NEWTON, self.cells), skip=skip)
+        return best.point, best.status, best.steps
+
+    def std_errors(self, params: Params) -> dict[str, Array]:
+        x = logits_of(params)
+        covariance = estimator_covariances(self.terms, x, penalty=self.extra)["robust"]
+        slopes = jax.jacfwd(speeds_of)(x)
+        return {name: jnp.sqrt(slope @ covariance @ slope) for name, slope in slopes.items()}

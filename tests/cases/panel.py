@@ -1,0 +1,7 @@
+import jaxvol as jv
+from tests.cases import Case
+
+CASES = [
+    Case("panel", jv.PanelVol(), slow=True),
+    Case("panel-covariance", jv.PanelCovariance(), slow=True),
+]
