@@ -48,10 +48,14 @@ from .models.panel.covariance import PanelCovariance as PanelCovariance
 from .models.panel.volatility import PanelVol as PanelVol
 from .models.pooled.model import Pooled as Pooled
 from .models.univariate.aparch import APARCH as APARCH
+from .models.univariate.component import ComponentGARCH as ComponentGARCH
 from .models.univariate.egarch import EGARCH as EGARCH
+from .models.univariate.figarch import FIGARCH as FIGARCH
 from .models.univariate.garch import EWMA as EWMA
 from .models.univariate.garch import GARCH as GARCH
 from .models.univariate.garch import GJR as GJR
+from .models.univariate.midas import GARCHMIDAS as GARCHMIDAS
+from .models.univariate.realized import RealizedGARCH as RealizedGARCH
 from .models.univariate.select import Select as Select
 from .solvers.newton import projected_newton as projected_newton
 from .solvers.status import Status as Status
