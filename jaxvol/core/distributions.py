@@ -77,15 +77,19 @@ class SkewedT(StudentT):
 
     parameters = (*StudentT.parameters, Parameter("skew", 1.0, 0.1, 10.0, when_stale=(1.0, 1.0)))
 
+    def stretch(self, params: Params) -> Array:
+        """The factor of the upper half."""
+        return params.skew
+
     def log_density(self, params: Params, z: Array) -> Array:
-        xi = params.skew
+        xi = self.stretch(params)
         mean, sd = skewed_moments(t_mean_absolute(params.nu), xi)
         u = z * sd + mean
         unskewed = u * jnp.where(u < 0, xi, 1 / xi)
         return jnp.log(2 * sd / (xi + 1 / xi)) + _t_log_density(params.nu, unskewed)
 
     def sample(self, params: Params, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-        xi, (size_key, side_key) = params.skew, jax.random.split(key)
+        xi, (size_key, side_key) = self.stretch(params), jax.random.split(key)
         size = jnp.abs(super().sample(params, size_key, shape, dtype))
         positive = jax.random.uniform(side_key, shape, dtype) < xi**2 / (1 + xi**2)
         mean, sd = skewed_moments(t_mean_absolute(params.nu), xi)
@@ -93,7 +97,7 @@ class SkewedT(StudentT):
 
     def downside_share(self, params: Params) -> Array:
         # The half-line below the mode has a closed form; quadrature covers mode to mean.
-        nu, xi = params.nu, params.skew
+        nu, xi = params.nu, self.stretch(params)
         absolute = t_mean_absolute(nu)
         mean, sd = skewed_moments(absolute, xi)
         below_mode = (1 / xi**2 + 2 * mean * absolute / xi + mean**2) / (1 + xi**2)
@@ -102,6 +106,21 @@ class SkewedT(StudentT):
         density = jnp.exp(_t_log_density(nu, u * jnp.where(mean < 0, xi, 1 / xi)))
         between = mean * jnp.sum(weights * (u - mean) ** 2 * density) / (xi + 1 / xi)
         return (below_mode + between) / sd**2
+
+
+class HansenT(SkewedT):
+    """Hansen's: the halves stretched by 1 + `skew` and 1 - `skew`.
+
+    Once standardised, only the ratio of the two matters, so it is `SkewedT` in other coordinates.
+    """
+
+    parameters = (
+        *StudentT.parameters,
+        Parameter("skew", 0.0, -0.999, 0.999, when_stale=(0.0, 0.0)),
+    )
+
+    def stretch(self, params: Params) -> Array:
+        return jnp.sqrt((1 + params.skew) / (1 - params.skew))
 
 
 class GeneralizedError(Distribution):
@@ -124,6 +143,7 @@ DISTRIBUTIONS: dict[str, Distribution] = {
     "normal": Normal(),
     "t": StudentT(),
     "skewt": SkewedT(),
+    "hansen": HansenT(),
     "ged": GeneralizedError(),
 }
 

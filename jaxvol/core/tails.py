@@ -13,6 +13,7 @@ def lower_tail(dist: str, level: float, **shape: Any) -> tuple[Any, Any]:
         "normal": _normal_tail,
         "t": _t_tail,
         "skewt": _skewt_tail,
+        "hansen": _hansen_tail,
         "ged": _ged_tail,
     }
     quantile, partial_mean = tails[dist](
@@ -46,6 +47,10 @@ def _skewt_tail(level: float, nu: np.ndarray, skew: np.ndarray) -> tuple[Any, An
         left, 2 * left_mass * partial / skew, mean + 2 * (1 - left_mass) * partial * skew
     )
     return (quantile - mean) / sd, (below - level * mean) / sd
+
+
+def _hansen_tail(level: float, nu: np.ndarray, skew: np.ndarray) -> tuple[Any, Any]:
+    return _skewt_tail(level, nu, np.sqrt((1 + skew) / (1 - skew)))
 
 
 def _ged_tail(level: float, nu: np.ndarray) -> tuple[Any, Any]:

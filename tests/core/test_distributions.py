@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from arch.univariate import SkewStudent
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
@@ -17,12 +18,21 @@ def skewed_t(nu, xi):
     return lambda z: 2 * sd / (xi + 1 / xi) * t.pdf((z * sd + mean) / xi ** np.sign(z * sd + mean))
 
 
+def hansen_t(nu, skew):
+    def density(z):
+        z = np.atleast_1d(z)
+        return np.exp(SkewStudent().loglikelihood([nu, skew], z, np.ones_like(z), True)).squeeze()
+
+    return density
+
+
 CASES = [
     ("normal", {}, lambda: stats.norm.pdf),
     ("t", {"nu": 5.0}, lambda: stats.t(5, scale=np.sqrt(0.6)).pdf),
     ("ged", {"nu": 1.3}, lambda: stats.gennorm(1.3, scale=1 / stats.gennorm(1.3).std()).pdf),
     ("skewt", {"nu": 6.0, "skew": 0.8}, lambda: skewed_t(6, 0.8)),
     ("skewt", {"nu": 8.0, "skew": 1.7}, lambda: skewed_t(8, 1.7)),
+    ("hansen", {"nu": 7.0, "skew": -0.3}, lambda: hansen_t(7, -0.3)),
 ]
 
 
