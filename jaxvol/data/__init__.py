@@ -11,9 +11,14 @@ from jaxvol.data.hours import SessionTimes, next_openings, session_times
 from jaxvol.data.names import printable
 from jaxvol.data.reading import read_returns, read_table
 from jaxvol.data.realized import (
+    Semivariances,
     aggregate,
+    bipower_variation,
     garman_klass,
     parkinson,
+    realized_kernel,
+    realized_quarticity,
+    realized_semivariances,
     realized_variance,
     rogers_satchell,
 )
@@ -22,8 +27,10 @@ from jaxvol.data.writing import write_csv
 from jaxvol.docstrings import explain_exports
 
 __all__ = [
+    "Semivariances",
     "SessionTimes",
     "aggregate",
+    "bipower_variation",
     "differences",
     "example_prices",
     "garman_klass",
@@ -34,6 +41,9 @@ __all__ = [
     "printable",
     "read_returns",
     "read_table",
+    "realized_kernel",
+    "realized_quarticity",
+    "realized_semivariances",
     "realized_variance",
     "rogers_satchell",
     "session_times",

@@ -2,21 +2,27 @@
 
 Results are variances of decimal log returns, to match `log_returns`; multiply by 10,000 to go
 with returns in per cent. Each function gives a Series for a Series and a DataFrame for a DataFrame.
+
+Shared arguments:
+    prices: Time stamps x assets, or one series.
+    interval, day_start: How prices are sampled and when a day begins, as in `realized_variance`.
 """
 
 import datetime
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.checks import older_name
+from jaxvol.checks import older_name, whole_number
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.hours import time_of_day
 from jaxvol.data.labels import dated, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.returns import check_prices
 from jaxvol.data.tables import Table, TableLike, as_table, like_input
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError, name_some, warn
 
 # Adjusted prices are rounded one by one, which can leave a close a hair above its high.
@@ -26,6 +32,35 @@ _PERIODS = {"week": "W-FRI", "month": "M"}
 _DAY = pd.Timedelta(days=1)
 # In hours. Futures break for an hour or two a day, and no market's night is as short as this.
 _LONGEST_LULL = 3
+# The constant of the Parzen kernel's best bandwidth, and the returns a day from which its two
+# ingredients are estimated: every 2 and every 20 minutes in a session of six and a half hours.
+_PARZEN_BANDWIDTH, _DENSE_RETURNS, _SPARSE_RETURNS = 3.5134, 195, 20
+
+
+class Semivariances(NamedTuple):
+    """The two parts of the realized variance.
+
+    Args:
+        negative, positive: The sums of the squares of the falls and of the rises.
+    """
+
+    negative: Table
+    positive: Table
+
+
+class _Returns(NamedTuple):
+    """One asset's sampled log returns, in order."""
+
+    values: np.ndarray
+    day: np.ndarray
+    days: int
+
+    def sums(self, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(self.day, terms, self.days)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.day, minlength=self.days)
 
 
 def realized_variance(
@@ -49,9 +84,128 @@ def realized_variance(
     Args:
         prices: Time stamps x assets, or one series.
     """
+    return _by_day(
+        "realized_variance", lambda r: r.sums(r.values**2), prices, interval, day_start, overnight
+    )
+
+
+@explained()
+def realized_semivariances(
+    prices: TableLike,
+    interval: str | datetime.timedelta | None = "5min",
+    *,
+    overnight: bool = False,
+    day_start: str | datetime.time = "00:00",
+) -> Semivariances:
+    """`realized_variance` split by the returns' sign (Barndorff-Nielsen, Kinnebrock and Shephard).
+
+    Args:
+        overnight: Also count the return across a pause in trading.
+    """
+
+    def part(sign: int) -> Table:
+        def measure(returns: _Returns) -> np.ndarray:
+            return returns.sums(np.maximum(sign * returns.values, 0) ** 2)
+
+        return _by_day("realized_semivariances", measure, prices, interval, day_start, overnight)
+
+    return Semivariances(part(-1), part(1))
+
+
+@explained()
+def bipower_variation(
+    prices: TableLike,
+    interval: str | datetime.timedelta | None = "5min",
+    *,
+    day_start: str | datetime.time = "00:00",
+) -> Table:
+    """Each day's variance without its jumps (Barndorff-Nielsen and Shephard, 2004).
+
+    Of n returns it is (pi / 2) n / (n - 1) sum |r_i| |r_{i-1}|. A day with fewer than two is empty.
+    """
+
+    def measure(returns: _Returns) -> np.ndarray:
+        sizes, n = np.abs(returns.values), returns.counts
+        follows = np.diff(returns.day, prepend=-1) == 0
+        products = returns.sums(sizes * np.roll(sizes, 1) * follows)
+        return np.pi / 2 * products * n / np.where(n > 1, n - 1, np.nan)
+
+    return _by_day("bipower_variation", measure, prices, interval, day_start)
+
+
+@explained()
+def realized_quarticity(
+    prices: TableLike,
+    interval: str | datetime.timedelta | None = "5min",
+    *,
+    day_start: str | datetime.time = "00:00",
+) -> Table:
+    """Each day's (n / 3) sum r_i^4, of n returns (Barndorff-Nielsen and Shephard, 2002).
+
+    2 / n times it estimates the variance of the error in `realized_variance`. Its unit is a
+    variance squared, so multiply by 1e8 to go with returns in per cent.
+    """
+
+    def measure(returns: _Returns) -> np.ndarray:
+        return returns.counts / 3 * returns.sums(returns.values**4)
+
+    return _by_day("realized_quarticity", measure, prices, interval, day_start)
+
+
+@explained()
+def realized_kernel(
+    prices: TableLike,
+    interval: str | datetime.timedelta | None = None,
+    *,
+    bandwidth: int | None = None,
+    day_start: str | datetime.time = "00:00",
+) -> Table:
+    """Each day's variance from noisy prices (Barndorff-Nielsen, Hansen, Lunde and Shephard, 2009).
+
+    It is the sum over |j| <= H of k(j / (H + 1)) sum_i r_i r_{i-j}, with Parzen's weights k, and
+    is never negative. By default it uses every price.
+
+    Args:
+        bandwidth: H. By default each day has its own, from its ratio of noise to variance.
+    """
+    if bandwidth is not None:
+        whole_number("bandwidth", bandwidth, 0)
+
+    def measure(returns: _Returns) -> np.ndarray:
+        days = np.split(returns.values, returns.counts.cumsum()[:-1])
+        return np.array([_parzen_sum(day, bandwidth) if day.any() else 0.0 for day in days])
+
+    return _by_day("realized_kernel", measure, prices, interval, day_start)
+
+
+def _parzen_sum(returns: np.ndarray, bandwidth: int | None) -> float:
+    n = len(returns)
+    if bandwidth is None:
+        logs = np.append(0, returns.cumsum())
+        dense, sparse = (max(n // count, 1) for count in (_DENSE_RETURNS, _SPARSE_RETURNS))
+        noise = np.mean((logs[dense:] - logs[:-dense]) ** 2) / 2
+        variance = np.mean((logs[sparse:] - logs[:-sparse]) ** 2) * n / sparse
+        # Prices that only bounce have no variance at the sparse step.
+        ratio = noise / variance if variance > noise else 1.0
+        bandwidth = int(np.ceil(_PARZEN_BANDWIDTH * ratio**0.4 * n**0.6))
+    lags = np.arange(1, min(bandwidth, n - 1) + 1)
+    x = lags / (bandwidth + 1)
+    weights = np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+    covariances = [returns[lag:] @ returns[:-lag] for lag in lags]
+    return max(float(returns @ returns + 2 * weights @ covariances), 0.0)
+
+
+def _by_day(
+    name: str,
+    measure: Callable[[_Returns], np.ndarray],
+    prices: TableLike,
+    interval: Any,
+    day_start: Any,
+    overnight: bool = False,
+) -> Table:
     table = dated(as_table(prices, "prices", ticks=True))
     if not isinstance(table.index, pd.DatetimeIndex):
-        raise InputError("realized_variance needs prices with time stamps as their index")
+        raise InputError(f"{name} needs prices with time stamps as their index")
     check_prices(table)
     clock = table.index.tz_localize(None)
     start = time_of_day(str(day_start), "day_start")
@@ -59,7 +213,7 @@ def realized_variance(
     day, days = pd.factorize((clock - start).normalize(), sort=True)
     if len(days) == len(table):
         raise InputError(
-            "realized_variance needs intraday prices, and these have one row a day; for daily "
+            f"{name} needs intraday prices, and these have one row a day; for daily "
             "bars use parkinson, garman_klass or rogers_satchell"
         )
     if interval is None:
@@ -71,7 +225,8 @@ def realized_variance(
     for k, logs in enumerate(np.log(table.to_numpy()).T):
         if (seen := ~np.isnan(logs)).any():
             ticks = (x[seen] for x in (logs, hours, day, slot))
-            variances[:, k] = _sum_squares(*ticks, n_days=len(days), overnight=overnight)
+            returns, measured = _sampled(*ticks, days=len(days), overnight=overnight)
+            variances[measured, k] = measure(returns)[measured]
     return like_input(pd.DataFrame(variances, days.rename("date"), table.columns), prices)
 
 
@@ -89,18 +244,19 @@ def _as_interval(interval: Any) -> pd.Timedelta:
     return step
 
 
-def _sum_squares(*ticks: np.ndarray, n_days: int, overnight: bool) -> np.ndarray:
+def _sampled(*ticks: np.ndarray, days: int, overnight: bool) -> tuple[_Returns, np.ndarray]:
+    """The returns that count, and the days that have a measure."""
     logs, hours, day, slot = ticks
     new_day = np.diff(day) != 0
     sampled = np.r_[True, new_day] | np.r_[new_day | (np.diff(slot) != 0), True]
-    squares, waits, day = np.diff(logs[sampled]) ** 2, np.diff(hours[sampled]), day[sampled]
+    returns, waits, day = np.diff(logs[sampled]), np.diff(hours[sampled]), day[sampled]
     inside = np.diff(day) == 0
     usual_wait = np.median(waits[inside]) if inside.any() else 0
     trading = inside | (waits <= max(_LONGEST_LULL, 1.5 * usual_wait))
-    sums = np.bincount(day[1:], squares * (overnight | trading), n_days)
-    measured = np.bincount(day[1:], trading, n_days) > 0
+    measured = np.bincount(day[1:], trading, days) > 0
     measured[day[0]] &= not overnight
-    return np.where(measured, sums, np.nan)
+    counted = overnight | trading
+    return _Returns(returns[counted], day[1:][counted], days), measured
 
 
 def parkinson(high: TableLike, low: TableLike) -> Table:
