@@ -59,6 +59,25 @@ def equal_models(rng, runs, days=500, models=5, rho=0.0, **options):
     return sets["pvalue"].groupby(level="asset").min()
 
 
+def _rivals(rng, runs, leads, days, qlike=False):
+    """A benchmark, named 0, and rivals whose mean losses are lower by `leads`."""
+    if qlike:
+        return _qlike_losses(rng, runs, np.ones(1 + len(leads)), days)
+    own = rng.standard_normal((1 + len(leads), days, runs)) - np.r_[0, leads][:, None, None]
+    return dict(enumerate(own + rng.standard_normal((days, runs)) ** 2))
+
+
+def no_better_rival(rng, runs, leads=(0,) * 5, days=500, qlike=False, **options):
+    losses = _rivals(rng, runs, leads, days, qlike)
+    return ev.superior_predictive_ability(losses, 0, by_asset=True, draws=200, **options)["pvalue"]
+
+
+def falsely_superior(rng, runs, leads=(0.5, 0.5, 0, 0, 0), days=500):
+    """A rejection is a step that names any of the rivals without a lead."""
+    found = ev.stepm(_rivals(rng, runs, leads, days), 0, by_asset=True, draws=200)["pvalue"]
+    return found.unstack()[list(1 + np.flatnonzero(np.equal(leads, 0)))].min(axis=1)
+
+
 def _true_risk(rng, runs, days, level):
     log_variance = signal.lfilter([0.15], [1, -0.97], rng.standard_normal((days, runs)), axis=0)
     returns = np.exp(log_variance / 2) * rng.standard_t(6, (days, runs)) * np.sqrt(4 / 6)
@@ -113,6 +132,9 @@ STUDIES: dict[str, Study] = {
     "ARCH-LM, 1000 days": partial(white_noise, test=ev.arch_lm),
     "Sign bias, 1000 days": partial(white_noise, test=ev.sign_bias),
     "Jarque-Bera, 1000 days": partial(white_noise, test=ev.jarque_bera),
+    "SPA, 5 equal rivals, 500 days": no_better_rival,
+    "SPA, 2 equal and 3 far worse rivals": partial(no_better_rival, leads=(0, 0, -1, -1, -1)),
+    "StepM, 2 better and 3 equal rivals, 500 days": falsely_superior,
 }
 
 # Where the large-sample distribution is a poor guide, beside the remedy if there is one.
@@ -141,6 +163,11 @@ HARD_CASES: dict[str, Study] = {
     ),
     "ARCH-LM, t(6) residuals, 1000 days": partial(white_noise, test=ev.arch_lm, nu=6),
     "Sign bias, t(6) residuals, 1000 days": partial(white_noise, test=ev.sign_bias, nu=6),
+    "SPA, 15 rivals, 100 days": partial(no_better_rival, leads=(0,) * 15, days=100),
+    "SPA, 15 rivals, 100 days, `studentize=False`": partial(
+        no_better_rival, leads=(0,) * 15, days=100, studentize=False
+    ),
+    "SPA, QLIKE, t(6) returns": partial(no_better_rival, qlike=True),
 }
 
 POWER: dict[str, Study] = {
@@ -148,18 +175,25 @@ POWER: dict[str, Study] = {
     "Confidence set, one bad model, `studentize=False`": partial(
         qlike_set, first_noise=3, studentize=False
     ),
+    "SPA, one of 5 rivals better by 3 standard errors": partial(
+        no_better_rival, leads=(0.19, 0, 0, 0, 0)
+    ),
 }
 
 
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
-    runs = parser.parse_args(argv).runs
+    parser.add_argument("--only", nargs="*", default=[""], help="words in the names of the rows")
+    arguments = parser.parse_args(argv)
+    runs = arguments.runs
     error = stats.binom.std(runs, 0.05) / runs
     print(f"{runs} runs a row; the standard error of a 5% rate is {error:.1%}")
     for studies in (STUDIES, HARD_CASES, POWER):
         print("\n| Test | Rejects at 5% | at 10% |\n|---|---|---|")
         for seed, (name, study) in enumerate(studies.items()):
+            if not any(word in name for word in arguments.only):
+                continue
             pvalues = study(np.random.default_rng(seed), runs)
             print(f"| {name} | {(pvalues < 0.05).mean():.1%} | {(pvalues < 0.1).mean():.1%} |")
 

@@ -38,6 +38,7 @@ from .risk_tests import (
     risk_backtest,
 )
 from .scoring import daily_losses, scores, summarize
+from .superiority import stepm, superior_predictive_ability
 from .trading import TradingCosts, trading_positions, trading_profit
 
 __all__ = [
@@ -69,8 +70,10 @@ __all__ = [
     "risk_backtest",
     "scores",
     "sign_bias",
+    "stepm",
     "stylized_facts",
     "summarize",
+    "superior_predictive_ability",
     "trading_positions",
     "trading_profit",
     "variance_proxy",
