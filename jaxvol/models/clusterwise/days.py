@@ -7,6 +7,8 @@ the columns or the empty ones. That is what lets one fit serve every window, mod
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,11 +22,51 @@ from jaxvol.core.host import Stage
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
-from jaxvol.models.clusterwise.em import Mixture, fit_day
+from jaxvol.errors import InputError
+from jaxvol.models.clusterwise.em import FLOOR, SEPARATION, Mixture, fit_day
 from jaxvol.solvers.minimize import Options
 
 _NORMAL_IQR = 1.349
 _FEWEST_ASSETS_A_GROUP = 15
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The constraints of the daily mixture.
+
+    Shared arguments:
+        separation: How many of its standard deviations every Gaussian's mean lies below the noise.
+            The default is the normal's 99% quantile.
+        min_std: The least standard deviation of a group, as a share of the day's spread.
+        variance_floor: The least variance of a group, in the realized variances' units squared, as
+            the paper states it. The higher of the two floors holds.
+        noise: False fits Gaussians alone, and there is then no state 0.
+    """
+
+    separation: float = SEPARATION
+    min_std: float = FLOOR
+    variance_floor: float = 0.0
+    noise: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("separation", "min_std", "variance_floor"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise InputError(f"{name} must be a number of at least 0; got {value!r}")
+        if not isinstance(self.noise, bool | np.bool_):
+            raise InputError(f"noise must be True or False; got {self.noise!r}")
+        if not (self.min_std or self.variance_floor):
+            raise InputError(
+                "min_std or variance_floor must be above 0, or a group could shrink onto one asset "
+                "and make the likelihood infinite"
+            )
+        if not self.noise and self.separation != SEPARATION:
+            raise InputError("separation= keeps the groups from the noise, so it needs noise=True")
+
+    def unit(self, spread: np.ndarray) -> np.ndarray:
+        """The unit in which each day's floor is `FLOOR`, so that one kernel serves every floor."""
+        floor = np.maximum(self.min_std, math.sqrt(self.variance_floor) / spread)
+        return spread * (floor / FLOOR)
 
 
 class Days(NamedTuple):
@@ -49,6 +91,8 @@ class DayMixture(Estimator):
     """The first stage. A lane's rows are one day's standardised variances, in rising order."""
 
     groups: int = eqx.field(static=True)
+    separation: float = eqx.field(static=True, default=SEPARATION)
+    noise: bool = eqx.field(static=True, default=True)
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         return 128 * self.groups * rows * rows
@@ -56,7 +100,8 @@ class DayMixture(Estimator):
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
     ) -> tuple[Solution, PyTree]:
-        mixture = jnp.hstack(fit_day(jnp.where(inputs["mask"], y, jnp.nan), self.groups))
+        y = jnp.where(inputs["mask"], y, jnp.nan)
+        mixture = jnp.hstack(fit_day(y, self.groups, self.separation, self.noise))
         zero = jnp.int32(0)
         return Solution(Params(mixture=mixture), zero, jnp.zeros((), y.dtype), zero), None
 
@@ -64,17 +109,18 @@ class DayMixture(Estimator):
 class Clustering:
     """Each row of (days, assets), standardised, as one `Stage` for each width of padding."""
 
-    def __init__(self, variances: np.ndarray, groups: int) -> None:
+    def __init__(self, variances: np.ndarray, groups: int, limits: Limits) -> None:
         self.groups, self._order = groups, np.argsort(variances, axis=1, kind="stable")
         self._ordered = np.take_along_axis(variances, self._order, axis=1)
         self.count = np.sum(~np.isnan(variances), axis=1)
-        self._centre, self._scale = _centre_and_scale(self._ordered, self.count)
+        self._centre, self._spread = _centre_and_scale(self._ordered, self.count)
+        self._scale = limits.unit(self._spread)
         self._y = (self._ordered - self._centre) / self._scale
         widths = np.array([_width(int(count)) for count in self.count])
         self._days = {int(x): np.flatnonzero(widths == x) for x in np.unique(widths[widths > 0])}
         self.stages = [
             Stage(
-                DayMixture(groups),
+                DayMixture(groups, float(limits.separation), bool(limits.noise)),
                 Panel(self._y[days].T, tuple(days), np.arange(variances.shape[1])),
                 rows=width,
             )
@@ -103,7 +149,7 @@ class Clustering:
             (centre + scale * mixture.means) * filled,
             scale * mixture.stds * filled,
             np.column_stack([lower, upper]),
-            scale[:, 0],
+            self._spread[:, 0],
             _row_sums(log_density) - count * np.log(scale[:, 0]),
             count,
         )

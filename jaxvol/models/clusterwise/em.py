@@ -1,10 +1,10 @@
 """Constrained EM for one day's mixture of Gaussians and uniform noise (Coretto et al., 2020).
 
     f(y) = pi_0 1[l <= y <= u] / (u - l) + sum_j pi_j Normal(y; m_j, s_j^2)
-    s_j >= FLOOR,    u - l >= sqrt(12) FLOOR,    m_j + SEPARATION s_j <= l
+    s_j >= FLOOR,    u - l >= sqrt(12) FLOOR,    m_j + separation s_j <= l
 
-A day's `y` is standardised and sorted, with NaN after its last value. Many runs of EM go side by
-side, on the last axis of a `Mixture`; each keeps its own l and u throughout.
+A day's `y` is scaled so that its floor is FLOOR, and sorted, with NaN after its last value. Many
+runs of EM go side by side, on the last axis of a `Mixture`; each keeps its own l and u throughout.
 """
 
 import functools
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 FLOOR = 0.1
-"""The least standard deviation of a group, in units of the day's spread."""
+"""The least standard deviation of a group, in units of the day's spread by default."""
 SEPARATION = 2.3263478740408408
 """The 99% normal quantile: at most 1% of a Gaussian lies inside or above the noise."""
 NARROWEST_NOISE = math.sqrt(12) * FLOOR
@@ -39,6 +39,8 @@ class Pruning(NamedTuple):
 _WIDE = Pruning((0.5, 1.0, 2.5, 6.0, 12.0), ((2, 64), (6, 24), (16, 8), (40, 1)))
 _NARROW = Pruning((0.25, 0.5, 1.0, 1.6, 2.5, 6.0, 12.0), ((20, 12), (80, 1)))
 _WIDEST_NARROW = 64
+# With no noise candidates there are few runs, and the top group must find the outliers.
+_WITHOUT_NOISE = Pruning(tuple(np.geomspace(0.2, 100, 24).tolist()), ((30, 8), (100, 1)))
 
 
 class Mixture(NamedTuple):
@@ -52,24 +54,28 @@ class Mixture(NamedTuple):
     width: Float[Array, " runs"]
 
 
-def constrained_gaussian(mean: Array, variance: Array, lower: Array) -> tuple[Array, Array]:
+def constrained_gaussian(
+    mean: Array, variance: Array, lower: Array, separation: float = SEPARATION
+) -> tuple[Array, Array]:
     """The feasible (m, s) that is likeliest for points of this mean and variance.
 
     The problem is convex in (m/s, 1/s), so where the free maximum is too near `lower` the answer
-    lies on m + SEPARATION s = lower, along which it is the root of a quadratic.
+    lies on m + separation s = lower, along which it is the root of a quadratic.
 
     >>> [round(float(x), 5) for x in constrained_gaussian(1.0, 1.0, 2.0)]
     [0.44614, 0.66794]
     """
     std = jnp.maximum(jnp.sqrt(variance), FLOOR)
-    binds = mean + SEPARATION * std > lower
+    binds = mean + separation * std > lower
     gap = jnp.where(binds, lower - mean, 0)
-    root = (jnp.sqrt((SEPARATION**2 + 4) * gap**2 + 4 * variance) - SEPARATION * gap) / 2
+    root = (jnp.sqrt((separation**2 + 4) * gap**2 + 4 * variance) - separation * gap) / 2
     std = jnp.where(binds, jnp.maximum(root, FLOOR), std)
-    return jnp.where(binds, lower - SEPARATION * std, mean), std
+    return jnp.where(binds, lower - separation * std, mean), std
 
 
-def _maximize(y: Array, shares: Float[Array, "groups runs assets"], old: Mixture) -> Mixture:
+def _maximize(
+    y: Array, shares: Float[Array, "groups runs assets"], old: Mixture, separation: float
+) -> Mixture:
     """The M-step, given each Gaussian's share of each point; the noise has the rest."""
     present = ~jnp.isnan(y)
     y = jnp.where(present, y, 0)
@@ -88,7 +94,7 @@ def _maximize(y: Array, shares: Float[Array, "groups runs assets"], old: Mixture
     divisor = jnp.maximum(total, jnp.finfo(y.dtype).tiny)
     shift = first / divisor
     variance = jnp.maximum(second / divisor - shift**2, 0)
-    means, stds = constrained_gaussian(centre + shift, variance, old.lower[None])
+    means, stds = constrained_gaussian(centre + shift, variance, old.lower[None], separation)
     weights = total / jnp.sum(present, dtype=y.dtype)
     noise = jnp.where(jnp.isinf(old.lower), 0, jnp.maximum(1 - jnp.sum(weights, axis=0), 0))
     return Mixture(weights, means, stds, noise, old.lower, old.width)
@@ -108,9 +114,9 @@ def _densities(y: Array, mixture: Mixture) -> tuple[Array, Array]:
     return gaussians, functools.reduce(jnp.add, gaussians, uniform)
 
 
-def em_step(y: Array, mixture: Mixture) -> Mixture:
+def em_step(y: Array, mixture: Mixture, separation: float = SEPARATION) -> Mixture:
     gaussians, density = _densities(y, mixture)
-    return _maximize(y, gaussians * (1 / density)[None], mixture)
+    return _maximize(y, gaussians * (1 / density)[None], mixture, separation)
 
 
 def loglik(y: Array, mixture: Mixture) -> Float[Array, " runs"]:
@@ -118,7 +124,13 @@ def loglik(y: Array, mixture: Mixture) -> Float[Array, " runs"]:
     return jnp.sum(jnp.where(jnp.isnan(y)[None], 0, logs), axis=-1)
 
 
-def starts(y: Array, groups: int, skews: tuple[float, ...]) -> Mixture:
+def starts(
+    y: Array,
+    groups: int,
+    skews: tuple[float, ...],
+    separation: float = SEPARATION,
+    noise: bool = True,
+) -> Mixture:
     """For each k, the k largest points as noise and the rest split by rank in several ways.
 
     Noise holds at most a quarter of the points. A k that would break that, with its ties, repeats
@@ -126,7 +138,7 @@ def starts(y: Array, groups: int, skews: tuple[float, ...]) -> Mixture:
     """
     count = jnp.sum(~jnp.isnan(y), dtype=np.int32)
     most = count // 4
-    sizes = jnp.minimum(np.arange(len(y) // 4 + 1, dtype=np.int32), most)
+    sizes = jnp.minimum(np.arange(noise * len(y) // 4 + 1, dtype=np.int32), most)
     lower = y[count - jnp.maximum(sizes, 1)]
     allowed = (sizes > 0) & (lower > y[count - most - 1])
     lower = lax.cummin(jnp.where(allowed, lower, jnp.inf))
@@ -140,7 +152,7 @@ def starts(y: Array, groups: int, skews: tuple[float, ...]) -> Mixture:
     ranks = (np.arange(len(y)) + 0.5).astype(y.dtype)[None, None]
     shares = jnp.asarray((edges[:-1] <= ranks) & (ranks < edges[1:]), y.dtype)
     zeros = jnp.zeros(shares.shape[:2], y.dtype)
-    return _maximize(y, shares, Mixture(zeros, zeros, zeros, zeros[0], lower, width))
+    return _maximize(y, shares, Mixture(zeros, zeros, zeros, zeros[0], lower, width), separation)
 
 
 def _best(y: Array, mixture: Mixture, count: int) -> Mixture:
@@ -155,10 +167,10 @@ def _best(y: Array, mixture: Mixture, count: int) -> Mixture:
     return jax.tree.map(lambda x: x[..., order], mixture)
 
 
-def _converge(y: Array, mixture: Mixture) -> Mixture:
+def _converge(y: Array, mixture: Mixture, separation: float) -> Mixture:
     def iterate(carry: tuple[Mixture, Array, Array]) -> tuple[Mixture, Array, Array]:
         old, _, steps = carry
-        new = em_step(y, old)
+        new = em_step(y, old, separation)
         moves = jnp.abs(new.means - old.means) + jnp.abs(new.stds - old.stds)
         move = jnp.max(new.weights * moves / new.stds + jnp.abs(new.weights - old.weights))
         return new, move > _TOLERANCE, steps + 1
@@ -167,19 +179,20 @@ def _converge(y: Array, mixture: Mixture) -> Mixture:
     return lax.while_loop(lambda c: c[1] & (c[2] < _MOST_FINAL_STEPS), iterate, start)[0]
 
 
-def fit_day(y: Float[Array, " assets"], groups: int) -> Mixture:
+def fit_day(y: Float[Array, " assets"], groups: int, separation: float, noise: bool) -> Mixture:
     """The best mixture found, without its axis of runs. This is a local search from many starts.
 
     Rounds in single precision drop the runs that trail; the winner converges in that of `y`.
     """
     search = _WIDE if len(y) > _WIDEST_NARROW else _NARROW
+    search = search if noise else _WITHOUT_NOISE
     rough = y.astype(np.float32)
-    mixture = starts(rough, groups, search.skews)
+    mixture = starts(rough, groups, search.skews, separation, noise)
     for iterations, kept in search.rounds:
-        mixture = lax.fori_loop(0, iterations, lambda _, m: em_step(rough, m), mixture)
+        mixture = lax.fori_loop(0, iterations, lambda _, m: em_step(rough, m, separation), mixture)
         mixture = _best(rough, mixture, kept)
     # The bounds were rounded, so they are read again from the points that they cover.
     lower = jnp.min(jnp.where(rough >= mixture.lower, y, jnp.inf), keepdims=True)
     width = jnp.maximum(jnp.nanmax(y) - lower, NARROWEST_NOISE)
     mixture = jax.tree.map(lambda x: x.astype(y.dtype), mixture)._replace(lower=lower, width=width)
-    return jax.tree.map(lambda x: x[..., 0], _converge(y, mixture))
+    return jax.tree.map(lambda x: x[..., 0], _converge(y, mixture, separation))

@@ -9,22 +9,27 @@ from jaxvol.core.host import ModelHost
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.errors import name_some
+from jaxvol.errors import InputError, name_some
 from jaxvol.models.clusterwise import states
-from jaxvol.models.clusterwise.days import Clustering, small_panel_notice
+from jaxvol.models.clusterwise.days import Clustering, Limits, small_panel_notice
 
 _STEEP_BETA = 1.2
 
 
 class ClusterHost(ModelHost):
-    """Gives the device `memberships` of shape (rows, assets, groups + 1), without gaps."""
+    """Gives the device `memberships` of shape (rows, assets, states), without gaps."""
 
     def __init__(self, model: Any, panel: Panel, plan: Plan) -> None:
         super().__init__(model, panel, plan)
         self.about_states: list[str] = []
         if "memberships" in panel.series:
             source, values = "memberships", panel.series["memberships"]
-            states.check_memberships(values, model.groups, panel)
+            if model.limits != Limits(noise=model.noise):
+                raise InputError(
+                    "memberships= gives the states, so there is no clustering for separation=, "
+                    "min_std= or variance_floor= to steer; pass them to jv.clusterwise.cluster"
+                )
+            states.check_memberships(values, model.states, panel)
             self._weigh(values)
             if plan.schedule.window is None and "realized" in panel.series:
                 self.about_states.append(
@@ -33,7 +38,7 @@ class ClusterHost(ModelHost):
                 )
         else:
             source, values = "realized variances", self._variances()
-            self._clustering = Clustering(values, model.groups)
+            self._clustering = Clustering(values, model.groups, model.limits)
             self.stages = self._clustering.stages
             if not self.stages:
                 self.take([])
@@ -58,12 +63,12 @@ class ClusterHost(ModelHost):
         return states.smoothed_squares(self.panel.returns)
 
     def _weigh(self, memberships: np.ndarray) -> None:
-        size, smooth = self.model.groups + 1, self.model.smooth
-        by_asset = [states.as_weights(x, size, smooth) for x in np.moveaxis(memberships, 1, 0)]
+        numbers, smooth = self.model.states, self.model.smooth
+        by_asset = [states.as_weights(x, numbers, smooth) for x in np.moveaxis(memberships, 1, 0)]
         self.panel = self.panel.with_series(memberships=np.stack(by_asset, axis=1))
 
     def take(self, results: Sequence[list[np.ndarray]]) -> None:
-        self._weigh(self._clustering.days(results).memberships)
+        self._weigh(self._clustering.days(results).memberships[..., self.model.states[0] :])
 
     def notices(self, params: Params) -> list[str]:
         found, fewest = super().notices(params) + self.about_states, self.model.min_visits

@@ -1,8 +1,10 @@
 """GARCH whose coefficients depend on the volatility cluster that the asset was in yesterday."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -25,8 +27,11 @@ from jaxvol.core.variance.mean import ARMA, MeanState
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.variance.recursion import Fixed
 from jaxvol.core.windows import Inputs, Windows
+from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
 from jaxvol.models.clusterwise import estimation, outlook, states
+from jaxvol.models.clusterwise.days import Limits
+from jaxvol.models.clusterwise.em import FLOOR, SEPARATION
 from jaxvol.models.clusterwise.estimation import BY_STATE, visits
 from jaxvol.models.clusterwise.host import ClusterHost
 from jaxvol.models.univariate.garch import GARCH
@@ -36,12 +41,15 @@ from jaxvol.solvers.minimize import Loss, Options
 _STARTS = ((0.2, 0.6), (0.002, 0.997))
 
 
+@dataclasses.dataclass(frozen=True)
 class _ByState(Parameter):
-    """Its entries are labelled by state, from 0."""
+    """Its entries are labelled by state."""
+
+    first: int = 0
 
     @property
     def labels(self) -> list[str]:
-        return [f"{self.name}[{state}]" for state in range(self.size or 0)]
+        return [f"{self.name}[{self.first + i}]" for i in range(self.size or 0)]
 
 
 class SwitchingState(NamedTuple):
@@ -52,6 +60,7 @@ class SwitchingState(NamedTuple):
     """The changes of state so far; see `outlook`."""
 
 
+@explained(Limits)
 class CWGARCH(VarianceModel):
     """h_t = sum_j g_{t-1,j} (omega_j + alpha_j e_{t-1}^2 + beta_j h_{t-1}), for j = 0..groups.
 
@@ -74,6 +83,10 @@ class CWGARCH(VarianceModel):
     smooth: bool = eqx.field(static=True, default=False)
     min_visits: int = eqx.field(static=True, default=30)
     max_beta: float | None = eqx.field(static=True, default=None)
+    separation: float = eqx.field(static=True, default=SEPARATION)
+    min_std: float = eqx.field(static=True, default=FLOOR)
+    variance_floor: float = eqx.field(static=True, default=0.0)
+    noise: bool = eqx.field(static=True, default=True)
 
     hidden: ClassVar[tuple[str, ...]] = ("visits",)
 
@@ -88,6 +101,10 @@ class CWGARCH(VarianceModel):
         min_visits: int = 30,
         max_beta: float | None = None,
         fixed: Fixed = None,
+        separation: float = SEPARATION,
+        min_std: float = FLOOR,
+        variance_floor: float = 0.0,
+        noise: bool = True,
     ) -> None:
         if not isinstance(smooth, bool | np.bool_):
             raise InputError(f"smooth must be True or False; got {smooth!r}")
@@ -98,8 +115,22 @@ class CWGARCH(VarianceModel):
                 f"max_beta must be None or at least 1, to leave room for GARCH; got {max_beta!r}"
             )
         self.max_beta = None if max_beta is None else float(max_beta)
+        Limits(separation, min_std, variance_floor, noise)
+        self.separation, self.min_std = float(separation), float(min_std)
+        self.variance_floor, self.noise = float(variance_floor), bool(noise)
         self.mean, self.dist, self.start = mean, dist, start
         self.fixed = fixed  # type: ignore[assignment]
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.separation, self.min_std, self.variance_floor, self.noise)
+
+    @property
+    def states(self) -> range:
+        return range(0 if self.noise else 1, self.groups + 1)
+
+    def for_kernels(self) -> Self:
+        return dataclasses.replace(self, separation=SEPARATION, min_std=FLOOR, variance_floor=0.0)
 
     @property
     def plain(self) -> GARCH:
@@ -109,19 +140,13 @@ class CWGARCH(VarianceModel):
 
     def parameters(self) -> Sequence[Parameter]:
         alphas, betas = zip(*_STARTS, strict=True)
-        omegas, size = tuple(1 - alpha - beta for alpha, beta in _STARTS), self.groups + 1
+        omegas = tuple(1 - alpha - beta for alpha, beta in _STARTS)
+        by_state = functools.partial(_ByState, size=len(self.states), first=self.states[0])
         return [
-            _ByState("omega", omegas, lower=1e-8, size=size, units=2),
+            by_state("omega", omegas, lower=1e-8, units=2),
             # Nothing else keeps a state from exploding to make up for a halt.
-            _ByState("alpha", alphas, lower=0.0, size=size, when_stale=(0.0, 0.3)),
-            _ByState(
-                "beta",
-                betas,
-                lower=0.0,
-                upper=self.max_beta or np.inf,
-                size=size,
-                when_stale=(0.0, 1.0),
-            ),
+            by_state("alpha", alphas, lower=0.0, when_stale=(0.0, 0.3)),
+            by_state("beta", betas, 0.0, self.max_beta or np.inf, when_stale=(0.0, 1.0)),
         ]
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
@@ -137,7 +162,7 @@ class CWGARCH(VarianceModel):
         return ClusterHost(self, panel, plan)
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
-        numbers = tuple(map(str, range(self.groups + 1)))
+        numbers = tuple(map(str, self.states))
         columns = {**panel.columns, **dict.fromkeys(BY_STATE, numbers)}
         return super().tabulate(params, panel.replace(columns=columns))
 
@@ -174,7 +199,7 @@ class CWGARCH(VarianceModel):
         return mean, self._next(params, weights, variance, variance)
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> SwitchingState:
-        size = self.groups + 1
+        size = len(self.states)
         nothing = jnp.zeros(size, y.dtype), jnp.zeros((2, size, size), y.dtype)
         return SwitchingState(super().begin(params, y, inputs), *nothing)
 
@@ -223,16 +248,18 @@ class CWGARCH(VarianceModel):
         omega, persistence = self._on_average(params, inputs)
         average = Params(**{**params, "omega": omega, "alpha": persistence[None]})
         figures = self.plain.properties(average.replace(beta=jnp.zeros(1, y.dtype)), y, inputs)
-        return figures | {f"visits[{j}]": days for j, days in enumerate(visits(inputs))}
+        return figures | {
+            f"visits[{j}]": days for j, days in zip(self.states, visits(inputs), strict=True)
+        }
 
     # For users of the core.
 
     def _weights(self, memberships: Any, rows: int, dtype: Any) -> Array:
         memberships = jnp.asarray(memberships, dtype)
-        states.check_layers(memberships.shape, self.groups)
+        states.check_layers(memberships.shape, self.states)
         if len(memberships) != rows:
             raise InputError(f"memberships has {len(memberships)} rows, and {rows} are needed")
-        weights = states.as_weights(memberships, self.groups + 1, self.smooth, jnp)
+        weights = states.as_weights(memberships, self.states, self.smooth, jnp)
         # Traced values cannot raise, so a label that names no state spoils the result instead.
         unknown = ~weights.any(axis=1, keepdims=True) & (memberships.ndim == 1)
         return jnp.where(unknown, jnp.nan, weights)
@@ -257,7 +284,9 @@ class CWGARCH(VarianceModel):
         inputs = dict(inputs or {})
         if "memberships" not in inputs:
             key, for_states = jax.random.split(key)
-            inputs["memberships"] = jax.random.randint(for_states, (n,), 0, self.groups + 1)
+            inputs["memberships"] = jax.random.randint(
+                for_states, (n,), self.states[0], self.groups + 1
+            )
         dtype = jnp.result_type(*jax.tree.leaves(params), float)
         inputs["memberships"] = self._weights(inputs["memberships"], n, dtype)
         return super().simulate(params, key, n, inputs)

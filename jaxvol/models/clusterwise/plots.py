@@ -67,7 +67,7 @@ def cluster_densities(
         density = weights[state] * np.exp(-z * z / 2) / (stds[state] * np.sqrt(2 * np.pi))
         handles += ax.plot(grid, density, color=colors[state])
         names.append(f"{_state_name(state)} ({weights[state]:.0%})")
-    if weights[0] > 0:
+    if weights.get(0, 0) > 0:
         inside = (grid >= bounds["lower"]) & (grid <= bounds["upper"])
         density = inside * weights[0] / (bounds["upper"] - bounds["lower"])
         handles += ax.plot(grid, np.where(inside, density, np.nan), color=colors[0], linewidth=2.5)

@@ -24,38 +24,39 @@ def smoothed_squares(returns: np.ndarray) -> np.ndarray:
     return proxy
 
 
-def as_weights(memberships: Any, states: int, smooth: bool, xp: Any = np) -> Any:
+def as_weights(memberships: Any, states: range, smooth: bool, xp: Any = np) -> Any:
     """One asset's labels (rows,) or weights (rows, states), as weights without gaps.
 
     A row with NaN repeats the last one without. `xp` is NumPy or `jax.numpy`.
     """
-    choices = np.arange(states, dtype=np.int32)[None]
+    choices = np.array(states, np.int32)[None]
     if memberships.ndim == 1:
         known, weights = ~xp.isnan(memberships), memberships[:, None] == choices
     else:
         known, weights = ~xp.isnan(memberships).any(axis=1), memberships
         if not smooth:
-            weights = xp.argmax(memberships, axis=1)[:, None] == choices
+            weights = xp.argmax(memberships, axis=1)[:, None] == choices - states[0]
     latest = xp.maximum.accumulate(xp.where(known, xp.arange(len(known)), -1))
     filled = xp.where(latest[:, None] < 0, choices == FIRST_STATE, weights[latest])
     return filled.astype(memberships.dtype)
 
 
-def check_layers(shape: tuple[int, ...], groups: int) -> None:
+def check_layers(shape: tuple[int, ...], states: range) -> None:
     """`shape` is that of one asset's memberships."""
-    if not shape or shape[1:] not in ((), (groups + 1,)):
+    if not shape or shape[1:] not in ((), (len(states),)):
+        first = "" if states[0] else ", the first for the noise"
         raise InputError(
-            f"with groups={groups}, memberships are a label from 0 to {groups} or {groups + 1} "
-            f"weights a day, the first for the noise; got shape {shape} for an asset"
+            f"with groups={states[-1]}, memberships are a label from {states[0]} to {states[-1]} "
+            f"or {len(states)} weights a day{first}; got shape {shape} for an asset"
         )
 
 
-def check_memberships(memberships: np.ndarray, groups: int, panel: Panel) -> None:
-    check_layers(memberships[:, 0].shape, groups)
-    missing = np.isnan(memberships)
+def check_memberships(memberships: np.ndarray, states: range, panel: Panel) -> None:
+    check_layers(memberships[:, 0].shape, states)
+    missing, groups = np.isnan(memberships), states[-1]
     if memberships.ndim == 2:
-        bad = ~missing & ~np.isin(memberships, range(groups + 1))
-        rule = f"with groups={groups} a label is a whole number from 0 to {groups}"
+        bad = ~missing & ~np.isin(memberships, states)
+        rule = f"with groups={groups} a label is a whole number from {states[0]} to {groups}"
     else:
         valid = (memberships >= 0).all(axis=-1) & (np.abs(memberships.sum(axis=-1) - 1) < 1e-3)
         bad = ~valid & ~missing.all(axis=-1)

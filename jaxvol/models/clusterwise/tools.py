@@ -8,22 +8,29 @@ import pandas as pd
 
 from jaxvol.checks import whole_number
 from jaxvol.data.tables import TableLike
+from jaxvol.docstrings import explained
 from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.inputs import build_dataset
 from jaxvol.engine.run import stage_results
 from jaxvol.errors import InputError, warn
-from jaxvol.models.clusterwise.days import Clustering, Days, small_panel_notice
+from jaxvol.models.clusterwise.days import Clustering, Days, Limits, small_panel_notice
+from jaxvol.models.clusterwise.em import FLOOR, SEPARATION
 from jaxvol.models.clusterwise.states import smoothed_squares
 
 __all__ = ["Clusters", "cluster", "realized_proxy"]
 
 
+@explained(Limits)
 def cluster(
     realized: TableLike,
     groups: int | Iterable[int] = 3,
     *,
     device: Device = None,
     workers: int | None = None,
+    separation: float = SEPARATION,
+    min_std: float = FLOOR,
+    variance_floor: float = 0.0,
+    noise: bool = True,
 ) -> "Clusters":
     """Fit Gaussian groups, and a uniform noise group above them, to each day's variances.
 
@@ -38,21 +45,24 @@ def cluster(
     if not candidates:
         raise InputError("groups is empty")
     compute = Compute(device, workers=workers)
+    limits = Limits(separation, min_std, variance_floor, noise)
     data = build_dataset(realized=realized)
     variances = data.panel.series["realized"]
     if np.isnan(variances).all():
         raise InputError("realized holds no values")
 
-    fits = {number: cluster_days(variances, number, compute) for number in candidates}
+    fits = {number: cluster_days(variances, number, compute, limits) for number in candidates}
     bic = pd.DataFrame({number: _bic(days) for number, days in fits.items()}, data.index)
     chosen = candidates[bic.sum().argmin()]
     if notice := small_panel_notice(fits[chosen].observed, chosen):
         warn(notice)
-    return Clusters(fits[chosen], data.assets, bic.rename_axis(columns="groups"))
+    return Clusters(fits[chosen], data.assets, bic.rename_axis(columns="groups"), noise)
 
 
-def cluster_days(variances: np.ndarray, groups: int, compute: Compute | None = None) -> Days:
-    clustering = Clustering(variances, groups)
+def cluster_days(
+    variances: np.ndarray, groups: int, compute: Compute | None = None, limits: Limits | None = None
+) -> Days:
+    clustering = Clustering(variances, groups, limits or Limits())
     return clustering.days([stage_results(x, compute or Compute()) for x in clustering.stages])
 
 
@@ -77,10 +87,11 @@ class Clusters:
 
     Args:
         days, assets, bic: The mixtures, the labels and the criteria, which `cluster` supplies.
+        noise: Whether there is a state 0.
     """
 
-    def __init__(self, days: Days, assets: pd.Index, bic: pd.DataFrame) -> None:
-        self._days, self._assets, self._bic = days, assets, bic
+    def __init__(self, days: Days, assets: pd.Index, bic: pd.DataFrame, noise: bool = True) -> None:
+        self._days, self._assets, self._bic, self._noise = days, assets, bic, noise
 
     @property
     def groups(self) -> int:
@@ -89,7 +100,7 @@ class Clusters:
 
     @property
     def _states(self) -> pd.Index:
-        return pd.RangeIndex(self.groups + 1, name="state")
+        return pd.RangeIndex(0 if self._noise else 1, self.groups + 1, name="state")
 
     def _table(self, values: np.ndarray, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(values, self._bic.index, columns, copy=True)
@@ -109,17 +120,17 @@ class Clusters:
     @property
     def weights(self) -> pd.DataFrame:
         """Dates x states: the mixing proportions."""
-        return self._table(self._days.weights, self._states)
+        return self._table(self._days.weights[:, self._states], self._states)
 
     @property
     def means(self) -> pd.DataFrame:
         """Dates x Gaussian groups; NaN for a group that is empty that day."""
-        return self._table(self._days.means, self._states[1:])
+        return self._table(self._days.means, self._states[-self.groups :])
 
     @property
     def stds(self) -> pd.DataFrame:
         """Standard deviations, laid out like `means`."""
-        return self._table(self._days.stds, self._states[1:])
+        return self._table(self._days.stds, self._states[-self.groups :])
 
     @property
     def noise_bounds(self) -> pd.DataFrame:
@@ -128,7 +139,7 @@ class Clusters:
 
     @property
     def scale(self) -> pd.Series:
-        """Each day's robust spread. No group's standard deviation is under a tenth of it."""
+        """Each day's robust spread, of which `min_std` is a share."""
         return pd.Series(self._days.scale, self._bic.index, name="scale", copy=True)
 
     @property
@@ -155,7 +166,7 @@ class Clusters:
         labels = self.labels if asset is None else self.labels[[asset]]
         before, after = labels.ffill().to_numpy()[:-1], labels.to_numpy()[1:]
         size = len(self._states)
-        pairs = before * size + after
+        pairs = (before - self._states[0]) * size + (after - self._states[0])
         counts = np.bincount(pairs[~np.isnan(pairs)].astype(int), minlength=size**2)
         table = pd.DataFrame(
             counts.reshape(size, size), self._states.rename("from"), self._states.rename("to")
@@ -169,7 +180,7 @@ class Clusters:
         counts = np.array([np.sum(labels == state) for state in self._states])
         columns = {
             "share": counts / counts.sum(),
-            "median_level": centres.median().to_numpy(),
+            "median_level": centres[self._states].median().to_numpy(),
             "stay": np.diag(self.transitions(normalize=True)),
         }
         return pd.DataFrame(columns, self._states)

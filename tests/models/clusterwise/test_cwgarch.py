@@ -290,3 +290,22 @@ def test_bad_arguments(arguments):
 def test_the_core_needs_memberships():
     with pytest.raises(jv.InputError, match="one series cannot be clustered"):
         jv.CWGARCH().filter(TRUTH, np.ones(50))
+
+
+@pytest.mark.slow
+def test_the_limits_reach_the_clusters_and_there_may_be_no_noise():
+    data, limits = market(24, 400), {"noise": False, "min_std": 0.3}
+    fit = jv.fit(jv.CWGARCH(2, **limits), **data)
+    assert list(fit.params)[1:] == [f"{name}[{j}]" for name in NAMES for j in (1, 2)]
+    clusters = jv.clusterwise.cluster(data["realized"], 2, **limits)
+    assert_array_equal(fit.describe("visits[2]"), (clusters.labels == 2).sum())
+    for given in (clusters.labels, clusters.memberships):
+        same = jv.fit(jv.CWGARCH(2, noise=False), data["returns"], memberships=given)
+        assert_frame_equal(same.params, fit.params)
+    weights = np.eye(2)[clusters.labels["S01"].astype(int) - 1]
+    expected = plain_loop(fit.core_params("S01"), data["returns"]["S01"].to_numpy(), weights)
+    assert_allclose(fit.variance["S01"], expected[:-1])
+    with pytest.raises(jv.InputError, match="whole number from 1 to 2"):
+        jv.fit(jv.CWGARCH(2, noise=False), data["returns"], memberships=clusters.labels - 1)
+    with pytest.raises(jv.InputError, match="no clustering for"):
+        jv.fit(fit.model, data["returns"], memberships=clusters.labels)

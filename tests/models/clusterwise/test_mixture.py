@@ -224,3 +224,53 @@ def test_bad_input(values, groups, message):
     table = pd.DataFrame([values], pd.to_datetime(["2024-01-02"]), ["A", "B"])
     with pytest.raises(jv.InputError, match=message):
         jv.clusterwise.cluster(table, groups)
+
+
+@pytest.mark.parametrize(
+    "limits", [{"min_std": 0.3}, {"min_std": 0, "variance_floor": 1e-9}, pytest.param({"separation": 4.0}, marks=pytest.mark.slow)]
+)
+def test_the_limits_hold_and_bind(limits):
+    h = lognormal(12, 30)
+    usual, found = cluster(h), jv.clusterwise.cluster(h, **limits)
+    assert found.scale.equals(usual.scale)
+    floor = np.maximum(
+        limits.get("min_std", 0.1) * found.scale, limits.get("variance_floor", 0) ** 0.5
+    )
+    assert found.stds.div(floor, axis=0).min(axis=None) == pytest.approx(1)
+    gaps = found.means.rsub(found.noise_bounds["lower"], axis=0) / found.stds
+    assert gaps.min(axis=None) == pytest.approx(limits.get("separation", LAMBDA))
+    for day, values in enumerate(h):
+        densities = weighted_densities(found, day, values)
+        assert_allclose(found.loglik[day], np.log(densities.sum(axis=1)).sum())
+    assert found.loglik.sum() < usual.loglik.sum()
+
+
+@pytest.mark.slow
+def test_without_noise_it_is_a_gaussian_mixture():
+    from sklearn.mixture import GaussianMixture
+
+    h = 1e4 * lognormal(8, 30)
+    found = jv.clusterwise.cluster(h, 2, noise=False, min_std=1e-3)
+    assert list(found.weights) == list(found.memberships) == list(found.summary().index) == [1, 2]
+    assert found.noise_bounds.isna().all(axis=None)
+    assert found.transitions().to_numpy().sum() == 7 * 30
+    assert_allclose(found.bic[2], 5 * np.log(30) - 2 * found.loglik)
+    peer = GaussianMixture(2, tol=1e-9, reg_covar=1e-5, max_iter=2000, n_init=3, random_state=0)
+    gaps = found.loglik - [30 * peer.fit(x).score(x) for x in h[..., None]]
+    assert gaps.min() > -1e-3
+    assert (gaps < 1e-3).any()  # On other days the peer misses a narrow group.
+
+
+@pytest.mark.parametrize(
+    ("limits", "message"),
+    [
+        ({"min_std": 0}, "min_std or variance_floor must be above 0"),
+        ({"separation": -1}, "separation must be a number of at least 0"),
+        ({"separation": 3, "noise": False}, "needs noise=True"),
+        ({"noise": "no"}, "noise must be True or False"),
+    ],
+)
+def test_bad_limits(limits, message):
+    for call in (jv.CWGARCH, lambda **x: jv.clusterwise.cluster([EXAMPLE], **x)):
+        with pytest.raises(jv.InputError, match=message):
+            call(**limits)
