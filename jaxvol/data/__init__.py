@@ -9,6 +9,7 @@ Shared arguments:
 from jaxvol.data.examples import example_prices, simulated_prices
 from jaxvol.data.hours import SessionTimes, next_openings, session_times
 from jaxvol.data.names import printable
+from jaxvol.data.positions import read_positions
 from jaxvol.data.reading import read_returns, read_table
 from jaxvol.data.realized import (
     Semivariances,
@@ -39,6 +40,7 @@ __all__ = [
     "next_openings",
     "parkinson",
     "printable",
+    "read_positions",
     "read_returns",
     "read_table",
     "realized_kernel",

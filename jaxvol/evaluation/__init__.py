@@ -36,6 +36,7 @@ from .risk_tests import (
     expected_shortfall_test,
     kupiec,
     risk_backtest,
+    traffic_light,
 )
 from .scoring import daily_losses, scores, summarize
 from .superiority import stepm, superior_predictive_ability
@@ -76,6 +77,7 @@ __all__ = [
     "superior_predictive_ability",
     "trading_positions",
     "trading_profit",
+    "traffic_light",
     "variance_proxy",
 ]
 
