@@ -7,6 +7,7 @@ import sys
 SUITES = {
     "rolling": "daily GARCH(1,1) refits on the Dow stocks, beside arch, scivol and SciPy",
     "family": "GJR-t, EGARCH and AR-GARCH-skewt, and optax's optimisers",
+    "variants": "FIGARCH, GARCH-in-mean, and the component, realized and MIDAS models",
     "versions": "this checkout beside commit 8b50152",
     "gpu_plan": "what an A100 would launch; it needs JAX's CUDA plugin, and no GPU",
     "accuracy": "optima beside arch's on every Dow and S&P stock",

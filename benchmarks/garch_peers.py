@@ -13,12 +13,20 @@ def arch_fit(job: tuple[np.ndarray, dict[str, Any]]) -> float:
     return arch_estimates(job)[0]
 
 
-def arch_estimates(job: tuple[np.ndarray, dict[str, Any]]) -> tuple[float, dict[str, float]]:
-    from arch import arch_model
+def arch_specification(y: np.ndarray, in_mean: str | None = None, **arguments: Any) -> Any:
+    """`arch_model`, which does not itself offer the variance in the mean."""
+    from arch.univariate import ARCHInMean, arch_model
 
+    model = arch_model(y, **arguments)
+    if in_mean is None:
+        return model
+    return ARCHInMean(y, volatility=model.volatility, distribution=model.distribution, form=in_mean)
+
+
+def arch_estimates(job: tuple[np.ndarray, dict[str, Any]]) -> tuple[float, dict[str, float]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = arch_model(job[0], **job[1]).fit(disp="off", show_warning=False)
+        result = arch_specification(job[0], **job[1]).fit(disp="off", show_warning=False)
     return result.loglikelihood, result.params.to_dict()
 
 
