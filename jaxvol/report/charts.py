@@ -46,7 +46,11 @@ class Chart:
 
 
 def chart(
-    title: str, index: pd.Index, marks: list[Mark], size: tuple[int, int] = WIDE
+    title: str,
+    index: pd.Index,
+    marks: list[Mark],
+    size: tuple[int, int] = WIDE,
+    money: bool = False,
 ) -> Chart | None:
     """Marks over the rows of `index`, the first on top; None if there is nothing to draw."""
     every = [x for mark in marks for x in (mark.values, mark.lower) if x is not None]
@@ -70,7 +74,7 @@ def chart(
         height,
         (_LEFT, _TOP, right, bottom),
         [(round(x[row], 1), text) for row, text in _date_ticks(index, x)],
-        list(zip(to_y(levels).round(1), _level_labels(levels), strict=True)),
+        list(zip(to_y(levels).round(1), (_money_labels if money else _level_labels)(levels), strict=True)),
     )
     for mark in marks:
         y = to_y(mark.values)
@@ -81,7 +85,7 @@ def chart(
         drawn.paths.insert(0, (mark.style, outline))
         if mark.name is not None:
             drawn.legend.append((mark.style, mark.name))
-    return replace(drawn, narrow=chart(title, index, marks, _NARROW)) if width > 700 else drawn
+    return replace(drawn, narrow=chart(title, index, marks, _NARROW, money)) if width > 700 else drawn
 
 
 def histogram(title: str, values: np.ndarray, limits: Mapping[str, float]) -> Chart:

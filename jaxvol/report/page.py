@@ -151,7 +151,7 @@ class Drawings:
         ]
         expected = self._report.validation.level * np.isfinite(returns + limit).sum()
         title = f"{printable(asset)}: {breached.sum():,} breached, {expected:,.1f} expected"
-        return chart(title, track.index, marks, SHORT)
+        return chart(title, track.index, marks, SHORT, money=True)
 
     def parameters(self, model: str) -> tuple[list[Chart], dict[str, float]]:
         """Charts of the parameters that vary, and the values of those that do not."""

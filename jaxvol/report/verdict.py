@@ -108,7 +108,9 @@ def _why(name: str, coverage: Coverage, level: float) -> str:
             often = wrong["exceptions"] > level * wrong["observations"]
             if often.all() or not often.any():
                 fault = f"breaches are too {'frequent' if often.all() else 'rare'}"
-        if len(coverage.tests) > 1:
+        if len(coverage.rejected(test)) == len(coverage.tests) > 1:
+            fault += f" on all {len(coverage.tests):,} assets"
+        elif len(coverage.tests) > 1:
             fault += f" on {rejected(coverage.tests[test])} assets"
             fault += f" ({listed(coverage.rejected(test), _ASSETS_NAMED)})"
         faults.append(fault)
@@ -138,6 +140,8 @@ def on_portfolio(validation: Validation) -> list[Verdict]:
             f"The portfolio's {100 * validation.level:g}% value at risk over {counted(days, 'day')}"
         )
         detail = f"It is breached {spread} of the time."
+        if faults := dict.fromkeys(FAULTS[test] for x in results.values() for test in x.failed):
+            detail += f" Where it fails, {' or '.join(faults)}."
         found.append(Verdict(topic, _who_passes(results, "method"), detail))
     return found
 

@@ -256,10 +256,13 @@ def _read(layout: _Layout, options: ReadOptions, delimiter: str | None, notes: N
     if delimiter is not None or options.decimal or any("," in "".join(cells[x]) for x in texts):
         decimal = _decimal([*texts.values()], others, delimiter, options, notes)
     reader = NumberReader(decimal or ".", options.missing, abbreviations=True)
-    values, quantities = (
-        reader.read(texts[role], place) if role in texts else np.full(len(lines), np.nan)
-        for role in ("value", "quantity")
-    )
+    try:
+        values, quantities = (
+            reader.read(texts[role], place) if role in texts else np.full(len(lines), np.nan)
+            for role in ("value", "quantity")
+        )
+    except InputError as error:  # A position cannot be missing, so that remedy is not offered.
+        raise InputError(str(error).partition(" or, if it stands for no value")[0]) from None
     if reader.met_per_cent:
         raise InputError("the positions are in per cent; give market values or quantities")
     # Some statements give a short's value without its sign.
