@@ -11,7 +11,10 @@ from jaxvol.cli import shared
 from jaxvol.cli.backtest import run_and_show
 from jaxvol.cli.names import build_models
 
-_MODELS = ["ewma", "garch", "gjr-t", "network-logarch-long", "ewma-covariance", "dcc"]
+_MODELS = [
+    *("panel", "ewma", "garch", "gjr-t", "network-logarch-long"),
+    *("panel-covariance", "ewma-covariance", "dcc"),
+]
 _WINDOW, _REFIT_EVERY = 1000, 125
 
 

@@ -109,9 +109,12 @@ class Plan:
         return self.start + self.length
 
     def only(self, lanes: np.ndarray) -> "Plan":
-        """These `lanes` alone, in the order given. To be estimated, they must be whole chains."""
+        """These `lanes` alone, in the order given. Unless they are whole chains, none is kept."""
         names = ("unit", "number", "start", "length", "remaining", "span")
-        return dataclasses.replace(self, **{name: getattr(self, name)[lanes] for name in names})
+        chosen = {name: getattr(self, name)[lanes] for name in names}
+        follows = np.diff(lanes, prepend=-2) == 1
+        is_whole = (follows | (chosen["number"] % self.chain == 0)).all()
+        return dataclasses.replace(self, chain=self.chain if is_whole else 1, **chosen)
 
     def of_unit(self, unit: int) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
         """A unit's lanes and panel rows, and where in those rows each window starts and stops."""
