@@ -128,9 +128,17 @@ def _descend(
 
 
 def solve_path(
-    method: Method, native: bool, gram: Array, moment: Array, strengths: Array
+    method: Method,
+    native: bool,
+    gram: Array,
+    moment: Array,
+    strengths: Array,
+    guess: Array | None = None,
 ) -> PenalizedPath:
-    """The CPU's way if `native`: one strength after another. Otherwise all side by side."""
+    """The CPU's way if `native`: one strength after another. Otherwise all side by side.
+
+    A `guess` is the start wherever there is no exact one.
+    """
 
     def run(function: Any, *arguments: Any) -> Any:
         return natively(function, *arguments) if native else function(*arguments)
@@ -148,6 +156,8 @@ def solve_path(
         )
         starts = jnp.where(strengths[:, None] == 0, unpenalized[None], starts)
         given |= strengths == 0
+        if guess is not None:
+            starts, given = jnp.where(given[:, None], starts, guess[None]), jnp.ones_like(given)
     found = run(functools.partial(_descend, method, native), gram, moment, strengths, starts, given)
     steps += found.steps.sum(dtype=jnp.int32)
     return PenalizedPath(found.point.reshape(-1, *moment.shape), found.residual <= 0, steps)

@@ -8,6 +8,7 @@ Shared arguments:
     x: An array or a pytree of arrays, with lags down the first axis.
     strength: The weight of the penalty.
     scaling: A further factor on it, such as the step size.
+    learning_rate: That of the update before it: a number or an optax schedule.
 """
 
 from collections.abc import Callable
@@ -112,7 +113,6 @@ def proximal_step(
 
     Args:
         prox: An operator such as `prox_lasso`.
-        learning_rate: That of the update before it: a number or an optax schedule.
     """
 
     def init(params: PyTree) -> optax.ScaleByScheduleState:
@@ -127,3 +127,31 @@ def proximal_step(
         return jax.tree.map(jnp.subtract, moved, params), state
 
     return optax.GradientTransformation(init, update)
+
+
+def lasso_step(
+    strength: ArrayLike, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformation:
+    """`prox_lasso` as an optax transformation, to chain after `optax.sgd(learning_rate)`.
+
+    >>> optimizer = optax.chain(optax.sgd(0.5), lasso_step(1.0, 0.5))
+    >>> b, gradient = jnp.array([2.0, 0.25]), jnp.array([1.0, 0.0])
+    >>> updates, _ = optimizer.update(gradient, optimizer.init(b), b)
+    >>> optax.apply_updates(b, updates).tolist()
+    [1.0, 0.0]
+    """
+    return proximal_step(prox_lasso, strength, learning_rate)
+
+
+def hierarchical_step(
+    strength: ArrayLike, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformation:
+    """`prox_hierarchical` as an optax transformation, to chain like `lasso_step`."""
+    return proximal_step(prox_hierarchical, strength, learning_rate)
+
+
+def ordered_step(
+    strength: ArrayLike, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformation:
+    """`prox_ordered` as an optax transformation, for parameters that hold b+ and b- apart."""
+    return proximal_step(prox_ordered, strength, learning_rate)

@@ -10,6 +10,9 @@ TOOLS = "lasso"
 COMMAND_NAMES = {
     "har": ("HAR", {}),
     "har-levels": ("HAR", {"log": False}),
+    "har-q": ("HAR", {"log": False, "measures": "quarticity"}),
+    "har-j": ("HAR", {"log": False, "measures": "bipower"}),
+    "har-semi": ("HAR", {"log": False, "measures": "downside"}),
     "network-har": ("NetworkHAR", {"network": "threshold:1"}),
 } | {
     f"{prefix}-{form.lower()}": (f"Lasso{form}", {"penalty": "none" if prefix == "ols" else prefix})

@@ -19,8 +19,17 @@ from jaxvol.core.released import FirstStage
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.lasso import paths
-from jaxvol.models.lasso.direct import DirectModel, Fields, at_horizon, residual_figures
+from jaxvol.models.lasso.direct import (
+    Days,
+    DirectModel,
+    Fields,
+    at_horizon,
+    is_searched,
+    residual_figures,
+)
 from jaxvol.models.lasso.history import Sample
+from jaxvol.models.lasso.searched import Search
+from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import Status, first_status
 
 _GRID_SIZE = 20
@@ -29,6 +38,8 @@ _GRID_SIZE = 20
 def _strengths(strength: Any) -> float | tuple[float, ...] | None:
     if strength is None:
         return None
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(strength)):
+        raise InputError("pass a traced strength as jv.solve(model, y, {'strength': strength})")
     values = np.asarray(strength, object).ravel().tolist()
     values = [x.item() if hasattr(x, "item") else x for x in values]
     valid = (
@@ -50,7 +61,8 @@ class LassoModel(DirectModel):
         penalty: "lasso"; "hierarchical", which drops a lag only with all later ones; "ordered",
             for effects that fade with the lag; or "none", least squares at each order.
         lags: The largest lag.
-        strength: One value, a grid of your own, or None for the default grid.
+        strength: One value, a grid of your own, or None for the default grid. In `jv.solve`,
+            `inputs={"strength": s}` takes its place, and may be traced.
         combine: How the grid's forecasts are weighted: "bic", "equal", "inverse_mse", or "best"
             for the one with the lowest BIC.
         grid_size: The points of the default grid.
@@ -66,7 +78,7 @@ class LassoModel(DirectModel):
     solver: str = eqx.field(static=True)
 
     hidden: ClassVar[tuple[str, ...]] = ("asset_status", "lag_length")
-    constants: ClassVar[tuple[str, ...]] = ("combination",)
+    constants: ClassVar[tuple[str, ...]] = ("combination", "strength")
 
     def __init__(
         self,
@@ -100,6 +112,10 @@ class LassoModel(DirectModel):
     @property
     def depth(self) -> int:
         return self.lags
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        return ("lag", "smearing", self.setting_name)
 
     @property
     def selects_for_system(self) -> bool:
@@ -140,39 +156,64 @@ class LassoModel(DirectModel):
         earlier = jnp.maximum(
             jnp.asarray(origins, np.int32)[:, None] - np.arange(self.lags, dtype=np.int32)[None], 0
         )
+        targets, usable = sample.targets(horizon, self.lags)
         targets, usable = (
-            x.reshape(len(x), -1)[origins[0] :].T for x in sample.targets(horizon, self.lags)
+            x.reshape(len(x), -1)[origins[0] :].T
+            for x in (targets, sample.weights(horizon, usable))
         )
         return paths.Equations(values[earlier], targets, usable)
 
-    def path(self, equations: paths.Equations, inputs: Inputs) -> tuple[paths.Path, Array, Array]:
+    def _grid(self, inputs: Inputs, dtype: Any) -> paths.Grid:
+        if "strength" not in inputs:
+            given = (self.strength,) if isinstance(self.strength, float) else self.strength
+            return given or self.grid_size
+        if self.penalty == "none":
+            raise InputError("penalty='none' is least squares at each order and takes no strength")
+        strength = jnp.asarray(inputs["strength"], dtype)
+        if strength.ndim > 1 or not strength.size:
+            raise InputError(f"strength must be a number or a grid; got the shape {strength.shape}")
+        return -jnp.sort(-strength.ravel())
+
+    def path(
+        self, equations: paths.Equations | Search, inputs: Inputs
+    ) -> tuple[paths.Path, Array, Array]:
         """The solutions along the grid, with their BIC and their weights."""
+        grid = self._grid(inputs, jax.tree.leaves(equations)[0].dtype)
         if self.penalty == "none":
             path = equations.by_order()
         else:
-            given = (self.strength,) if isinstance(self.strength, float) else self.strength
-            grid, homotopy = given or self.grid_size, self.solver == "auto"
+            homotopy = self.solver == "auto"
             path = equations.by_strength(self.penalty, grid, self.selects_for_system, homotopy)
         bic, mse = paths.criteria(path, self.selects_for_system)
         every = jnp.stack([paths.combination_weights(bic, mse, x) for x in paths.COMBINATIONS])
         return path, bic, every[inputs.get("combination", paths.COMBINATIONS.index(self.combine))]
 
+    def solver_of(
+        self, equations: paths.Equations, mu: Array, options: Options
+    ) -> paths.Equations | Search:
+        return Search(equations, mu.reshape(-1), options) if is_searched(options) else equations
+
     def regress(
-        self, sample: Sample, mu: Array, horizons: Array, inputs: Inputs
+        self, sample: Sample, mu: Array, horizons: Days, inputs: Inputs, options: Options
     ) -> tuple[Fields, Array, Array]:
         def one(horizon: Array) -> tuple[Params, Array, Array]:
             equations = self.equations(sample, horizon)
-            path, bic, weights = self.path(equations, inputs)
+            solver = self.solver_of(equations, mu, options)
+            path, bic, weights = self.path(solver, inputs)
             lag = jnp.einsum("eg,egls->els", weights, path.coefficients)
-            residuals = equations.targets.T - jnp.einsum("tls,els->te", equations.design, lag)
+            fitted = jnp.einsum("tls,els->te", equations.design, lag)
+            figures = residual_figures(equations.targets.T - fitted, equations.usable.T)
+            if isinstance(solver, Search) and solver.has_level:
+                figures["smearing"] = jnp.exp(solver.levels(fitted.T))
             best = jnp.argmin(bic, axis=1, keepdims=True)
             fields = Params(
                 lag=lag,
                 **{self.setting_name: jnp.take_along_axis(path.setting, best, axis=1)[:, 0]},
-                **residual_figures(residuals, equations.usable.T),
+                **figures,
                 lag_length=jnp.einsum("eg,egs->es", weights, paths.last_lags(path.coefficients)),
             )
             status = first_status(
+                (~jnp.all(path.setting >= 0, axis=1), Status.FAILED),
                 (~jnp.any(bic < jnp.inf, axis=1), Status.TOO_SHORT),
                 (~path.converged.all(axis=1), Status.MAX_STEPS),
                 otherwise=int(Status.CONVERGED),
@@ -182,7 +223,7 @@ class LassoModel(DirectModel):
                 fields, status = jax.tree.map(alone, (fields, status))
             return fields, status, path.steps
 
-        fields, statuses, steps = paths.batched(one, horizons)
+        fields, statuses, steps = paths.batched(one, horizons.last)
         return dict(fields), statuses, steps.sum(dtype=jnp.int32)
 
     def predict(self, params: Params, channels: Array) -> Array:

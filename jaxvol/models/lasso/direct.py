@@ -1,11 +1,13 @@
 """What the regressions for realized variance share: one regression for each horizon.
 
 The estimates of the shortest horizon asked for have plain names, and those of any other horizon h
-end in `@h`. Horizon 1 is always estimated, because fitted values are one-step forecasts.
+end in `@h`, or in `@1..h` for the total of the h days. Horizon 1 is always estimated, because
+fitted values are one-step forecasts.
 """
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Collection
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,11 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.core.capabilities import Direct
+from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Table
+from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model, cast, status_notices
@@ -31,24 +35,35 @@ from jaxvol.models.lasso.history import (
     is_constant,
     masked_mean,
 )
+from jaxvol.models.lasso.losses import cell_loss
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
 Fields = dict[str, Array]
 
 
-def at_horizon(params: Params, horizon: int) -> Params:
+class Days(NamedTuple):
+    """The days after an origin whose mean a regression forecasts."""
+
+    first: Any
+    last: Any
+
+    def __str__(self) -> str:
+        return str(self.last) if self.first == self.last else f"{self.first}..{self.last}"
+
+
+def at_horizon(params: Params, horizon: int | Days) -> Params:
     """One horizon's estimates under their plain names."""
     plain = (name for name in params if "@" not in name)
     return Params(**{name: params.get(f"{name}@{horizon}", params[name]) for name in plain})
 
 
-def estimated_horizons(options: Options) -> tuple[int, ...]:
-    asked = sorted(options.horizons)
-    return (*asked, *([] if 1 in asked else [1]))
+def is_searched(options: Options) -> bool:
+    """Whether plain least squares will not do."""
+    return not is_likelihood(options.loss) or options.optimizer is not None
 
 
-def name_by_horizon(fields: Fields, horizons: tuple[int, ...]) -> Fields:
+def name_by_horizon(fields: Fields, horizons: list[Days]) -> Fields:
     """Split arrays that have one leading entry for each horizon."""
     return {
         f"{name}@{horizon}" if index else name: values[index]
@@ -62,7 +77,7 @@ def residual_figures(residuals: Array, usable: Array) -> Fields:
     square = masked_mean(residuals**2, usable)
     return {
         "sigma": jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0 * square),
-        "smearing": masked_mean(jnp.exp(jnp.where(usable, residuals, 0)), usable),
+        "smearing": masked_mean(jnp.exp(jnp.where(usable.astype(bool), residuals, 0)), usable),
     }
 
 
@@ -70,8 +85,11 @@ class DirectModel(Direct, Model):
     """A regression of the realized variance h rows ahead on its last `depth` values."""
 
     hidden: ClassVar[tuple[str, ...]] = ("asset_status",)
-    centred: ClassVar[bool] = True
-    """Whether the history is measured from `mu`, the mean of the estimation window."""
+
+    @property
+    def centred(self) -> bool:
+        """Whether the history is measured from `mu`, the mean of the estimation window."""
+        return True
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -94,15 +112,35 @@ class DirectModel(Direct, Model):
     def depth(self) -> int:
         """How many past rows a forecast uses."""
 
+    @property
+    @abc.abstractmethod
+    def coefficients(self) -> tuple[str, ...]:
+        """The fields of its parameters, beside those that every such model has."""
+
+    def accepts(self, loss: Loss) -> tuple[str, ...]:
+        is_likelihood(loss)
+        return ("sample_weight", *self.known_ahead)
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        return not is_likelihood(loss) or "optimizer" in given or "penalty" in given
+
+    def regressions(self, options: Options) -> list[Days]:
+        asked = sorted(options.horizons)
+        return [Days(h, h) for h in (*asked, *([] if 1 in asked else [1]))]
+
     @abc.abstractmethod
     def regress(
-        self, sample: Sample, mu: Array, horizons: Array, inputs: Inputs
+        self, sample: Sample, mu: Array, horizons: Days, inputs: Inputs, options: Options
     ) -> tuple[Fields, Array, Array]:
         """The estimates and each asset's status, both by horizon, and the solver's steps."""
 
     @abc.abstractmethod
     def predict(self, params: Params, channels: Array) -> Array:
         """The regression's value for one horizon's `params` and a `History`'s channels."""
+
+    def shift(self, params: Params, row: Inputs) -> Array | float:
+        """What the regressors that are known ahead add to that value."""
+        return 0.0
 
     def channels(self, own: Array, live: Array, shocks: Array, inputs: Inputs) -> Array:
         """The series that the history keeps, on a new last axis. `shocks` is r / sqrt(RV)."""
@@ -178,32 +216,36 @@ class DirectModel(Direct, Model):
     def sample(self, y: Array, inputs: Inputs, mu: Array) -> Sample:
         """A joint model leaves out any asset whose `mu` is NaN."""
         mask, (values, shocks) = inputs["mask"], self.observe(y, inputs)
+        weight = jnp.where(mask, inputs["sample_weight"], 0) if "sample_weight" in inputs else None
         if not self.joint:
             age = jnp.where(mask, jnp.int32(0), CARRY_ROWS + 1)
             channels = self.channels(jnp.where(mask, values - mu, 0), mask, shocks, inputs)
             seen = jnp.arange(1, len(y) + 1, dtype=jnp.int32)
-            return Sample(channels, age, seen, mask.sum(dtype=jnp.int32))
+            return Sample(channels, age, seen, mask.sum(dtype=jnp.int32), weight)
         traded = mask.any(axis=1)
         order = jnp.argsort(~traded, stable=True)
         mask = mask[order] & ~jnp.isnan(mu)[None]
         own, age, seen = carry_forward(values[order] - mu[None], mask)
         channels = self.channels(own, age <= CARRY_ROWS, jnp.where(mask, shocks[order], 0), inputs)
-        return Sample(channels, age, seen, traded.sum(dtype=jnp.int32))
+        weight = None if weight is None else weight[order]
+        return Sample(channels, age, seen, traded.sum(dtype=jnp.int32), weight)
 
     def estimation_sample(self, y: Array, inputs: Inputs) -> tuple[Sample, Array, Array]:
         """The centred window, its mean, and which assets are constant."""
         values, mask = self.observe(y, inputs)[0], inputs["mask"]
-        constant, mu = is_constant(inputs["realized"], mask), masked_mean(values, mask)
+        weights = jnp.where(mask, inputs["sample_weight"], 0) if "sample_weight" in inputs else mask
+        constant, mu = is_constant(inputs["realized"], mask), masked_mean(values, weights)
         if self.joint:
-            mu = jnp.where(constant | ~mask.any(axis=0), jnp.nan, mu)
+            mu = jnp.where(constant | ~weights.astype(bool).any(axis=0), jnp.nan, mu)
         return self.sample(y, inputs, mu), mu, constant
 
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
     ) -> tuple[Solution, PyTree]:
-        horizons = estimated_horizons(options)
+        horizons = self.regressions(options)
         sample, mu, constant = self.estimation_sample(y, inputs)
-        fields, statuses, steps = self.regress(sample, mu, jnp.array(horizons, jnp.int32), inputs)
+        days = Days(*jnp.array(horizons, jnp.int32).T)
+        fields, statuses, steps = self.regress(sample, mu, days, inputs, options)
         invalid = inputs["mask"] & ((inputs["realized"] < 0) | jnp.isinf(inputs["realized"]))
         status = first_status(
             (invalid.any(axis=0), Status.FAILED),
@@ -225,6 +267,16 @@ class DirectModel(Direct, Model):
             status = jnp.where(fit.any(), jnp.max(status, where=fit, initial=0), status.min())
         return Solution(Params(**fields), status, jnp.full((), jnp.nan, y.dtype), steps), None
 
+    def _check(self, params: Params, inputs: Inputs) -> None:
+        known = {*self.coefficients, "sigma", *["mu"] * self.centred, *self.hidden}
+        if unknown := [name for name in params if name.partition("@")[0] not in known]:
+            raise InputError(
+                f"{type(self).__name__} has no parameter {unknown}; it has "
+                f"{sorted(known - set(self.hidden))}"
+            )
+        if "x_variance" in params and "x_variance" not in inputs:
+            raise InputError("these parameters need inputs['x_variance']")
+
     def _mu(self, params: Params, dtype: Any) -> Array:
         return params.mu if self.centred else jnp.zeros((), dtype)
 
@@ -233,14 +285,21 @@ class DirectModel(Direct, Model):
             jnp.zeros((self.depth, *y.shape[1:]), y.dtype),
             jnp.zeros(y.shape[1:], "int32"),
         )
-        return History(self.channels(zeros, zeros > 0, zeros, inputs), seen + CARRY_ROWS + 1, seen)
+        self._check(params, inputs)
+        constants = self.split(inputs)[1] | dict.fromkeys(self.requires, zeros + 1)
+        channels = 0 * self.channels(zeros, zeros > 0, zeros, constants)
+        return History(channels, seen + CARRY_ROWS + 1, seen)
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> History:
+        self._check(params, inputs)
         return self.sample(y, inputs, self._mu(params, y.dtype)).history(self.depth)
 
     def advance(
         self, params: Params, state: History, y: Array, row: Inputs
     ) -> tuple[History, Fields]:
+        return self._pushed(params, state, y, row), self.outlook(params, state, 1, row)
+
+    def _pushed(self, params: Params, state: History, y: Array, row: Inputs) -> History:
         values, shocks = self.observe(y, row)
         mu = self._mu(params, y.dtype)
         observed = row["mask"] & ~jnp.isnan(mu)
@@ -250,19 +309,25 @@ class DirectModel(Direct, Model):
         newest = self.channels(own, live, jnp.where(observed, shocks, 0), row)
         channels = jnp.concatenate([newest[None], state.channels[:-1]])
         seen = state.seen + (observed | (state.seen > 0)).astype(jnp.int32)
-        return History(channels, age, seen), self._outlook(params, state, 1)
+        return History(channels, age, seen)
 
     def to_targets(self, params: Params, value: Array) -> Fields:
         return {"variance": jnp.exp(value) * params.smearing, "log_realized": value}
 
-    def _outlook(self, params: Params, state: History, horizon: int) -> Fields:
+    def outlook(self, params: Params, state: History, horizon: int | Days, row: Inputs) -> Fields:
+        """`row` holds what is known ahead of the day after the origin."""
         params = at_horizon(params, horizon)
-        found = self.to_targets(params, self.predict(params, state.channels))
+        value = self.predict(params, state.channels) + self.shift(params, row)
+        found = self.to_targets(params, value)
         return {name: jnp.where(state.seen >= self.depth, x, jnp.nan) for name, x in found.items()}
 
     def forecast(self, params: Params, state: History, request: Request, ahead: Inputs) -> Fields:
-        found = [self._outlook(params, state, horizon) for horizon in request.horizons]
+        row = self.next_row(ahead)
+        found = [self.outlook(params, state, horizon, row) for horizon in request.horizons]
         return {name: jnp.stack([each[name] for each in found]) for name in found[0]}
+
+    def next_row(self, ahead: Inputs) -> Inputs:
+        return {name: ahead[name][0] for name in self.known_ahead if name in ahead}
 
     def _errors(self, params: Params, y: Array, inputs: Inputs) -> tuple[Array, Array]:
         """One-step errors on the regression's scale, and where there is one."""
@@ -274,14 +339,27 @@ class DirectModel(Direct, Model):
     def loss(
         self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
     ) -> Array:
-        """The mean squared one-step error of the regression, without any penalty."""
-        self.accepts(loss)
+        """The mean squared one-step error of the regression, or the mean `loss` of its variance.
+
+        No penalty is included.
+        """
         y, inputs, _ = self.window(y, inputs)
-        errors, known = self._errors(cast(params, y.dtype), y, inputs)
-        return masked_mean(errors.ravel() ** 2, known.ravel())
+        params = cast(params, y.dtype)
+        if is_likelihood(loss):
+            errors, known = self._errors(params, y, inputs)
+            terms = errors**2
+        else:
+            variance = self.run(params, self.begin(params, y, inputs), y, inputs)[1]["variance"]
+            known = inputs["mask"] & ~jnp.isnan(variance)
+            pairs = (jnp.where(known, x, 1) for x in (inputs["realized"], variance))
+            terms = jnp.vectorize(cell_loss(for_fitting(loss)))(*pairs)
+        if "sample_weight" in inputs:
+            known = jnp.where(known, inputs["sample_weight"], 0)
+        return masked_mean(terms.ravel(), known.ravel())
 
     def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
         """Realized variances from the one-step regression, with independent normal errors."""
+        self._check(params, inputs or {})
         params = cast(at_horizon(params, 1), float)
         draws = jax.random.normal(key, (2, n + self._burn_in, *params.sigma.shape))
         return self._generate(params, draws[0] * params.sigma[None], draws[1], inputs or {})
@@ -300,13 +378,18 @@ class DirectModel(Direct, Model):
         return 500 + 10 * self.depth
 
     def _generate(self, params: Params, errors: Array, shocks: Array, inputs: Inputs) -> Array:
-        one_step = at_horizon(params, 1)
+        if measures := self.requires[1:]:
+            raise InputError(f"this model cannot simulate, as it does not forecast {measures[0]!r}")
+        one_step, constants = at_horizon(params, 1), self.split(inputs)[1]
+        if "x_variance" in params:  # The burn-in has the regressors' average effect.
+            shifts = jnp.asarray(self.shift(one_step, inputs))
+            errors += jnp.append(jnp.full(self._burn_in, shifts.mean()), shifts)
 
         def step(state: History, draw: tuple[Array, Array]) -> tuple[History, Array]:
             value = self.predict(one_step, state.channels) + draw[0]
             realized = jnp.exp(value) if self.in_logs else jnp.maximum(value, one_step.floor)
-            row = {**inputs, "realized": realized, "mask": ~jnp.isnan(realized)}
-            return self.advance(params, state, draw[1] * jnp.sqrt(realized), row)[0], realized
+            row = {**constants, "realized": realized, "mask": ~jnp.isnan(realized)}
+            return self._pushed(params, state, draw[1] * jnp.sqrt(realized), row), realized
 
         path = lax.scan(step, self.begin(params, errors, inputs), (errors, shocks))[1]
         return path[self._burn_in :]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,27 +12,31 @@ from jax import Array
 
 from jaxvol.checks import one_of, whole_number
 from jaxvol.core.capabilities import OnNetwork
+from jaxvol.core.criteria import is_likelihood
+from jaxvol.core.dynamics import Request
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
 from jaxvol.core.released import FirstStage
-from jaxvol.core.sandwich import sandwich
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
+from jaxvol.models.lasso import measures as other_measures
 from jaxvol.models.lasso.direct import (
+    Days,
     DirectModel,
     Fields,
     at_horizon,
-    estimated_horizons,
+    is_searched,
     name_by_horizon,
     residual_figures,
 )
-from jaxvol.models.lasso.history import SPARE_ROWS, Sample, masked_mean
+from jaxvol.models.lasso.history import SPARE_ROWS, History, Sample, masked_mean
 from jaxvol.models.lasso.host import HARHost, NetworkHARHost
+from jaxvol.models.lasso.losses import RowLosses
+from jaxvol.models.lasso.regression import Regression, SearchedRegression
 from jaxvol.networks import as_network
 from jaxvol.networks.graphs import NetworkLike
-from jaxvol.solvers.least_squares import least_squares
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import Status, first_status
 
@@ -45,49 +49,6 @@ def _spans(name: str, spans: Any, may_be_empty: bool = False) -> tuple[int, ...]
     raise InputError(f"{name} must list rising numbers of days, such as (1, 5, 22); got {spans!r}")
 
 
-class _Regression(NamedTuple):
-    """Least squares with shared slopes and an intercept for each asset."""
-
-    slopes: Array
-    intercept: Array
-    residuals: Array
-    usable: Array
-    means: Array
-    deviations: Array
-    gram: Array
-
-    @classmethod
-    def of(cls, regressors: Array, target: Array, usable: Array) -> "_Regression":
-        """`target` is (rows,) or (rows, assets), and `regressors` has one more axis."""
-        means, level = masked_mean(regressors, usable[..., None]), masked_mean(target, usable)
-        deviations = jnp.where(usable[..., None], regressors - means[None], 0)
-        flat = deviations.reshape(-1, deviations.shape[-1])
-        gram = flat.T @ flat
-        slopes = least_squares(gram, target.ravel() @ flat)
-        residuals = jnp.where(usable, target - level[None] - deviations @ slopes, 0)
-        return cls(slopes, level - means @ slopes, residuals, usable, means, deviations, gram)
-
-    def variances(self, horizon: int, mu: Array) -> dict[str, tuple[Array, Array]]:
-        """Of the slopes and the intercepts, by kind. `mu` is added back to the regressors."""
-        means, rows = self.means + mu, len(self.usable)
-        counts = jnp.maximum(self.usable.sum(axis=0, dtype=means.dtype), 1)
-        inverse = least_squares(self.gram, jnp.eye(len(self.gram), dtype=means.dtype))
-        scores = (self.deviations * self.residuals[..., None]).reshape(rows, -1, len(inverse))
-        on_slopes = scores.sum(axis=1) @ inverse
-        on_intercepts = self.residuals / counts[None] - on_slopes @ means.T
-
-        def long_run(influence: Array) -> Array:
-            covariance = sandwich(influence.reshape(rows, -1), horizon)
-            return jnp.diag(covariance).reshape(influence.shape[1:])
-
-        noise = jnp.sum(self.residuals**2) / (counts.sum() - len(inverse) - counts.size)
-        leverage = 1 / counts + jnp.sum(means @ inverse * means, axis=-1)
-        return {
-            "robust": (long_run(on_slopes), long_run(on_intercepts)),
-            "hessian": (noise * jnp.diag(inverse), noise * leverage),
-        }
-
-
 class _SpanModel(DirectModel):
     @property
     @abc.abstractmethod
@@ -98,8 +59,17 @@ class _SpanModel(DirectModel):
     def depth(self) -> int:
         return max(span for spans in self.spans.values() for span in spans)
 
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        return (
+            "intercept",
+            *self.spans,
+            *self.known_ahead,
+            "smearing" if self.in_logs else "floor",
+        )
+
     def entry_labels(self, name: str, panel: Panel) -> list[str]:
-        return [str(span) for span in self.spans[name]]
+        return [str(x) for x in (self.spans if name in self.spans else panel.columns)[name]]
 
     def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
         own, common = self.tabulate(at_horizon(params, 1), panel)
@@ -109,37 +79,77 @@ class _SpanModel(DirectModel):
     def lane_bytes(self, rows: int, assets: int) -> int:
         return 8 * assets * (8 * rows * sum(map(len, self.spans.values())) + 2 * assets)
 
-    def regressors(self, sample: Sample) -> Array:
+    def regressors(self, sample: Sample, inputs: Inputs) -> Array:
         totals, columns = jnp.cumsum(sample.channels, axis=0), []
         for channel, spans in enumerate(self.spans.values()):
             total = totals[..., channel]
             for span in spans:
                 earlier = jnp.concatenate([jnp.zeros_like(total[:span]), total[:-span]])
                 columns.append((total - earlier) / span)
+        if "x_variance" in inputs:  # Row t + 1 is known at origin t.
+            columns += list(jnp.roll(inputs["x_variance"], -1, axis=0).astype(totals.dtype).T)
         return jnp.stack(columns, axis=-1)
 
     def _named(self, slopes: Array) -> Fields:
         edges = np.cumsum([len(spans) for spans in self.spans.values()])
-        return dict(zip(self.spans, jnp.split(slopes, edges[:-1]), strict=True))
+        *parts, rest = jnp.split(slopes, edges)
+        return dict(zip(self.spans, parts, strict=True)) | (
+            {"x_variance": rest} if len(rest) else {}
+        )
 
-    def error_figures(self, fit: _Regression, sample: Sample, target: Array, mu: Array) -> Fields:
+    def outcomes(self, sample: Sample, days: Days) -> tuple[Array, Array]:
+        return sample.targets(days.last, self.depth)
+
+    def _regression(self, sample: Sample, regressors: Array, days: Days) -> Regression:
+        target, usable = self.outcomes(sample, days)
+        return Regression.of(regressors, target, sample.weights(days.last, usable))
+
+    def error_figures(self, fit: Regression, sample: Sample, mu: Array) -> Fields:
         return residual_figures(fit.residuals, fit.usable)
 
-    def regress(
-        self, sample: Sample, mu: Array, horizons: Array, inputs: Inputs
-    ) -> tuple[Fields, Array, Array]:
-        regressors = self.regressors(sample)
+    def _shift(self, fit: Regression, mu: Array) -> Array:
+        """What centring took from each regressor, where the parameters are not centred."""
+        if self.centred:
+            return jnp.zeros_like(fit.slopes)
+        return jnp.where(np.arange(len(fit.slopes)) < len(self.spans["own"]), mu, 0)
 
-        def one(horizon: Array) -> tuple[Fields, Array]:
-            target, usable = sample.targets(horizon, self.depth)
-            fit = _Regression.of(regressors, target, usable)
-            intercept = fit.intercept + (mu if self.centred else mu * (1 - fit.slopes.sum()))
-            counts = usable.sum(axis=0)
-            spare = counts.sum() - len(fit.slopes) - jnp.sum(counts > 0)
-            short = (counts < SPARE_ROWS) | (spare < SPARE_ROWS)
-            fields = {"intercept": intercept, **self._named(fit.slopes)}
-            fields |= self.error_figures(fit, sample, target, mu)
-            return Params(**fields), first_status((short, Status.TOO_SHORT), otherwise=0)  # type: ignore[return-value]
+    def _smears(self, options: Options) -> bool:
+        """Whether the searched level sets `smearing`, and leaves ln RV's own forecast unbiased."""
+        return self.in_logs and not is_likelihood(options.loss)
+
+    def _params(self, found: Regression, sample: Sample, mu: Array, options: Options) -> Params:
+        fit = found
+        if self._smears(options):
+            fit = found._replace(level=masked_mean(found.target, found.usable))
+        intercept = fit.intercept + mu - self._shift(fit, mu) @ fit.slopes
+        figures = self.error_figures(fit, sample, mu)
+        if self._smears(options):
+            figures["smearing"] = jnp.exp(found.level - fit.level)
+        return Params(intercept=intercept, **self._named(fit.slopes), **figures)
+
+    def _search(
+        self, fit: Regression, sample: Sample, mu: Array, options: Options
+    ) -> SearchedRegression:
+        weights = fit.usable.astype(mu.dtype)
+        losses = RowLosses(options.loss, fit.target, weights, mu, self.in_logs)
+        return SearchedRegression(fit, losses, None)
+
+    def regress(
+        self, sample: Sample, mu: Array, horizons: Days, inputs: Inputs, options: Options
+    ) -> tuple[Fields, Array, Array]:
+        regressors = self.regressors(sample, inputs)
+
+        def one(days: Days) -> tuple[Params, Array]:
+            fit, status = self._regression(sample, regressors, days), jnp.int32(0)
+            spare = fit.counts.sum() - len(fit.slopes) - jnp.sum(fit.counts > 0)
+            short = (fit.counts < SPARE_ROWS) | (spare < SPARE_ROWS)
+            if is_searched(options):
+                # In levels, least squares may forecast a negative variance, and a constant cannot.
+                start = fit if self._smears(options) else fit._replace(slopes=0 * fit.slopes)
+                search = self._search(fit, sample, mu, options)
+                fit, status = search.solve(start, options, jnp.all(short))
+            status = first_status((short, Status.TOO_SHORT), otherwise=status)
+            return self._params(fit, sample, mu, options), status
 
         fields, statuses = jax.lax.map(one, horizons)
         return dict(fields), statuses, jnp.int32(1)
@@ -152,21 +162,45 @@ class _SpanModel(DirectModel):
             value = value + params[name] @ averaging @ channels[..., channel]
         return value
 
+    def _variances(
+        self,
+        params: Params,
+        fit: Regression,
+        sample: Sample,
+        mu: Array,
+        lags: int,
+        options: Options,
+    ) -> dict[str, tuple[Array, Array]]:
+        """Of one regression's slopes and intercepts, by kind."""
+        shift = self._shift(fit, mu)
+        if is_likelihood(options.loss):
+            found = {"robust": fit.robust_variances(fit.influence(), lags, shift)}
+            # The classical formula takes the assets' errors as independent, which they are not.
+            return found if self.joint else found | {"hessian": fit.classical_variances(shift)}
+        search = self._search(fit, sample, mu, options)
+        slopes = jnp.concatenate([params[x] for x in (*self.spans, "x_variance") if x in params])
+        level = params.intercept - mu + shift @ slopes + fit.means @ slopes
+        fit = fit._replace(slopes=slopes, level=jnp.nan_to_num(level))
+        if not self._smears(options):
+            return {"robust": fit.robust_variances(search.influence(fit), lags, shift)}
+        smeared = fit._replace(level=jnp.nan_to_num(level + jnp.log(params.smearing)))
+        influence = search.influence(smeared)[0], fit.influence()[1]
+        return {"robust": fit.robust_variances(influence, lags, shift)}
+
     def std_errors(
         self, params: Params, y: Array, inputs: Inputs, options: Options
     ) -> dict[str, Params]:
+        inputs = {k: x for k, x in inputs.items() if k in params or k not in self.known_ahead}
         sample, mu, _ = self.estimation_sample(y, inputs)
-        regressors, horizons = self.regressors(sample), estimated_horizons(options)
-        by_horizon = [
-            _Regression.of(regressors, *sample.targets(jnp.int32(h), self.depth)).variances(
-                h, jnp.zeros((), y.dtype) if self.centred else mu
-            )
-            for h in horizons
-        ]
+        regressors, horizons = self.regressors(sample, inputs), self.regressions(options)
+        by_horizon = []
+        for days in horizons:
+            fit = self._regression(sample, regressors, Days(*map(jnp.int32, days)))
+            own = at_horizon(params, days)
+            by_horizon.append(self._variances(own, fit, sample, mu, days.last, options))
         unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), params)
         found = {}
-        # The classical formula takes the assets' errors as independent, which they are not.
-        for kind in ("robust",) if self.joint else ("robust", "hessian"):
+        for kind in by_horizon[0]:
             slopes, intercept = map(jnp.stack, zip(*(x[kind] for x in by_horizon), strict=True))
             fields = {"intercept": intercept, **jax.vmap(self._named)(slopes)}
             known = {
@@ -182,40 +216,124 @@ class HAR(_SpanModel):
 
         y[t+h] = intercept + sum over m in memory of own[m] mean(y[t-m+1..t]) + error
 
+    Regressors given as `x_variance` are added to the right-hand side. At every horizon a forecast
+    uses their row for the day after its origin.
+
     Args:
         log: Whether y is ln RV or RV. In levels, forecasts are floored at the smallest positive
             realized variance of the estimation window, and a warning counts those that were.
         memory: The spans of days that are averaged.
+        measures: Other realized measures, each of which adds a regressor of day t. "quarticity"
+            adds sqrt(RQ) RV, which makes the HARQ of Bollerslev, Patton and Quaedvlieg. "bipower"
+            adds the jump max(RV - BV, 0), for the HAR-J of Andersen, Bollerslev and Diebold.
+            "downside" adds the negative semivariance, after Patton and Sheppard. In logs the last
+            two are divided by RV, and the first is (ln RV - mu) sqrt(RQ) / RV.
+        cumulative: Also regress the mean of RV over the days t+1..t+h, or its log, for the target
+            "cumulative_variance": the total of those days.
     """
 
     log: bool = eqx.field(static=True)
     memory: tuple[int, ...] = eqx.field(static=True)
+    measures: tuple[str, ...] = eqx.field(static=True)
+    cumulative: bool = eqx.field(static=True)
 
-    centred: ClassVar[bool] = False
     hidden: ClassVar[tuple[str, ...]] = ("log_offset",)
+    known_ahead: ClassVar[tuple[str, ...]] = ("x_variance",)
 
-    def __init__(self, log: bool = True, memory: Iterable[int] = (1, 5, 22)) -> None:
+    def __init__(
+        self,
+        log: bool = True,
+        memory: Iterable[int] = (1, 5, 22),
+        *,
+        measures: str | Iterable[str] = (),
+        cumulative: bool = False,
+    ) -> None:
         self.log = bool(one_of("log", log, (True, False)))
         self.memory = _spans("memory", memory)
+        several = isinstance(measures, Iterable) and not isinstance(measures, str)
+        named = {
+            one_of("a measure", x, other_measures.SLOPES)
+            for x in (measures if several else [measures])
+        }
+        self.measures = tuple(name for name in other_measures.SLOPES if name in named)
+        self.cumulative = bool(one_of("cumulative", cumulative, (True, False)))
 
     @property
     def in_logs(self) -> bool:
         return self.log
 
     @property
-    def spans(self) -> dict[str, tuple[int, ...]]:
-        return {"own": self.memory}
+    def centred(self) -> bool:
+        """Only so does a product with ln RV not depend on the units."""
+        return self.log and "quarticity" in self.measures
 
-    def error_figures(self, fit: _Regression, sample: Sample, target: Array, mu: Array) -> Fields:
+    @property
+    def requires(self) -> tuple[str, ...]:
+        return ("realized", *self.measures)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return (*super().targets, *["cumulative_variance"] * self.cumulative)
+
+    @property
+    def spans(self) -> dict[str, tuple[int, ...]]:
+        return {"own": self.memory} | {other_measures.SLOPES[name]: (1,) for name in self.measures}
+
+    def prepare(self, panel: Panel, schedule: Schedule, first_stage: FirstStage) -> Panel:
+        panel = super().prepare(panel, schedule, first_stage)
+        for name in self.measures:
+            other_measures.check_measure(name, panel)
+        return panel
+
+    def channels(self, own: Array, live: Array, shocks: Array, inputs: Inputs) -> Array:
+        found = [own]
+        for name in self.measures:
+            measure, realized = (jnp.where(live, inputs[x], 1) for x in (name, "realized"))
+            value = other_measures.regressor(
+                name, measure.astype(own.dtype), realized, own if self.log else None
+            )
+            found.append(jnp.where(live, value, 0))
+        return jnp.stack(found, axis=-1)
+
+    def shift(self, params: Params, row: Inputs) -> Array | float:
+        if "x_variance" not in params:
+            return 0.0
+        return jnp.asarray(row["x_variance"], params.x_variance.dtype) @ params.x_variance
+
+    def regressions(self, options: Options) -> list[Days]:
+        totals = [Days(1, h) for h in sorted(options.horizons) if h > 1 and self.cumulative]
+        return super().regressions(options) + totals
+
+    def outcomes(self, sample: Sample, days: Days) -> tuple[Array, Array]:
+        last, usable = super().outcomes(sample, days)
+        if not self.cumulative:
+            return last, usable
+        own, origins = sample.channels[:, 0], jnp.arange(len(last), dtype=jnp.int32)
+        totals = jnp.cumsum(jnp.exp(own) if self.log else own)
+        before, after = (
+            totals.at[origins + x].get(mode="clip") for x in (days.first - 1, days.last)
+        )
+        mean = jnp.where(usable, after - before, 1) / (days.last - days.first + 1).astype(own.dtype)
+        several = usable & (days.first < days.last)
+        return jnp.where(several, jnp.log(mean) if self.log else mean, last), usable
+
+    def forecast(self, params: Params, state: History, request: Request, ahead: Inputs) -> Fields:
+        found, row = super().forecast(params, state, request, ahead), self.next_row(ahead)
+        if self.cumulative:
+            means = {h: self.outlook(params, state, Days(1, h), row) for h in request.horizons}
+            found["cumulative_variance"] = jnp.stack([h * x["variance"] for h, x in means.items()])
+        return found
+
+    def error_figures(self, fit: Regression, sample: Sample, mu: Array) -> Fields:
         figures = residual_figures(fit.residuals, fit.usable)
         if self.log:
             return figures
         # Centring and adding mu back returns a zero exactly, and other values to rounding.
-        realized, outcome = sample.channels[:, 0] + mu, target + mu
+        realized, outcome = sample.channels[:, 0] + mu, fit.target + mu
         floor = jnp.min(realized, where=(sample.age == 0) & (realized > 0), initial=jnp.inf)
-        positive = fit.usable & (outcome > 0)
+        positive = fit.usable.astype(bool) & (outcome > 0)
         ratios = jnp.where(positive, outcome / jnp.maximum(outcome - fit.residuals, floor), 1)
-        offset = masked_mean(jnp.log(ratios), positive)
+        offset = masked_mean(jnp.log(ratios), fit.usable * positive.astype(fit.usable.dtype))
         return {"sigma": figures["sigma"], "floor": floor, "log_offset": offset}
 
     def to_targets(self, params: Params, value: Array) -> Fields:

@@ -30,6 +30,8 @@ class Sample(NamedTuple):
     age: Array
     seen: Array
     length: Array
+    weight: Array | None = None
+    """Of each row's loss."""
 
     def history(self, depth: int) -> History:
         rows = jnp.maximum(self.length - 1 - jnp.arange(depth, dtype=jnp.int32), 0)
@@ -40,7 +42,16 @@ class Sample(NamedTuple):
         later = jnp.arange(len(self.age), dtype=jnp.int32) + horizon
         observed = self.age.at[later].get(mode="fill", fill_value=1) == 0
         usable = observed & (self.seen >= depth) & (self.age <= CARRY_ROWS)
+        if self.weight is not None:
+            usable &= self.weight.at[later].get(mode="clip") > 0
         return jnp.where(usable, self.channels[..., 0].at[later].get(mode="clip"), 0), usable
+
+    def weights(self, horizon: Array, usable: Array) -> Array:
+        """For each origin, the weight of the row `horizon` rows later; without any, `usable`."""
+        if self.weight is None:
+            return usable
+        later = jnp.arange(len(self.age), dtype=jnp.int32) + horizon
+        return jnp.where(usable, self.weight.at[later].get(mode="clip"), 0)
 
 
 def carry_forward(values: Array, mask: Array) -> tuple[Array, Array, Array]:
@@ -54,9 +65,15 @@ def carry_forward(values: Array, mask: Array) -> tuple[Array, Array, Array]:
 
 
 def masked_mean(values: Array, mask: Array) -> Array:
-    """The mean over rows; 0 where there are none."""
-    count = jnp.sum(mask, axis=0, dtype=values.dtype)
-    return jnp.sum(jnp.where(mask, values, 0), axis=0) / jnp.maximum(count, 1)
+    """The mean over rows; 0 where there are none. `mask` is Boolean, or holds weights."""
+    total = jnp.sum(mask, axis=0, dtype=values.dtype)
+    return jnp.sum(weighted(values, mask), axis=0) / jnp.where(total > 0, total, 1)
+
+
+def weighted(values: Array, mask: Array) -> Array:
+    if mask.dtype == bool:
+        return jnp.where(mask, values, 0)
+    return mask * jnp.where(mask > 0, values, 0)
 
 
 def is_constant(values: Array, mask: Array) -> Array:

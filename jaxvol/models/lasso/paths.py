@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxvol.backends.hints import by_platform
 from jaxvol.backends.lanes import when
-from jaxvol.models.lasso.history import SPARE_ROWS
+from jaxvol.models.lasso.history import SPARE_ROWS, weighted
 from jaxvol.solvers.least_squares import nested_least_squares
 from jaxvol.solvers.penalized import Method, largest_strength, penalized_path
 
 PENALTIES = ("lasso", "hierarchical", "ordered", "none")
 COMBINATIONS = ("bic", "equal", "inverse_mse", "best")
+
+Grid = int | tuple[float, ...] | Array
+"""The size of the default grid, or falling strengths."""
 
 SIDE_BY_SIDE = 8
 """How many equations an accelerator solves at once."""
@@ -34,6 +37,7 @@ class Path(NamedTuple):
     """Whether the sample determines this point."""
     converged: Array
     rows: Float[Array, " equations"]
+    """The sample size of the BIC."""
     steps: Array
 
 
@@ -66,72 +70,85 @@ class Equations(NamedTuple):
     design: Float[Array, "rows lags series"]
     targets: Float[Array, "equations rows"]
     """0 in a row that is not used."""
-    usable: Bool[Array, "equations rows"]
+    usable: Array
+    """(equations, rows): whether a row is used, or its weight."""
 
     def _each(self, solve: Callable[[Array, Any], Any], items: Any) -> Any:
         """`solve(gram, item)` for every equation. Those without gaps share one Gram matrix."""
         flat = self.design.reshape(len(self.design), -1)
 
         def gram_of(rows: Array) -> Array:
-            kept = jnp.where(rows[:, None], flat, 0)
-            return kept.T @ kept
+            kept = weighted(flat, rows[:, None])
+            return kept.T @ (kept if rows.dtype == bool else flat)
 
-        every_row = self.usable.any(axis=0)
+        every_row = self.usable.max(axis=0)
         shared = gram_of(every_row)
 
         def one(item: tuple[Array, Array, Any]) -> Any:
             rows, target, own = item
             gram = shared
             if len(self.usable) > 1:
-                gram = when(jnp.any(rows != every_row), lambda: gram_of(rows), shared)
+                # Equal weights may still have different derivatives.
+                apart = jnp.any(rows != every_row) | (rows.dtype != bool)
+                gram = when(apart, lambda: gram_of(rows), shared)
             coefficients, *others = solve(gram, own)
             fitted = coefficients.reshape(len(coefficients), -1) @ flat.T
-            rss = jnp.sum(jnp.where(rows[None], target[None] - fitted, 0) ** 2, axis=1)
+            rss = jnp.sum(weighted((target[None] - fitted) ** 2, rows[None]), axis=1)
             return coefficients, rss, *others
 
         return batched(one, (self.usable, self.targets, items), SIDE_BY_SIDE)
 
     @property
     def rows(self) -> Array:
-        return self.usable.sum(axis=1, dtype=self.design.dtype)
+        return jnp.sum(self.usable.astype(bool), axis=1, dtype=self.design.dtype)
+
+    def moments(self) -> Array:
+        return jnp.tensordot(weighted(self.targets, self.usable), self.design, 1)
+
+    def orders(self) -> tuple["Equations", Array, Array]:
+        """These equations without the lags that none can afford; the orders; which are allowed."""
+        rows, lags, series = self.design.shape
+        most = min(lags, max((rows - SPARE_ROWS) // series, 1))
+        orders = jnp.arange(1, most + 1, dtype=self.design.dtype)
+        allowed = series * orders[None] + SPARE_ROWS <= self.rows[:, None]
+        short = self._replace(design=self.design[:, :most])
+        return short, jnp.broadcast_to(orders, allowed.shape), allowed
 
     def by_order(self) -> Path:
         """Least squares with 1, 2, ... lags of every series, all on the same rows."""
-        rows, lags, series = self.design.shape
-        most = min(lags, max((rows - SPARE_ROWS) // series, 1))
-        sizes = series * jnp.arange(1, most + 1, dtype=self.design.dtype)
-        allowed = sizes[None] + SPARE_ROWS <= self.rows[:, None]
-        leading = jnp.arange(most * series, dtype=sizes.dtype)[:, None] < sizes[None]
+        short, orders, allowed = self.orders()
+        _, most, series = short.design.shape
+        leading = np.arange(most * series)[:, None] < series * np.arange(1, most + 1)[None]
 
         def solve(gram: Array, item: tuple[Array, Array]) -> tuple[Array]:
             moments = jnp.broadcast_to(item[0].reshape(-1, 1), leading.shape)
             found = nested_least_squares(gram, moments, leading & item[1][None])
             return (found.T.reshape(most, most, series),)
 
-        short = self._replace(design=self.design[:, :most])
-        found, rss = short._each(solve, (jnp.tensordot(self.targets, short.design, 1), allowed))
-        coefficients = jnp.pad(found, ((0, 0), (0, 0), (0, lags - most), (0, 0)))
-        orders = jnp.broadcast_to(sizes / series, allowed.shape)
-        return self._path(coefficients, orders, rss, allowed, jnp.ones_like(allowed), jnp.int32(1))
+        found, rss = short._each(solve, (short.moments(), allowed))
+        return self.path("none", found, orders, rss, allowed, jnp.ones_like(allowed), jnp.int32(1))
 
-    def by_strength(
-        self, penalty: str, grid: int | tuple[float, ...], one_grid: bool, homotopy: bool
-    ) -> Path:
-        """`grid` is a size or falling strengths; with `one_grid` all equations share theirs."""
-        rows, lags, series = self.design.shape
-        hierarchical = penalty == "hierarchical"
-        basis = jnp.asarray(moving_averages(lags), self.design.dtype)
-        design = (
-            jnp.einsum("tls,lk->tks", self.design, basis) if penalty == "ordered" else self.design
+    def in_basis(self, penalty: str) -> "Equations":
+        if penalty != "ordered":
+            return self
+        basis = jnp.asarray(moving_averages(self.design.shape[1]), self.design.dtype)
+        return self._replace(design=jnp.einsum("tls,lk->tks", self.design, basis))
+
+    def method(self, penalty: str, homotopy: bool) -> Method:
+        hierarchical, capacity = (
+            penalty == "hierarchical",
+            min(len(self.design), self.design[0].size),
         )
-        moments = jnp.tensordot(self.targets, design, 1)
-        largest = jax.vmap(lambda moment: largest_strength(moment, hierarchical))(moments)
-        underdetermined = self.rows <= lags * series
+        return Method(hierarchical, capacity * (homotopy and not hierarchical))
+
+    def strengths(self, largest: Array, grid: Grid, one_grid: bool) -> tuple[Array, Array, Array]:
+        """Each equation's grid, which of its points are allowed, and the strengths to solve at."""
+        underdetermined = self.rows <= self.design[0].size
         if not isinstance(grid, int):
-            strengths = jnp.tile(jnp.array(grid, design.dtype), (len(moments), 1))
+            strengths = jnp.tile(jnp.asarray(grid, largest.dtype), (len(largest), 1))
         elif one_grid:
             shared = default_grid(largest.max(), grid, jnp.any(underdetermined & (self.rows > 0)))
-            strengths = jnp.tile(shared, (len(moments), 1))
+            strengths = jnp.tile(shared, (len(largest), 1))
         else:
             strengths = jax.vmap(default_grid, (0, None, 0))(largest, grid, underdetermined)
         enough = self.rows >= SPARE_ROWS
@@ -139,25 +156,39 @@ class Equations(NamedTuple):
         # What has no solution repeats the point before it, which costs nothing.
         solvable = lax.cummin(jnp.where(allowed, strengths, jnp.inf), axis=1)
         solvable = jnp.where(allowed, strengths, jnp.minimum(solvable, largest[:, None]))
-        method = Method(hierarchical, min(rows, lags * series) * (homotopy and not hierarchical))
-        found, rss, converged, steps = self._replace(design=design)._each(
+        return strengths, allowed, solvable
+
+    def by_strength(self, penalty: str, grid: Grid, one_grid: bool, homotopy: bool) -> Path:
+        """With `one_grid` all equations share their strengths."""
+        equations, method = self.in_basis(penalty), self.method(penalty, homotopy)
+        moments = equations.moments()
+        largest = jax.vmap(lambda moment: largest_strength(moment, method.hierarchical))(moments)
+        strengths, allowed, solvable = self.strengths(largest, grid, one_grid)
+        found, rss, converged, steps = equations._each(
             lambda gram, item: penalized_path(method, gram, *item), (moments, solvable)
         )
-        if penalty == "ordered":
-            found = jnp.einsum("lk,egks->egls", basis, found)
-        return self._path(found, strengths, rss, allowed, converged, steps.sum(dtype=jnp.int32))
+        return self.path(penalty, found, strengths, rss, allowed, converged, steps)
 
-    def _path(
+    def path(
         self,
-        coefficients: Array,
+        penalty: str,
+        found: Array,
         setting: Array,
         rss: Array,
         allowed: Array,
         converged: Array,
         steps: Array,
     ) -> Path:
-        df = jnp.sum(coefficients != 0, axis=(2, 3), dtype=rss.dtype)
-        return Path(coefficients, setting, rss, df, allowed, converged, self.rows, steps)
+        """From solutions in the penalty's own basis, which may lack the last lags."""
+        lags = self.design.shape[1]
+        found = jnp.pad(found, ((0, 0), (0, 0), (0, lags - found.shape[2]), (0, 0)))
+        if penalty == "ordered":
+            found = jnp.einsum("lk,egks->egls", moving_averages(lags).astype(found.dtype), found)
+        df, rows = jnp.sum(found != 0, axis=(2, 3), dtype=rss.dtype), self.rows
+        if self.usable.dtype != bool:  # Kish's effective size, which no rescaling changes.
+            squares = jnp.sum(self.usable**2, axis=1)
+            rows = jnp.sum(self.usable, axis=1) ** 2 / jnp.where(squares > 0, squares, 1)
+        return Path(found, setting, rss, df, allowed, converged, rows, steps.sum(dtype=jnp.int32))
 
 
 def criteria(path: Path, system: bool) -> tuple[Array, Array]:

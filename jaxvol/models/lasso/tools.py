@@ -28,14 +28,26 @@ from jaxvol.docstrings import explain_exports
 from jaxvol.errors import InputError
 from jaxvol.models.lasso.autoregression import LassoModel
 from jaxvol.models.lasso.direct import at_horizon
-from jaxvol.solvers.proximal import prox_hierarchical, prox_lasso, prox_ordered, proximal_step
+from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.proximal import (
+    hierarchical_step,
+    lasso_step,
+    ordered_step,
+    prox_hierarchical,
+    prox_lasso,
+    prox_ordered,
+    proximal_step,
+)
 
 if TYPE_CHECKING:
     import networkx as nx
 
 __all__ = [
     "Spillovers",
+    "hierarchical_step",
     "lag_lengths",
+    "lasso_step",
+    "ordered_step",
     "path",
     "prox_hierarchical",
     "prox_lasso",
@@ -64,11 +76,13 @@ def _checked(fit: Any, horizon: int | None) -> tuple[LassoModel, int]:
 @dataclass(frozen=True)
 class _PathAt:
     horizon: int
+    options: Options
 
     def __call__(self, model: Model, params: Params, y: jax.Array, inputs: Inputs) -> Any:
         model = _lasso(model)
-        sample = model.estimation_sample(y, inputs)[0]
-        found, bic, weights = model.path(model.equations(sample, jnp.int32(self.horizon)), inputs)
+        sample, mu, _ = model.estimation_sample(y, inputs)
+        equations = model.equations(sample, jnp.int32(self.horizon))
+        found, bic, weights = model.path(model.solver_of(equations, mu, self.options), inputs)
         figures = (found.setting, found.rss, found.df, bic, weights)
         coefficients = found.coefficients.reshape(*bic.shape, -1)
         return jnp.concatenate([jnp.stack(figures, axis=-1), coefficients], axis=-1)
@@ -80,11 +94,12 @@ def path(fit: Fit, horizon: int | None = None) -> pd.DataFrame:
     Rows are (asset, strength) from the largest strength down, or (asset, order) for least squares.
     Columns are `rss`, `df`, `bic`, `weight` and the coefficients. Assets without an estimate and
     points that the sample cannot determine have no rows. `horizon` defaults to the shortest.
+    Under a `loss`, `rss` is twice the scaled loss above that of perfect forecasts.
     """
     model, horizon = _checked(fit, horizon)
     lags = [f"lag[{label}]" for label in model.entry_labels("lag", fit._data.panel)]
     columns = [model.setting_name, "rss", "df", "bic", "weight", *lags]
-    values = fit.apply(_PathAt(horizon)).reshape(len(fit.assets), -1, len(columns))
+    values = fit.apply(_PathAt(horizon, fit._options)).reshape(len(fit.assets), -1, len(columns))
     estimated = fit.params["sigma"].notna().to_numpy()
     asset, point = np.nonzero(np.isfinite(values[..., columns.index("bic")]) & estimated[:, None])
     table = pd.DataFrame(values[asset, point], columns=columns)
