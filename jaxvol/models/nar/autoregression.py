@@ -1,6 +1,7 @@
 """The AR benchmark."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,15 +12,16 @@ from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.protocol import cast
 from jaxvol.core.variance.mean import ARMA, MeanState, push
 from jaxvol.core.windows import Inputs
-from jaxvol.models.nar.regression import regress_by_aic
-from jaxvol.solvers.minimize import Options
+from jaxvol.models.nar.mean_model import BURN_IN, MeanModel
+from jaxvol.models.nar.regression import effective_size, regress_by_aic
+from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status
 
 
-class AR(Model):
+class AR(MeanModel):
     """r_t = mu + sum_{k<=p} ar_k r_{t-k} + e_t by least squares, with p in 0..`lags` by AIC.
 
     It forecasts the mean return. Every order conditions on the first `lags` returns. The state is
@@ -35,10 +37,6 @@ class AR(Model):
         whole_number("lags", self.lags)
 
     @property
-    def targets(self) -> tuple[str, ...]:
-        return ("mean", "residual_variance")
-
-    @property
     def presample_rows(self) -> int:
         return self.lags
 
@@ -48,19 +46,18 @@ class AR(Model):
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: None = None
     ) -> tuple[Solution, None]:
-        rows = inputs["mask"] & (np.arange(len(y)) >= self.lags)
+        weights = self.row_weights(inputs, y.dtype)
         lagged = jnp.stack([jnp.roll(y, k + 1) for k in range(self.lags)], axis=1)
-        found = regress_by_aic(y, lagged[..., None], rows)
-        count = jnp.sum(rows, dtype=y.dtype)
+        found = regress_by_aic(y, lagged[..., None], weights)
         status = first_status(
-            (count < 2 * (self.lags + 1), Status.TOO_SHORT),
+            (effective_size(weights)[0] < 2 * (self.lags + 1), Status.TOO_SHORT),
             (jnp.all((y == y[0]) | ~inputs["mask"]), Status.CONSTANT),
             otherwise=Status.CONVERGED,
         )
         params = Params(
             mu=found.constant, ar=found.slopes[:, 0], sigma2=found.variance, p=found.order
         )
-        loglik = -count * (LOG_2PI + jnp.log(found.variance) + 1) / 2
+        loglik = -jnp.sum(weights) * (LOG_2PI + jnp.log(found.variance) + 1) / 2
         return Solution(params, status, loglik, jnp.int32(0)), None
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> Array:
@@ -83,3 +80,21 @@ class AR(Model):
         calm = jnp.zeros(max(request.horizons), state.dtype)
         mean = ARMA(self.lags).path(params, MeanState(state, state[:0]), calm, {})
         return {"mean": request.pick(mean), "residual_variance": request.pick(calm + params.sigma2)}
+
+    def loss(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
+    ) -> Array:
+        """The mean negative Gaussian log-likelihood."""
+        self.accepts(loss)
+        y, inputs, _ = self.window(y, inputs)
+        params, weights = cast(params, y.dtype), self.row_weights(inputs, y.dtype)
+        mean = self.run(params, self.begin(params, y, inputs), y, inputs)[1]["mean"]
+        square = weights @ jnp.where(weights > 0, y - mean, 0) ** 2 / jnp.sum(weights)
+        return (LOG_2PI + jnp.log(params.sigma2) + square / params.sigma2) / 2
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        """Draw n returns with normal errors."""
+        params = cast(params, jnp.result_type(*jax.tree.leaves(params), float))
+        shocks = jnp.sqrt(params.sigma2) * jax.random.normal(key, (BURN_IN + n,), params.ar.dtype)
+        start = MeanState(jnp.zeros_like(params.ar), params.ar[:0])
+        return ARMA(self.lags).path(params, start, shocks, {})[BURN_IN:]

@@ -1,5 +1,6 @@
 """NAR-GARCH with its clock. It lives on the host side because market hours need pandas."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from jaxvol.data.hours import Hours, coming_sessions, session_times, utc_moment
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.models.nar.host import Timetable
 from jaxvol.models.nar.network import NetworkAutoregression
+from jaxvol.models.nar.two_stage import MarginLike
 
 _STAMP = "datetime64[us]"
 _LONG_WEEKEND = pd.Timedelta(days=5)
@@ -35,7 +37,9 @@ class NARGARCH(Clocked, NetworkAutoregression):
         E r_j = m_j + sigma_j sum_k network_k sum_h c[k,j,h] z_h(lag k) / sum_h |c[k,j,h]|,
 
     where lag k of market h is its k-th latest session that closed before j opened, and c is the
-    sign of a link that passes two tests. `jv.nar` has the networks, the tests and the scores.
+    sign of a link that passes two tests. Covariates given as `x_mean`, whose row t is known when
+    the market opens, join the sum that sigma multiplies. `jv.nar` has the networks, the tests and
+    the scores, and the `schedule` with which `jv.solve`, `loss` and `simulate` work on arrays.
 
     Args:
         hours: Maps a column to `("Asia/Tokyo", "09:00", "15:00")`, or to an index symbol or an
@@ -49,12 +53,20 @@ class NARGARCH(Clocked, NetworkAutoregression):
     hours: tuple[tuple[Any, Any], ...] = eqx.field(static=True, default=())
 
     def __init__(
-        self, hours: Hours | None = None, lags: int = 2, size: float = 0.05, quantile: float = 0.2
+        self,
+        hours: Hours | None = None,
+        lags: int = 2,
+        size: float = 0.05,
+        quantile: float = 0.2,
+        *,
+        margin: MarginLike = None,
+        criterion: str = "aic",
     ) -> None:
+        self.margin, self.criterion = margin, criterion
         self.hours, self.lags, self.size, self.quantile = _frozen(hours), lags, size, quantile
 
     def for_kernels(self) -> "NARGARCH":
-        return NARGARCH(None, self.lags, self.size, self.quantile)
+        return dataclasses.replace(self, hours=())
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
         # Not an error, so that one mapping serves as markets come and go.
@@ -109,6 +121,17 @@ class NARGARCH(Clocked, NetworkAutoregression):
         sessions = pd.concat(firsts).set_axis(table.columns)[["date", "open", "close"]]
         pending = [x["close"].searchsorted(sessions["open"]) for x in coming.values()]
         return sessions, np.stack(pending, axis=1)
+
+    def delays(self, panel: Panel) -> np.ndarray:
+        """The schedule of `arrays`. It is 1 on the days when the target is shut."""
+        _, opens, closes = self._sessions(panel)
+        traded = ~np.isnan(panel.returns)
+        found = np.ones((*traded.shape, traded.shape[1]), np.int32)
+        rows, targets = np.nonzero(traded)
+        for h, days in enumerate(traded.T):
+            counts = np.searchsorted(closes[days, h], opens[traded])
+            found[rows, targets, h] = rows - np.append(-1, np.flatnonzero(days))[counts]
+        return found
 
     def timetable(self, panel: Panel, schedule: Schedule) -> Timetable:
         _, opens, closes = self._sessions(panel)

@@ -1,36 +1,21 @@
 """The two-stage models on the host: each market's step 1, and what each day knew of the others."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxvol.core.estimator import plan_for
 from jaxvol.core.host import ModelHost, Stage, Table
-from jaxvol.core.panel import Panel, Schedule, Window
-from jaxvol.core.params import Params
+from jaxvol.core.panel import Panel, Window
 from jaxvol.core.plan import Plan
-from jaxvol.models.nar.orders import OrderSearch
 from jaxvol.solvers.status import Status
 
-_LAGGED = ("ar", "ma", "alpha", "beta")
-_FIELDS = ("mu", "ar", "ma", "omega", "alpha", "beta", "nu", "skew", "p", "q", "g")
-_FIELDS_AND_START = (*_FIELDS, "first_variance")
-_NO_FIT = np.array([np.nan] * len(_FIELDS_AND_START) + [int(Status.TOO_SHORT)])
 LONGEST_SILENCE = 10
 """A market that has not closed in this many of the target's sessions has no lags, holidays being
 shorter. Otherwise the last return of a delisted market would count as news for ever."""
 _PADDING = 256
-
-
-def unpack(fit: Array) -> tuple[Params, Array]:
-    """The parameters and the status in the last axis of `MarketHost.fits`."""
-    fields = {
-        name: fit[..., i : i + 1] if name in _LAGGED else fit[..., i]
-        for i, name in enumerate(_FIELDS_AND_START)
-    }
-    return Params(**fields), fit[..., -1].astype(np.int32)
 
 
 def stack_columns(columns: list[np.ndarray], rows: int) -> np.ndarray:
@@ -61,19 +46,25 @@ class MarketHost(ModelHost):
     def __init__(self, model: Any, panel: Panel, plan: Plan) -> None:
         super().__init__(model, panel, plan)
         schedule = plan.schedule
-        columns = [x[~np.isnan(x)] for x in panel.returns[: schedule.rows].T]
-        if schedule.window is None:
-            schedule = Schedule()
-        else:  # The engine fits a window only if a day follows it, but another market may need it.
-            columns = [np.append(column, 0.0) for column in columns]
-        returns = stack_columns(columns, max(1, *map(len, columns)))
-        own_days = Panel(returns, tuple(range(len(columns))), np.arange(len(returns)))
-        self.stages = [Stage(OrderSearch(), own_days, schedule)]
-        self.first_plan = plan_for(OrderSearch(), own_days, schedule)
-        self._first_fit = np.searchsorted(self.first_plan.unit, range(len(columns)))
+        traded, markets = ~np.isnan(panel.returns[: schedule.rows]), range(len(panel.assets))
+        # The engine fits a window only if a day follows it, but another market may need it.
+        extra = [] if schedule.window is None else [0.0]
+
+        def on_own_days(table: np.ndarray) -> np.ndarray:
+            columns = [np.append(table[: len(traded)][traded[:, j], j], extra) for j in markets]
+            return stack_columns(columns, max(1, *map(len, columns)))
+
+        returns = on_own_days(panel.returns)
+        series = {k: on_own_days(x) for k, x in panel.series.items() if k == "sample_weight"}
+        own_days = Panel(returns, tuple(markets), np.arange(len(returns)), series)
+        schedule = dataclasses.replace(schedule, rows=None)
+        self.stages = [Stage(model.first_step, own_days, schedule)]
+        self.first_plan = plan_for(model.first_step, own_days, schedule)
+        self._first_fit = np.searchsorted(self.first_plan.unit, markets)
 
     def take(self, results: Sequence[list[np.ndarray]]) -> None:
-        self.fits = np.concatenate([*filter(len, results[0]), _NO_FIT[None]])
+        no_fit = [np.nan] * (self.model.first_step.width - 1) + [int(Status.TOO_SHORT)]
+        self.fits = np.concatenate([*filter(len, results[0]), [no_fit]])
         """One row a window, market after market, and a last row for no fit."""
 
     def window_inputs(self, window: Window) -> Table:
@@ -131,10 +122,12 @@ class SpilloverHost(MarketHost):
         fits, first_days = self._newest(
             closed[window.following[0], j] if len(window.following) else markets
         )
-        return super().window_inputs(window) | {
+        found = {
             "market_fits": self.fits[fits],
             "first_days": first_days.astype(np.int32),
             "is_own": markets == j,
             "next_closed": self.next_closed[j],
-            "under_way": self.times.pending[j, j].astype(np.int32),
         }
+        if self.plan.schedule.window is None:
+            found["under_way"] = self.times.pending[j, j].astype(np.int32)
+        return super().window_inputs(window) | found

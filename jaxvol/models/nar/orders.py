@@ -1,19 +1,25 @@
-"""Step 1: the ARMA(p, q)-GARCH(1, g) with skewed-t errors, p, q, g in {0, 1}, of lowest AIC."""
+"""Step 1: the ARMA(p, q)-GARCH(1, g) with skewed-t errors, p, q, g in {0, 1}, by AIC or BIC."""
 
 import itertools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.core.estimator import SideBySide, Solution
+from jaxvol.core.dynamics import Request
+from jaxvol.core.estimator import Solution
+from jaxvol.core.host import Table
+from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.variance.fitting import fit_windows
 from jaxvol.core.variance.mean import ARMA
 from jaxvol.core.variance.window import VarianceWindow
 from jaxvol.core.windows import Inputs, Windows
+from jaxvol.models.nar.first_step import FirstStep, Shapes
+from jaxvol.models.nar.regression import effective_size
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
@@ -96,10 +102,52 @@ def moments(params: Params, y: Array) -> tuple[Array, Array]:
     return y - shocks, jnp.concatenate([variances[:1], variances])
 
 
-class OrderSearch(SideBySide):
-    """Step 1, as a first stage. `ARMAGARCH` forecasts from its result."""
+class OrderSearch(FirstStep):
+    """The paper's step 1."""
 
-    chain: ClassVar[int] = 32
+    criterion: str = eqx.field(static=True, default="aic")
+
+    @property
+    def model(self) -> GARCH:
+        return LARGEST
+
+    @property
+    def extras(self) -> Shapes:
+        return dict.fromkeys(("p", "q", "g", "first_variance"), ())
+
+    def completed(self, params: Params, y: Array, inputs: Inputs) -> Params:
+        found = dict(params)
+        for order, name in zip("pqg", ("ar", "ma", "beta"), strict=True):
+            found.setdefault(order, (params[name][0] != 0).astype(y.dtype))
+        if "first_variance" not in found:
+            state = LARGEST.begin(self.own(params), y, {"mask": inputs["mask"]})
+            found["first_variance"] = state[0][1][0] + params.omega
+        return Params(**found)
+
+    def begin(self, params: Params) -> State:
+        return first_state(params)
+
+    def advance(self, params: Params, state: State, y: Array) -> tuple[State, Array, Array]:
+        moved, *expected = observe(params, state, y)
+        mean, variance = (jnp.where(jnp.isnan(state.previous), jnp.nan, x) for x in expected)
+        return moved, mean, variance
+
+    def moments(self, params: Params, y: Array) -> tuple[Array, Array]:
+        return moments(params, y)
+
+    def outlook(self, params: Params, state: State, request: Request) -> tuple[Array, Array]:
+        def step(own: State, _: None) -> tuple[State, tuple[Array, Array]]:
+            _, mean, variance = observe(params, own, own.previous)
+            later = params.omega + (params.alpha[0] + params.beta[0]) * variance
+            return State(mean, 0 * mean, later), (mean, variance)
+
+        return lax.scan(step, state, length=len(request.horizons))[1]
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        return 5 + params.p + params.q + params.g
+
+    def tabulate(self, params: Params, panel: Panel) -> Table:
+        return super().tabulate(params, panel) | {order: params[order] for order in "pqg"}
 
     def estimate_together(self, windows: Windows, options: Options) -> Solution:
         def fit(orders: np.ndarray, *plain: Params) -> Solution:
@@ -111,17 +159,19 @@ class OrderSearch(SideBySide):
             )
             return jax.tree.map(lambda x: x.reshape(len(windows), len(orders), *x.shape[1:]), found)
 
-        def lowest_aic(y: Array, inputs: Inputs, fits: Solution) -> Solution:
-            aic = 2 * ORDERS.sum(axis=1).astype(y.dtype) - 2 * fits.loglik
+        def lowest(y: Array, inputs: Inputs, fits: Solution) -> Solution:
+            weights = jnp.where(inputs["mask"], inputs.get("sample_weight", 1), 0).astype(y.dtype)
+            rows, scale = effective_size(weights[1:])
+            price = 2 if self.criterion == "aic" else jnp.log(rows)
+            value = price * ORDERS.sum(axis=1).astype(y.dtype) - 2 * scale * fits.loglik
             chosen = jnp.argmin(
-                jnp.where(has_estimate(fits.status) & ~jnp.isnan(aic), aic, jnp.inf)
+                jnp.where(has_estimate(fits.status) & ~jnp.isnan(value), value, jnp.inf)
             )
             best = jax.tree.map(lambda x: x[chosen], fits)
             p, q, g = jnp.asarray(ORDERS, y.dtype)[chosen]
-            first_variance = LARGEST.begin(best.params, y, inputs)[0][1][0] + best.params.omega
-            params = Params(**best.params, p=p, q=q, g=g, first_variance=first_variance)
+            params = self.completed(Params(**best.params, p=p, q=q, g=g), y, inputs)
             return best._replace(params=params, steps=jnp.sum(fits.steps))
 
         plain = fit(ORDERS[:2])
         fits = jax.tree.map(lambda *x: jnp.concatenate(x, 1), plain, fit(ORDERS[2:], plain.params))
-        return windows.map(lowest_aic, fits)
+        return windows.map(lowest, fits)

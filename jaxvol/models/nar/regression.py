@@ -18,17 +18,28 @@ class OrderFit(NamedTuple):
     """The mean squared residual."""
 
 
-def regress_by_aic(target: Array, lagged: Array, rows: Array) -> OrderFit:
+def effective_size(weights: Array) -> tuple[Array, Array]:
+    """Kish's, along the last axis; and the factor that makes the weights sum to it.
+
+    Tests and information criteria use those, so that they do not depend on the weights' scale.
+    """
+    total, squares = jnp.sum(weights, axis=-1), jnp.sum(weights**2, axis=-1)
+    scale = total / jnp.where(squares > 0, squares, 1)
+    return scale * total, scale
+
+
+def regress_by_aic(target: Array, lagged: Array, weights: Array) -> OrderFit:
     """Regress on a constant and the first 0, 1, 2... lags in `lagged`: (rows, lags, series).
 
-    All orders use the same `rows`. An order needs two rows for each coefficient, since AIC would
-    otherwise favour a nearly perfect fit. A regressor that is all zeros gets 0 and is not counted.
+    All orders use the rows with `weights`. An order needs two rows for each coefficient, since AIC
+    would favour a nearly perfect fit. A regressor that is all zeros gets 0 and is not counted.
     """
     _, lags, series = lagged.shape
     design = jnp.column_stack([jnp.ones_like(target), lagged.reshape(len(target), -1)])
-    design, target = jnp.where(rows[:, None], design, 0), jnp.where(rows, target, 0)
-    count, gram = jnp.sum(rows, dtype=target.dtype), design.T @ design
-    moment, total = target @ design, target @ target
+    design, target = jnp.where(weights[:, None] > 0, design, 0), jnp.where(weights > 0, target, 0)
+    count, scale = effective_size(weights)
+    heavy = scale * weights[:, None] * design
+    gram, moment, total = heavy.T @ design, target @ heavy, heavy[:, 0] @ target**2
     used = np.arange(len(gram))[:, None] <= series * np.arange(lags + 1)[None]
     fits = nested_least_squares(
         gram, jnp.broadcast_to(moment[:, None], used.shape), jnp.asarray(used)

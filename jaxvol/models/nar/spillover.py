@@ -14,16 +14,18 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import whole_number
+from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
+from jaxvol.core.protocol import Filtered, check_mask, label_paths
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.nar.host import SpilloverHost, Timetable, unpack
-from jaxvol.models.nar.orders import moments
+from jaxvol.models.nar import arrays
+from jaxvol.models.nar.host import SpilloverHost, Timetable
 from jaxvol.models.nar.two_stage import ARMAGARCH, Filter
-from jaxvol.solvers.minimize import Loss
+from jaxvol.solvers.minimize import Loss, Options
 
 
 class SpilloverModel(ARMAGARCH):
@@ -40,7 +42,7 @@ class SpilloverModel(ARMAGARCH):
         whole_number("lags", self.lags)
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
-        return (*super().accepts(loss), "closed")
+        return (*super().accepts(loss), *self.known_ahead)
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         # The engine does not say how many markets a per-asset lane reads, so allow for 64.
@@ -59,8 +61,8 @@ class SpilloverModel(ARMAGARCH):
         """(days, markets): each market's returns, from the first day of its fit on."""
         if "market_returns" not in inputs:
             raise InputError(
-                f"{type(self).__name__} reads the other markets too, so fit it with jv.fit or "
-                "jv.backtest; fit.apply hands a function the inputs of each market"
+                f"{type(self).__name__} reads the other markets too, so y must be (rows, markets) "
+                "for jv.solve, loss and filter; to forecast, use jv.fit or jv.backtest"
             )
         days = _whole(inputs["market_days"][:, None] + inputs["first_days"][None])
         return jnp.take_along_axis(inputs["market_returns"], days, axis=0, mode="fill")
@@ -68,14 +70,17 @@ class SpilloverModel(ARMAGARCH):
     def others(self, inputs: Inputs) -> Array:
         """(days, markets): the standardised returns, with NaN where there is none."""
         returns = self.market_returns(inputs)
-        mean, variance = moments(unpack(inputs["market_fits"])[0], returns)
-        return self.standardise(returns, mean, jnp.sqrt(variance))
+        step, filled = self.first_step, or_zero(returns)
+        mean, variance = step.moments(step.unpack(inputs["market_fits"])[0], filled)
+        z = self.standardise(filled, mean, jnp.sqrt(variance))
+        return jnp.where(jnp.isnan(returns), jnp.nan, z)
 
     def run(
         self, params: Params, state: Filter, y: Array, inputs: Inputs
     ) -> tuple[Filter, dict[str, Array]]:
         """Other markets never feed back into step 1, so all rows are adjusted outside its loop."""
-        state, paths = ARMAGARCH().run(params, state, y, {"mask": inputs["mask"]})
+        alone = ARMAGARCH(margin=self.margin, criterion=self.criterion)
+        state, paths = alone.run(params, state, y, {"mask": inputs["mask"]})
         series, constants = self.split(inputs)
         unknown = jnp.isnan(paths["mean"])
 
@@ -88,7 +93,7 @@ class SpilloverModel(ARMAGARCH):
 
     def lagged(self, paths: Array, inputs: Inputs) -> Array:
         """(..., lags, markets) out of (days, markets), for a row or a window; NaN if unknown."""
-        closed = inputs.get("closed", inputs["next_closed"])
+        closed = inputs["closed" if "closed" in inputs else "next_closed"]
         lags = np.arange(1, self.lags + 1, dtype=np.int32)[:, None]
         days = _whole(
             jnp.subtract(
@@ -97,8 +102,82 @@ class SpilloverModel(ARMAGARCH):
         )
         flat = days.reshape(-1, days.shape[-1])
         found = jnp.take_along_axis(paths, jnp.clip(flat, 0, len(paths) - 1), axis=0, mode="clip")
-        # Day 0 has no residual, because the fit only conditions on it.
-        return jnp.where((flat > 0) & (flat < len(paths)), found, jnp.nan).reshape(days.shape)
+        # The presample has no residuals, because the fit only conditions on it.
+        known = (flat >= self.presample_rows) & (flat < len(paths))
+        return jnp.where(known, found, jnp.nan).reshape(days.shape)
+
+    # All the markets at once, for users of the core.
+
+    @abc.abstractmethod
+    def schedule(self, inputs: Inputs, shape: tuple[int, ...]) -> Array:
+        """(rows, markets, markets), as `arrays` describes it."""
+
+    def market_inputs(self, inputs: Inputs | None, shape: tuple[int, ...]) -> dict[str, Array]:
+        """The caller's, each with the leading axes (rows, markets)."""
+        given = {name: x for name, x in (inputs or {}).items() if x is not None}
+        if unknown := set(given) - {"mask", *self.accepts(None)} | {"closed"} & set(given):
+            raise InputError(f"{type(self).__name__} does not use the inputs {sorted(unknown)}")
+        check_mask(given.get("mask"), shape)
+        found = {"mask": jnp.ones(shape, bool), "schedule": self.schedule(given, shape)}
+        for name in sorted(set(given) - {"schedule"}):
+            x, axes = jnp.asarray(given[name]), 2 + (name == "x_mean")
+            x = x[:, None] if x.ndim == axes - 1 else x
+            if x.ndim != axes or x.shape[:2] not in (shape, (shape[0], 1)):
+                raise InputError(f"{name} has the shape {np.shape(given[name])}; y has {shape}")
+            found[name] = jnp.broadcast_to(x, (*shape, *x.shape[2:]))
+        return found | {"mask": found["mask"].astype(bool)}
+
+    def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
+        if np.ndim(y) != 2:
+            return super().window(y, inputs)
+        y = jnp.asarray(y, jnp.result_type(jnp.asarray(y), float))
+        found = self.market_inputs(inputs, y.shape)
+        found["mask"] &= ~jnp.isnan(y)
+        return jnp.where(found["mask"], y, 0), found, None
+
+    def estimate(
+        self, y: Array, inputs: Inputs, options: Options, warm: None = None
+    ) -> tuple[Solution, None]:
+        if y.ndim == 2:
+            return arrays.estimate(self, y, inputs, options), None
+        self.market_returns(inputs)
+        return super().estimate(y, inputs, options)
+
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> Filter:
+        self.market_returns(inputs)
+        return super().begin(params, y, inputs)
+
+    def loss(
+        self, params: Params, y: Array, inputs: Inputs | None = None, *, loss: Loss = None
+    ) -> Array:
+        if np.ndim(y) != 2:
+            return super().loss(params, y, inputs, loss=loss)
+        self.accepts(loss)
+        y, inputs, _ = self.window(y, inputs)
+        params = self.checked(params, inputs, y.dtype, y.shape[1])
+        totals, sizes = arrays.Markets.of(y, inputs).at(self, self.loglik_at, params)
+        return -jnp.sum(totals) / jnp.sum(sizes)
+
+    def filter(self, params: Params, y: Array, inputs: Inputs | None = None) -> Filtered:
+        if np.ndim(y) != 2:
+            return super().filter(params, y, inputs)
+        y, inputs, _ = self.window(y, inputs)
+        markets = arrays.Markets.of(y, inputs)
+        state, paths = markets.at(
+            self,
+            lambda own, *lane: self.run(own, self.begin(own, *lane), *lane),
+            self.checked(params, inputs, y.dtype, y.shape[1]),
+        )
+        paths = label_paths(jax.tree.map(markets.by_row, paths), y, inputs["mask"])
+        return Filtered(paths["variance"], paths["mean"], paths["residuals"], state.own, paths)
+
+    def simulate_like(
+        self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
+    ) -> Array:
+        raise InputError(
+            f"a fit of {type(self).__name__} cannot draw its markets one by one; NARGARCH draws "
+            "them together, by model.simulate(fit.core_params(), key, n, {'schedule': schedule})"
+        )
 
 
 def or_zero(x: Array) -> Array:

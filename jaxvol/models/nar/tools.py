@@ -17,15 +17,15 @@ from jaxvol.checks import one_of, probability
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.windows import Inputs
-from jaxvol.data.tables import Moment
+from jaxvol.data.tables import Moment, TableLike
 from jaxvol.docstrings import explained
+from jaxvol.engine.inputs import build_dataset
 from jaxvol.engine.stages import clear_cache
 from jaxvol.engine.tasks import OnWindow
 from jaxvol.errors import InputError
 from jaxvol.evaluation import TradingCosts
 from jaxvol.models.nar.clock import NARGARCH
 from jaxvol.models.nar.network import PairTests, outside_quantiles
-from jaxvol.models.nar.orders import moments
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -36,6 +36,7 @@ __all__ = [
     "networks",
     "next_openings",
     "pair_tests",
+    "schedule",
     "scores",
     "trade",
 ]
@@ -108,7 +109,7 @@ def _links_on(run: Backtest, name: str | None, date: Any) -> np.ndarray:
 
 
 def _pair_tests(model: Any, params: Params, y: Array, inputs: Inputs) -> PairTests:
-    mean, variance = moments(params, y)
+    mean, variance = model.first_step.moments(params, y)
     z = model.standardise(y, mean, jnp.sqrt(variance))
     return model.pair_tests(y, z, model.lagged(model.others(inputs), inputs), inputs)
 
@@ -142,7 +143,25 @@ def pair_tests(fit: Fit) -> pd.DataFrame:
     return table[index.codes[0] != index.codes[1]]
 
 
-def next_openings(fit: Fit, as_of: Moment | None = None) -> pd.DataFrame:
+def schedule(model: NARGARCH, returns: TableLike) -> np.ndarray:
+    """Which lags each market knows, for `inputs={"schedule": ...}` in JAX code of your own.
+
+    Entry [t, j, h] is how many rows before t lies the newest session of market h that had closed
+    when market j opened in row t: 0 for the same row, 1 for the row before. Without holidays and
+    changes of clock one (markets, markets) table serves for all rows, and may be passed instead.
+
+    Args:
+        model: A `NARGARCH`, for its hours.
+        returns: Dates x markets.
+    """
+    if not isinstance(model, NARGARCH):
+        raise InputError(f"jv.nar.schedule takes a jv.NARGARCH; got {type(model).__name__}")
+    return model.delays(build_dataset(returns).panel)
+
+
+def next_openings(
+    fit: Fit, as_of: Moment | None = None, *, x_mean: TableLike | None = None
+) -> pd.DataFrame:
     """`fit.forecast(as_of=as_of)` beside the session that it is for, one row a market.
 
     The columns are the local `date`, the UTC `open` and `close`, the `mean` and the `volatility`.
@@ -150,9 +169,10 @@ def next_openings(fit: Fit, as_of: Moment | None = None) -> pd.DataFrame:
     Args:
         fit: A fit of `NARGARCH`.
         as_of: The moment from which to forecast, as in `Fit.forecast`.
+        x_mean: One row of covariates for those sessions, if the fit has any.
     """
     model = _nar_model(fit, "next_openings")
-    forecast, panel = fit.forecast(1, as_of=as_of), fit._data.panel
+    forecast, panel = fit.forecast(1, as_of=as_of, x_mean=x_mean), fit._data.panel
     sessions = model.next_sessions(panel if as_of is None else model.known_at(panel, as_of))[0]
     return sessions.set_axis(fit.assets).assign(
         mean=forecast.mean.loc[1], volatility=forecast.target("residual_variance").loc[1] ** 0.5

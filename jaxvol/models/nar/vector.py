@@ -8,6 +8,8 @@ from jaxvol.core.host import Table
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
+from jaxvol.errors import InputError
+from jaxvol.models.nar.first_step import Shapes
 from jaxvol.models.nar.host import Timetable
 from jaxvol.models.nar.regression import regress_by_aic
 from jaxvol.models.nar.spillover import SpilloverModel, or_zero
@@ -31,6 +33,15 @@ class VARGARCH(SpilloverModel):
         opens = [np.append(own, len(panel.returns)) for own in rows]
         return Timetable(opens, rows, np.zeros((len(rows), len(rows)), int))
 
+    def schedule(self, inputs: Inputs, shape: tuple[int, ...]) -> Array:
+        return jnp.ones((*shape, shape[1]), np.int32)
+
+    def second_shapes(self, markets: int, inputs: Inputs) -> Shapes:
+        return {"constant": (), "lag": (self.lags, markets)}
+
+    def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
+        raise InputError("VARGARCH cannot simulate: its two steps give a return different means")
+
     def standardise(self, y: Array, mean: Array, sigma: Array) -> Array:
         return y / sigma
 
@@ -38,8 +49,8 @@ class VARGARCH(SpilloverModel):
         self, params: Params, y: Array, mean: Array, sigma: Array, inputs: Inputs
     ) -> tuple[Params, Array]:
         lagged = or_zero(self.lagged(self.others(inputs), inputs))
-        rows = inputs["mask"] & (np.arange(len(y)) > self.lags)
-        found = regress_by_aic(y / sigma, lagged, rows)
+        weights = self.row_weights(inputs, y.dtype, self.presample_rows + self.lags)
+        found = regress_by_aic(y / sigma, lagged, weights)
         params = Params(**params, constant=found.constant, order=found.order, lag=found.slopes)
         return params, sigma * (found.constant + jnp.sum(found.slopes[None] * lagged, axis=(1, 2)))
 
