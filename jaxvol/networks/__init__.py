@@ -2,8 +2,8 @@
 
 Shared arguments:
     returns: Dates x assets; NaN is missing.
-    distance: "euclidean", "correlation", "monthly_correlation" or "volatility", as `distances`
-        defines them; or a table of assets x features, or of distances.
+    distance: "euclidean", "correlation", "absolute_correlation", "monthly_correlation" or
+        "volatility", as `distances` defines them; or a table of assets x features, or of distances.
     network: A rule, a networkx graph, a labelled matrix or a list of edges.
     weights: A square matrix whose row i holds the neighbours of asset i.
 """

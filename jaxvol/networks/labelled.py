@@ -24,8 +24,9 @@ def distances(returns: pd.DataFrame, distance: Distance = "euclidean") -> pd.Dat
     """Distances between assets, each pair on the days it shares; NaN if it shares too few.
 
     "euclidean" is between the return series; "correlation" is sqrt(2 (1 - correlation));
-    "monthly_correlation" is 1 - the average over calendar months of |correlation|; "volatility"
-    is between the autoregressive coefficients of ln r².
+    "absolute_correlation" is 1 - |correlation|; "monthly_correlation" is 1 - the average over
+    calendar months of |correlation|; "volatility" is between the autoregressive
+    coefficients of ln r².
     """
     table, distance = return_table(returns), as_distance(distance)
     assets = list(table.columns)

@@ -1,7 +1,8 @@
 """Normalising weight matrices, and r-stage neighbours. Arrays in, arrays out."""
 
+import sys
 from numbers import Integral
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,17 +26,21 @@ def normalize_rows(weights: Matrix) -> Matrix:
 
 
 def spectral_radius(weights: ArrayLike) -> float:
-    """The largest modulus of an eigenvalue, found on the host."""
+    """The largest modulus of an eigenvalue. It also runs under `jit` and `grad`."""
+    if in_jax := _traced(weights):
+        return in_jax.spectral_radius(weights)
     matrix = _checked(weights)
     eigenvalues = np.linalg.eigvalsh if np.array_equal(matrix, matrix.T) else np.linalg.eigvals
     return float(np.abs(eigenvalues(matrix)).max())
 
 
 def normalize_spectral(weights: Matrix) -> Matrix:
-    """The matrix divided by its spectral radius, on the host.
+    """The matrix divided by its spectral radius. It also runs under `jit` and `grad`.
 
     A directed graph without cycles has radius 0 and is divided by its largest row sum.
     """
+    if in_jax := _traced(weights):
+        return in_jax.normalize_spectral(weights)
     return weights / (spectral_radius(weights) or _checked(weights).sum(axis=1).max() or 1.0)
 
 
@@ -50,13 +55,16 @@ def stage_weights(weights: ArrayLike, stages: int = 1) -> np.ndarray:
 
     W_r links i to the assets that are r links away and no nearer. Within a stage, weights are
     proportional to 1 / length of the shortest such path, a link's length being 1 / its weight. So
-    W_1 is `weights` with its rows scaled, and equal weights stay equal at every stage.
+    W_1 is `weights` with its rows scaled, and equal weights stay equal at every stage. It also
+    runs under `jit` and `grad`.
 
     Args:
         stages: How many to give.
     """
     if isinstance(stages, bool) or not isinstance(stages, Integral) or stages < 0:
         raise InputError(f"stages must be a whole number of at least 0, got {stages!r}")
+    if in_jax := _traced(weights):
+        return normalize_rows(in_jax.raw_stages(weights, stages))
     matrix = _checked(weights)
     reached = np.eye(len(matrix), dtype=bool)
     link = np.divide(1, matrix, out=np.full(matrix.shape, np.inf), where=matrix > 0)
@@ -71,10 +79,24 @@ def stage_weights(weights: ArrayLike, stages: int = 1) -> np.ndarray:
     return result
 
 
+def _traced(weights: Any) -> Any:
+    """The module `traced` if JAX is tracing the weights. Otherwise JAX is not even imported."""
+    if "jax" not in sys.modules or not isinstance(weights, sys.modules["jax"].core.Tracer):
+        return None
+    from jaxvol.networks import traced
+
+    _check_shape(weights.shape)
+    return traced
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise InputError(f"weights must be a square matrix, got shape {shape}")
+
+
 def _checked(weights: ArrayLike) -> np.ndarray:
     matrix = np.asarray(weights, dtype=float)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        raise InputError(f"weights must be a square matrix, got shape {matrix.shape}")
+    _check_shape(matrix.shape)
     if not (np.isfinite(matrix) & (matrix >= 0)).all():
         raise InputError("weights must be finite and non-negative")
     return matrix

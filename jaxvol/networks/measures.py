@@ -64,6 +64,10 @@ def _correlation(returns: np.ndarray, dates: np.ndarray | None) -> np.ndarray:
     return np.sqrt(2 * (1 - _correlations(returns, _fewest(returns))))
 
 
+def _absolute_correlation(returns: np.ndarray, dates: np.ndarray | None) -> np.ndarray:
+    return 1 - np.abs(_correlations(returns, _fewest(returns)))
+
+
 def _monthly_correlation(returns: np.ndarray, dates: np.ndarray | None) -> np.ndarray:
     if dates is None:
         month = np.arange(len(returns)) // _MONTH
@@ -129,6 +133,7 @@ def autoregression(x: np.ndarray) -> np.ndarray:
 MEASURES: dict[str, Callable[[np.ndarray, np.ndarray | None], np.ndarray]] = {
     "euclidean": _euclidean,
     "correlation": _correlation,
+    "absolute_correlation": _absolute_correlation,
     "monthly_correlation": _monthly_correlation,
     "volatility": _volatility,
 }

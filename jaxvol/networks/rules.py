@@ -26,7 +26,7 @@ def as_distance(distance: Distance) -> str | DistanceTable:
     if isinstance(distance, DistanceTable) or (isinstance(distance, str) and distance in MEASURES):
         return distance
     raise InputError(
-        f"distance must be one of {name_some(map(repr, MEASURES))}, or a DataFrame of features or "
+        f"distance must be one of {', '.join(map(repr, MEASURES))}, or a DataFrame of features or "
         f"distances indexed by asset, got {distance!r}"
     )
 

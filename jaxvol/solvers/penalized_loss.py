@@ -80,6 +80,9 @@ class PenalizedLoss(NamedTuple):
         optimizer, tolerance, most = options.optimizer, options.tolerance, options.max_steps
         if tolerance is None:
             tolerance = default_tolerance(optimizer, self.design.dtype)
+        bends = lax.stop_gradient(self.terms.ideal_bends)  # They average the rows' weights.
+        rows = jnp.maximum(jnp.sum(bends > 0, dtype=bends.dtype), 1)
+        tolerance = jnp.asarray(tolerance, bends.dtype) * jnp.sum(bends) / rows
         most = default_max_steps(optimizer) if most is None else most
 
         def run() -> Found:
@@ -87,7 +90,7 @@ class PenalizedLoss(NamedTuple):
 
             def step(carry: tuple[Found, Any]) -> tuple[Found, Any]:
                 point, gap, state = steps.advance(carry[1])
-                return Found(point, (gap - tolerance).astype(gap.dtype), carry[0].steps + 1), state
+                return Found(point, gap - tolerance, carry[0].steps + 1), state
 
             gap = jnp.where(skip, 0, jnp.full_like(start.level, jnp.inf))
             first = Found(start, gap, jnp.int32(0)), steps.begin(start)

@@ -1,7 +1,21 @@
+import numpy as np
+
 import jaxvol as jv
-from tests.cases import Case
+from tests.cases import Case, market
 
 REALIZED = ("realized",)
+
+
+def with_measures(assets, rows):
+    data, rng = market(assets, rows), np.random.default_rng(6)
+    realized, shares = data["realized"], rng.uniform(0.3, 0.9, (3, rows, assets))
+    measures = {
+        "quarticity": realized**2 / shares[0],
+        "bipower": 1.3 * shares[1] * realized,
+        "downside": shares[2] * realized,
+    }
+    return data | {"measures": measures}
+
 
 CASES = [
     Case("har", jv.HAR(), REALIZED, rtol=1e-7),

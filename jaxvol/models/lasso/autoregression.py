@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from jaxvol.checks import one_of, whole_number
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.released import FirstStage
+from jaxvol.core.tunable import Tuned, value_of
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.lasso import paths
@@ -35,11 +37,11 @@ from jaxvol.solvers.status import Status, first_status
 _GRID_SIZE = 20
 
 
-def _strengths(strength: Any) -> float | tuple[float, ...] | None:
+def _strengths(strength: Any) -> float | tuple[float, ...] | Tuned | None:
     if strength is None:
         return None
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(strength)):
-        raise InputError("pass a traced strength as jv.solve(model, y, {'strength': strength})")
+    if isinstance(strength, Tuned) or any(isinstance(x, Tracer) for x in jax.tree.leaves(strength)):
+        return Tuned(jnp.asarray(value_of(strength)))
     values = np.asarray(strength, object).ravel().tolist()
     values = [x.item() if hasattr(x, "item") else x for x in values]
     valid = (
@@ -62,7 +64,7 @@ class LassoModel(DirectModel):
             for effects that fade with the lag; or "none", least squares at each order.
         lags: The largest lag.
         strength: One value, a grid of your own, or None for the default grid. In `jv.solve`,
-            `inputs={"strength": s}` takes its place, and may be traced.
+            `inputs={"strength": s}` takes its place. Either may be traced.
         combine: How the grid's forecasts are weighted: "bic", "equal", "inverse_mse", or "best"
             for the one with the lowest BIC.
         grid_size: The points of the default grid.
@@ -72,7 +74,7 @@ class LassoModel(DirectModel):
 
     penalty: str = eqx.field(static=True)
     lags: int = eqx.field(static=True)
-    strength: float | tuple[float, ...] | None = eqx.field(static=True)
+    strength: float | tuple[float, ...] | Tuned | None = eqx.field(static=True)
     combine: str = eqx.field(static=True)
     grid_size: int = eqx.field(static=True)
     solver: str = eqx.field(static=True)
@@ -146,7 +148,11 @@ class LassoModel(DirectModel):
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         width = self.lags * assets
-        grid = self.lags if self.penalty == "none" else np.size(self.strength or 0) + self.grid_size
+        grid = (
+            self.lags
+            if self.penalty == "none"
+            else np.size(value_of(self.strength or 0)) + self.grid_size
+        )
         at_once = min(assets, paths.SIDE_BY_SIDE)
         return 8 * width * (at_once * (3 * width + 2 * rows) + 6 * assets * grid)
 
@@ -164,12 +170,12 @@ class LassoModel(DirectModel):
         return paths.Equations(values[earlier], targets, usable)
 
     def _grid(self, inputs: Inputs, dtype: Any) -> paths.Grid:
-        if "strength" not in inputs:
+        if "strength" not in inputs and not isinstance(self.strength, Tuned):
             given = (self.strength,) if isinstance(self.strength, float) else self.strength
             return given or self.grid_size
         if self.penalty == "none":
             raise InputError("penalty='none' is least squares at each order and takes no strength")
-        strength = jnp.asarray(inputs["strength"], dtype)
+        strength = jnp.asarray(inputs.get("strength", value_of(self.strength)), dtype)
         if strength.ndim > 1 or not strength.size:
             raise InputError(f"strength must be a number or a grid; got the shape {strength.shape}")
         return -jnp.sort(-strength.ravel())

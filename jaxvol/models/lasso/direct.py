@@ -58,9 +58,21 @@ def at_horizon(params: Params, horizon: int | Days) -> Params:
     return Params(**{name: params.get(f"{name}@{horizon}", params[name]) for name in plain})
 
 
+def _check_horizons(params: Params, horizons: tuple[int, ...]) -> None:
+    """The plain names are horizon 1's or, if that has a suffix, those of one below all others."""
+    named = {int(h) for name in params if (h := name.partition("@")[2]).isdigit()}
+    others = sorted(set(horizons) - named - {1})
+    if others[1 in named :] or any(1 < h < others[0] for h in named if others):
+        raise InputError(
+            "each horizon has a regression of its own, and these parameters lack some of "
+            f"{list(horizons)}; ask for the list of horizons that they were fitted for"
+        )
+
+
 def is_searched(options: Options) -> bool:
     """Whether plain least squares will not do."""
-    return not is_likelihood(options.loss) or options.optimizer is not None
+    steered = options.optimizer is not None or options.penalty is not None
+    return steered or not is_likelihood(options.loss)
 
 
 def name_by_horizon(fields: Fields, horizons: list[Days]) -> Fields:
@@ -247,6 +259,8 @@ class DirectModel(Direct, Model):
         days = Days(*jnp.array(horizons, jnp.int32).T)
         fields, statuses, steps = self.regress(sample, mu, days, inputs, options)
         invalid = inputs["mask"] & ((inputs["realized"] < 0) | jnp.isinf(inputs["realized"]))
+        if "sample_weight" in inputs:
+            invalid |= ~jnp.isfinite(inputs["sample_weight"]) & inputs["mask"]
         status = first_status(
             (invalid.any(axis=0), Status.FAILED),
             (constant, Status.CONSTANT),
@@ -322,6 +336,7 @@ class DirectModel(Direct, Model):
         return {name: jnp.where(state.seen >= self.depth, x, jnp.nan) for name, x in found.items()}
 
     def forecast(self, params: Params, state: History, request: Request, ahead: Inputs) -> Fields:
+        _check_horizons(params, request.horizons)
         row = self.next_row(ahead)
         found = [self.outlook(params, state, horizon, row) for horizon in request.horizons]
         return {name: jnp.stack([each[name] for each in found]) for name in found[0]}

@@ -37,7 +37,7 @@ from jaxvol.models.lasso.losses import RowLosses
 from jaxvol.models.lasso.regression import Regression, SearchedRegression
 from jaxvol.networks import as_network
 from jaxvol.networks.graphs import NetworkLike
-from jaxvol.solvers.minimize import Options
+from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status
 
 
@@ -67,6 +67,10 @@ class _SpanModel(DirectModel):
             *self.known_ahead,
             "smearing" if self.in_logs else "floor",
         )
+
+    def takes_penalty(self, loss: Loss) -> bool:
+        """Each horizon's regression is charged it apart, with its parameters under plain names."""
+        return True
 
     def entry_labels(self, name: str, panel: Panel) -> list[str]:
         return [str(x) for x in (self.spans if name in self.spans else panel.columns)[name]]
@@ -132,7 +136,11 @@ class _SpanModel(DirectModel):
     ) -> SearchedRegression:
         weights = fit.usable.astype(mu.dtype)
         losses = RowLosses(options.loss, fit.target, weights, mu, self.in_logs)
-        return SearchedRegression(fit, losses, None)
+        if (penalty := options.penalty) is None:
+            return SearchedRegression(fit, losses, None)
+        return SearchedRegression(
+            fit, losses, lambda x: penalty(self._params(x, sample, mu, options))
+        )
 
     def regress(
         self, sample: Sample, mu: Array, horizons: Days, inputs: Inputs, options: Options
@@ -173,10 +181,12 @@ class _SpanModel(DirectModel):
     ) -> dict[str, tuple[Array, Array]]:
         """Of one regression's slopes and intercepts, by kind."""
         shift = self._shift(fit, mu)
-        if is_likelihood(options.loss):
+        if is_likelihood(options.loss) and options.penalty is None:
             found = {"robust": fit.robust_variances(fit.influence(), lags, shift)}
             # The classical formula takes the assets' errors as independent, which they are not.
-            return found if self.joint else found | {"hessian": fit.classical_variances(shift)}
+            if not self.joint and sample.weight is None:
+                found["hessian"] = fit.classical_variances(shift)
+            return found
         search = self._search(fit, sample, mu, options)
         slopes = jnp.concatenate([params[x] for x in (*self.spans, "x_variance") if x in params])
         level = params.intercept - mu + shift @ slopes + fit.means @ slopes

@@ -43,6 +43,8 @@ class RowLosses:
         self.counts, self.weights = weights > 0, weights
         self.target = jnp.where(self.counts, target, 0)
         self.ideal_bends = self.sample_weights = weights
+        self.factor: Array | float = 0.5
+        """What the loss, or the squared error, is multiplied by."""
         if self.loss is None:
             return
         self.mu = jnp.broadcast_to(jnp.where(jnp.isnan(mu), 0, mu), target.shape)
@@ -53,7 +55,8 @@ class RowLosses:
         )
         usual = self._usual_bends(self.target)
         total = jnp.sum(weights * usual)
-        self.weights = weights * jnp.sum(weights) / jnp.where(total > 0, total, 1)
+        self.factor = jnp.sum(weights) / jnp.where(total > 0, total, 1)
+        self.weights = self.factor * weights
         self.ideal_bends = self.weights * usual
 
     def _variance(self, values: Array) -> Array:

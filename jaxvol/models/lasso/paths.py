@@ -118,7 +118,7 @@ class Equations(NamedTuple):
         """Least squares with 1, 2, ... lags of every series, all on the same rows."""
         short, orders, allowed = self.orders()
         _, most, series = short.design.shape
-        leading = np.arange(most * series)[:, None] < series * np.arange(1, most + 1)[None]
+        leading = jnp.asarray(np.arange(most * series)[:, None] // series <= np.arange(most)[None])
 
         def solve(gram: Array, item: tuple[Array, Array]) -> tuple[Array]:
             moments = jnp.broadcast_to(item[0].reshape(-1, 1), leading.shape)

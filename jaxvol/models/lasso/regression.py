@@ -12,7 +12,7 @@ from jaxvol.models.lasso.history import masked_mean, weighted
 from jaxvol.models.lasso.losses import RowLosses
 from jaxvol.solvers.least_squares import least_squares
 from jaxvol.solvers.minimize import Options, minimize
-from jaxvol.solvers.problem import Evaluation, Problem
+from jaxvol.solvers.problem import Evaluation, Problem, penalised
 
 
 class Regression(NamedTuple):
@@ -84,7 +84,7 @@ class Regression(NamedTuple):
     def classical_variances(self, shift: Array) -> tuple[Array, Array]:
         inverse, means = self._inverse(), self._means(shift)
         spare = (self.counts.sum() - len(inverse) - self.counts.size).astype(inverse.dtype)
-        noise = jnp.sum(weighted(self.residuals**2, self.usable)) / spare
+        noise = jnp.sum(self.residuals**2) / spare
         leverage = 1 / self.totals + jnp.sum(means @ inverse * means, axis=-1)
         return noise * jnp.diag(inverse), noise * leverage
 
@@ -99,15 +99,17 @@ class SearchedRegression:
         self, fit: Regression, losses: RowLosses, penalty: Callable[[Regression], Array] | None
     ) -> None:
         self.fit, self.losses, self.penalty = fit, losses, penalty
-        size = jnp.sum(fit.totals)
+        size = jnp.sum(fit.usable, dtype=fit.gram.dtype)
+        size = jnp.where(size > 0, size, 1)
         spread = jnp.sum(weighted((fit.target - fit.level[None]) ** 2, fit.usable)) / size
         spread, squares = lax.stop_gradient((jnp.where(spread > 0, spread, 1), jnp.diag(fit.gram)))
         for_slopes = jnp.where(squares > 0, lax.rsqrt(squares / lax.stop_gradient(size)), 0)
         for_levels = jnp.ravel(fit.counts > 0).astype(size.dtype)
         self.units = jnp.sqrt(spread) * jnp.concatenate([for_levels, for_slopes])
         """The size of one unit of each variable; 0 holds it at 0."""
-        # A sum of squares has the data's units, and a tolerance has none.
-        self.scale = spread if losses.loss is None else 1
+        self.size = jnp.maximum(jnp.sum(fit.counts), 1).astype(size.dtype)
+        # A tolerance knows nothing of the weights' scale, nor of the units of a sum of squares.
+        self.scale = lax.stop_gradient(size / self.size) * (spread if losses.loss is None else 1)
 
     def at(self, x: Array) -> Regression:
         level, slopes = jnp.split(x * self.units, [self.fit.level.size])
@@ -123,7 +125,9 @@ class SearchedRegression:
         return terms.reshape(len(terms), -1).sum(axis=1) / self.scale
 
     def _charge(self, x: Array) -> Array:
-        return 0 * x[0] if self.penalty is None else self.penalty(self.at(x)) / self.scale
+        if self.penalty is None:
+            return jnp.zeros((), x.dtype)
+        return self.losses.factor * self.penalty(self.at(x)) / self.scale
 
     def _loss(self, x: Array) -> Array:
         return jnp.sum(self._by_date(x)) + self._charge(x)
@@ -135,17 +139,15 @@ class SearchedRegression:
         corner = jnp.einsum("tak,tal->kl", bends[..., None] * design, design)
         curvature = jnp.block([[jnp.diag(bends.sum(axis=0)), edge], [edge.T, corner]])
         curvature *= jnp.outer(self.units, self.units)
-        if self.penalty is not None:
-            curvature += jnp.diag(jnp.fmax(jnp.diag(jax.hessian(self._charge)(x)), 0))
         # The ridge is for regressors that repeat each other.
         curvature += jnp.diag(1e-10 * jnp.diag(curvature) + (self.units == 0).astype(x.dtype))
-        return Evaluation(*jax.value_and_grad(self._loss)(x), curvature)
+        found = Evaluation(*jax.value_and_grad(lambda x: jnp.sum(self._by_date(x)))(x), curvature)
+        return found if self.penalty is None else penalised(found, self._charge, x)
 
     def solve(self, start: Regression, options: Options, skip: Array) -> tuple[Regression, Array]:
         """The best regression, and the search's status."""
         upper = jnp.where(self.units > 0, jnp.full_like(self.units, jnp.inf), 0)
-        size = lax.stop_gradient(jnp.sum(self.fit.totals))
-        problem = Problem(self._loss, self._evaluate, -upper, upper, size, free_curvature=True)
+        problem = Problem(self._loss, self._evaluate, -upper, upper, self.size, free_curvature=True)
         best = minimize(problem, self.place(start)[None], options, skip=skip)
         return self.at(best.point), best.status
 

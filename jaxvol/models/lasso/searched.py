@@ -33,7 +33,8 @@ class Search(NamedTuple):
         design, targets, usable = self.equations
 
         def one(item: tuple[Array, ...]) -> Any:
-            return function(RowLosses(self.options.loss, *item[:3]), *item[3:])
+            target, weights, mu, *rest = item
+            return function(RowLosses(self.options.loss, target, weights, mu), *rest)
 
         return batched(one, (targets, usable.astype(design.dtype), self.mu, *items), SIDE_BY_SIDE)
 

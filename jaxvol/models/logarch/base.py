@@ -1,6 +1,6 @@
 """What the two log-ARCH models share. Inside, a per-asset model is a panel of one asset."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import whole_number
+from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Table
@@ -88,7 +89,7 @@ class LogSquareModel(Model):
         return self.terms.depth
 
     @property
-    def _fixed_rho(self) -> float | None:
+    def _fixed_rho(self) -> Array | float | None:
         return None
 
     @property
@@ -96,12 +97,14 @@ class LogSquareModel(Model):
         return self.joint and self.memory is not None
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
-        if not (loss is None or callable(loss) or loss in ("qlike", "mse")):
-            raise InputError(
-                f"the loss of {type(self).__name__} is 'qlike', 'mse' or a function of (proxy, "
-                f"variance), or is left out for its own estimator; got {loss!r}"
-            )
-        return (*floors.PREPARED, *self.known_ahead, *["realized"] * (loss is not None))
+        proxy = () if is_likelihood(loss) else ("realized",)
+        return (*floors.PREPARED, *self.known_ahead, "sample_weight", *proxy)
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        return not is_likelihood(loss)
+
+    def takes_penalty(self, loss: Loss) -> bool:
+        return not is_likelihood(loss)
 
     # On the host.
 
@@ -158,12 +161,17 @@ class LogSquareModel(Model):
 
     def _coverage(self, x: Array, mask: Array, inputs: Inputs) -> Coverage:
         regressors = inputs["x_variance"].shape[-1] if "x_variance" in inputs else 0
-        return Coverage.of(x, mask, self.terms.depth, self.terms.size + regressors)
+        counted = mask
+        if "sample_weight" in inputs:
+            counted = jnp.where(self._wide(inputs["sample_weight"]) == 0, 0, mask)
+        return Coverage.of(x, mask, counted[self.terms.depth :], self.terms.size + regressors)
 
     def _design(self, x: Array, mask: Array, level: Array, inputs: Inputs) -> Design:
-        regressors = inputs.get("x_variance")
-        regressors = None if regressors is None else self._wide(regressors.astype(x.dtype))
-        return Design.of(self.terms, x, mask, level, self._weights(inputs, x.dtype), regressors)
+        series = (
+            self._wide(inputs[name].astype(x.dtype)) if name in inputs else None
+            for name in ("x_variance", "sample_weight")
+        )
+        return Design.of(self.terms, x, mask, level, self._weights(inputs, x.dtype), *series)
 
     def _values(self, params: Params, inputs: Inputs) -> dict[str, Array]:
         """The parameters with an asset axis. Only `level` keeps the NaN of a left-out asset."""
@@ -233,12 +241,18 @@ class LogSquareModel(Model):
         return coverage, design, found._replace(status=status)
 
     def _search(
-        self, design: Design, values: dict[str, Array], y: Array, inputs: Inputs, loss: Loss
+        self, design: Design, values: dict[str, Array], y: Array, inputs: Inputs, options: Options
     ) -> proxy_loss.ProxyFit:
+        def penalty(found: dict[str, Array]) -> Array:
+            # An asset that is left out has zeros here, where a NaN would spoil the sum.
+            return options.penalty(self._params(found, jnp.zeros_like(found["phi"])))  # type: ignore[misc]
+
         names = ("rho", "gamma", "network_gamma", "x_variance")
         slopes = {name: values[name] for name in names if name in values}
         proxy, free = self._proxy(y, inputs), self._fixed_rho is None
-        return proxy_loss.ProxyFit(design, slopes, values["smear"], proxy, loss, free)
+        return proxy_loss.ProxyFit(
+            design, slopes, values["smear"], proxy, options.loss, free, options.penalty and penalty
+        )
 
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
@@ -252,9 +266,9 @@ class LogSquareModel(Model):
             (jnp.all(jnp.isnan(coverage.level)), Status.CONSTANT),
             otherwise=found.status,
         )
-        if options.loss is not None:
+        if not is_likelihood(options.loss):
             hopeless = status > int(Status.MAX_STEPS)
-            found = self._search(design, values, y, inputs, options.loss).solve(options, hopeless)
+            found = self._search(design, values, y, inputs, options).solve(options, hopeless)
             values = {**found.slopes, **found.extras, "phi": found.phi}
             status = jnp.where(hopeless, status, found.status)
         finite = jnp.isfinite(sum(jnp.sum(value) for value in values.values()))
@@ -276,10 +290,10 @@ class LogSquareModel(Model):
         self, params: Params, y: Array, inputs: Inputs, options: Options
     ) -> dict[str, Params]:
         design, values = self._at(params, y, inputs)
-        if options.loss is None:
+        if is_likelihood(options.loss):
             errors = self._errors(design, values, inputs)
         else:
-            errors = self._search(design, values, y, inputs, options.loss).std_errors()
+            errors = self._search(design, values, y, inputs, options).std_errors()
         unknown = {name: jnp.full_like(values[name], jnp.nan) for name in params}
         return {kind: self._params(unknown | x, values["level"]) for kind, x in errors.items()}
 
@@ -295,7 +309,7 @@ class LogSquareModel(Model):
         self.accepts(loss)
         y, inputs, _ = self.window(y, inputs)
         design, values = self._at(cast(params, y.dtype), y, inputs)
-        if loss is None:
+        if is_likelihood(loss):
             jacobian = self._jacobian(design, inputs)
             return qml.mean_loss(design, values, values["phi"], values.get("sigma2"), jacobian)
         log_variance = design.expected(values, values["phi"]) + values["smear"][None]

@@ -63,12 +63,13 @@ class Coverage(NamedTuple):
     """1 or 0. An asset that is long enough and still left out is constant."""
 
     @classmethod
-    def of(cls, x: Array, mask: Array, depth: int, coefficients: int) -> "Coverage":
+    def of(cls, x: Array, mask: Array, counted: Array, coefficients: int) -> "Coverage":
+        """`counted` is the mask of the rows after the presample that have any weight."""
         days = jnp.sum(mask, axis=0)
         level = jnp.sum(mask * x, axis=0) / jnp.maximum(days, 1)
         spread = jnp.sum((mask * (x - level[None])) ** 2, axis=0)
         varies = spread > days * (1000 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(level))) ** 2
-        usable = days - jnp.sum(mask[:depth], axis=0)
+        usable = jnp.sum(counted, axis=0)
         long_enough = usable >= jnp.maximum(
             coefficients + 2, jnp.minimum(_FEWEST_DAYS, jnp.max(usable) / 2)
         )
@@ -86,6 +87,7 @@ class Design(NamedTuple):
     neighbors: list[Array]
     regressors: list[Array]
     weights: Array | None
+    sample_weight: Array | None = None
 
     @classmethod
     def of(
@@ -96,6 +98,7 @@ class Design(NamedTuple):
         level: Array,
         weights: Array | None,
         regressors: Array | None,
+        sample_weight: Array | None = None,
     ) -> "Design":
         present = mask * (~jnp.isnan(level)).astype(x.dtype)[None]
         filled = fill_window(x, present, level)
@@ -107,7 +110,8 @@ class Design(NamedTuple):
         if regressors is not None:
             known = jnp.where(present[..., None] > 0, regressors, 0)[terms.depth :]
             others = list(jnp.moveaxis(known, -1, 0))
-        return cls(filled, present, terms.of(filled), neighbors, others, weights)
+        heavy = None if sample_weight is None else sample_weight[terms.depth :]
+        return cls(filled, present, terms.of(filled), neighbors, others, weights, heavy)
 
     @property
     def target(self) -> Array:
@@ -119,18 +123,27 @@ class Design(NamedTuple):
         return self.present[-len(self.own[0]) :]
 
     @property
+    def importance(self) -> Array:
+        """The weight of each cell's loss."""
+        return self.valid if self.sample_weight is None else self.valid * self.sample_weight
+
+    @property
     def days(self) -> Array:
-        return jnp.sum(self.valid, axis=0)
+        return jnp.sum(self.importance, axis=0)
 
     @property
     def is_complete(self) -> Array:
-        return jnp.all(self.days == len(self.valid))
+        return jnp.all(self.days == len(self.valid)) & (self.sample_weight is None)
 
     def keep(self, values: Array) -> Array:
-        return self.valid * values
+        """Scaled so that a product of two carries its cell's weight."""
+        if self.sample_weight is None:
+            return self.valid * values
+        absent = self.importance == 0
+        return jnp.where(absent, 0, jnp.sqrt(jnp.where(absent, 1, self.importance))) * values
 
     def mean(self, values: Array) -> Array:
-        return jnp.sum(self.keep(values), axis=0) / jnp.maximum(self.days, 1)
+        return jnp.sum(self.importance * values, axis=0) / jnp.where(self.days == 0, 1, self.days)
 
     def drive(self, slopes: Slopes) -> Array:
         """The right-hand side, without phi."""

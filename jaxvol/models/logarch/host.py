@@ -17,7 +17,7 @@ from jaxvol.core.host import ModelHost, Stage, Table
 from jaxvol.core.panel import Panel, Window
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.windows import Inputs
+from jaxvol.core.windows import BY_AGE, Inputs
 from jaxvol.errors import warn
 from jaxvol.models.logarch.floors import with_log_squares
 from jaxvol.networks import normalize_spectral
@@ -71,7 +71,9 @@ class NetworkLogARCHHost(NetworkHost):
         if not self.network(0)["W"].any():
             warn("the network has no links, so NetworkLogARCH treats each asset by itself")
         size = 8 * len(plan) * model.lags * (2 * model.lags + 1) * len(panel.assets) ** 2
-        if model.memory is None and plan.schedule.window is not None and size <= _MOST_SHARED_BYTES:
+        is_weighted = "sample_weight" in panel.series or BY_AGE in panel.constants
+        is_plain = model.memory is None and not is_weighted
+        if is_plain and plan.schedule.window is not None and size <= _MOST_SHARED_BYTES:
             shared = SharedMoments(dataclasses.replace(model.for_kernels(), rho=None))
             self.stages = [Stage(shared, prepared, plan.schedule)]
 

@@ -27,7 +27,7 @@ def std_errors(
     (rows, assets), own = u.shape, len(columns.own)
     # With this as its column, sigma2's entries have the form of a slope's, apart from a constant.
     common = [*columns.common, u / sigma2]
-    cells = jnp.sum(design.valid, axis=1)
+    cells = jnp.sum(design.importance, axis=1)
 
     own_scores = (jnp.stack(columns.own, -1) * u[..., None]).reshape(rows, -1) / sigma2
     scores = jnp.stack([jnp.sum(x * u, axis=1) for x in common], -1) / sigma2
@@ -54,4 +54,4 @@ def std_errors(
         each, shared = jnp.split(standard_errors(covariance), [assets * own])
         named, intercept = columns.named(each.reshape(assets, own), shared[:-1], len(design.own))
         found[kind] = {**named, "phi": intercept, "sigma2": shared[-1]}
-    return found
+    return found if design.sample_weight is None else {"robust": found["robust"]}

@@ -19,11 +19,13 @@ from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
+from jaxvol.core.tunable import Tuned, tunable
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError, about_assets, among_windows
 from jaxvol.models.logarch import qml, tsls
-from jaxvol.models.logarch.base import LogSquareModel
+from jaxvol.models.logarch.base import LogSquareModel, LogSquareState
 from jaxvol.models.logarch.design import Coverage, Design
+from jaxvol.models.logarch.gaps import or_zero
 from jaxvol.models.logarch.host import NetworkLogARCHHost
 from jaxvol.networks import as_network
 from jaxvol.networks.graphs import NetworkLike
@@ -40,6 +42,9 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
     day has no equation, and as a lag or a neighbour it counts as the asset's mean in the window
     plus the panel's average deviation from its means over the 22 days before.
 
+    `fit.fitted("same_day_variance")` is the model's own variance h, which also knows the
+    neighbours' returns of that day and so is no forecast. "same_day_residuals" are r / sqrt(h).
+
     Args:
         network: A rule of `jv.networks`, a graph or a labelled matrix. W is its weights divided
             by their spectral radius. The core functions take W itself, as `inputs={"W": W}`.
@@ -48,13 +53,13 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
             on the returns' units, and it uses only the days on which no asset is missing.
         memory: Spans such as (1, 5, 22, 66). The means over them of an asset's own x and of its
             neighbours' average replace the lags, with slopes that all assets share.
-        rho: A value at which to hold rho; by default it is estimated.
+        rho: A value at which to hold rho; by default it is estimated. It may be traced.
         rebuild_every: In a backtest, the rows after which the next refit builds a new network
             from its own window. By default the first window's is held.
     """
 
     estimator: str = eqx.field(static=True)
-    rho: float | None = eqx.field(static=True)
+    rho: float | Tuned | None = eqx.field(static=True)
     rebuild_every: int | None = eqx.field(static=True)
 
     joint: ClassVar[bool] = True
@@ -68,7 +73,7 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
         *,
         lags: int = 1,
         memory: Sequence[int] | None = None,
-        rho: float | None = None,
+        rho: float | Array | None = None,
         floor: float = 0.01,
         rebuild_every: int | None = None,
     ) -> None:
@@ -77,21 +82,29 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
         self.estimator = one_of("estimator", estimator, ("qml", "tsls"))
         if estimator == "tsls" and memory is not None:
             raise InputError("the long-memory form is fitted by estimator='qml' only")
-        if rho is not None and not (isinstance(rho, Real) and abs(rho) < 1):
+        held = tunable("rho", rho)
+        if not (isinstance(held, Tuned | None) or (isinstance(held, Real) and abs(float(held)) < 1)):
             raise InputError(f"rho must lie strictly between -1 and 1; got {rho!r}")
-        self.rho = None if rho is None else float(rho)
+        self.rho = held if isinstance(held, Tuned | None) else float(held)
         self.rebuild_every = (
             None if rebuild_every is None else whole_number("rebuild_every", rebuild_every)
         )
 
     @property
-    def _fixed_rho(self) -> float | None:
-        return self.rho
+    def _fixed_rho(self) -> Array | float | None:
+        if not isinstance(self.rho, Tuned):
+            return self.rho
+        return jnp.where(jnp.abs(self.rho.value) < 1, self.rho.value, jnp.nan)
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
-        if loss is not None and self.estimator == "tsls":
-            raise InputError("estimator='tsls' takes no loss=; leave out one of the two")
-        return super().accepts(loss)
+        if self.estimator == "qml":
+            return super().accepts(loss)
+        if loss is not None:
+            raise InputError(
+                "estimator='tsls' solves moment conditions and takes no loss=; leave one out"
+            )
+        # Its deviations from the mean of later days have uncorrelated errors only if unweighted.
+        return tuple(name for name in super().accepts(loss) if name != "sample_weight")
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         powers = 8 * 4 * tsls.POWERS * assets**2 * (self.estimator == "tsls")
@@ -136,6 +149,25 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
             raise InputError(f"W must have the shape {(assets, assets)}; got {weights.shape}")
         return weights
 
+    def begin(self, params: Params, y: Array, inputs: Inputs) -> LogSquareState:
+        state, (design, values) = super().begin(params, y, inputs), self._at(params, y, inputs)
+        mean = design.mean(jnp.exp(design.unexplained(values) - values["phi"][None]))
+        same_day = {
+            "spatial": values["rho"] * jnp.asarray(design.weights),
+            "same_day_smear": jnp.log(jnp.where(design.days > 0, mean, 1)),
+        }
+        return state._replace(values=state.values | same_day)
+
+    def advance(
+        self, params: Params, state: LogSquareState, y: Array, row: Inputs
+    ) -> tuple[LogSquareState, dict[str, Array]]:
+        moved, fitted = super().advance(params, state, y, row)
+        m, values = fitted["log_square"], state.values
+        surprise = values["spatial"] @ or_zero(moved.history[0] - m)
+        variance = jnp.exp(m + surprise + values["same_day_smear"])
+        same_day = {"same_day_variance": variance, "same_day_residuals": y / jnp.sqrt(variance)}
+        return moved, fitted | same_day
+
     def summarize(self, x: Array, mask: Array) -> tuple[Coverage, Any]:
         """The part of an estimate that is the same for every network."""
         coverage = self._coverage(x, mask, {})
@@ -156,12 +188,12 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
         assert weights is not None
         if self.estimator == "tsls":
             moments = tsls.InstrumentMoments.of(design) if moments is None else moments
-            return coverage, design, tsls.estimate(moments, weights, self.rho)
+            return coverage, design, tsls.estimate(moments, weights, self._fixed_rho)
         if moments is None:
             sums = qml.sums_of(design)
         else:
             sums = when(~design.is_complete, lambda: qml.sums_of(design), moments.sums(weights))
-        found = qml.estimate(design, sums, self._jacobian(design, inputs), self.rho)[0]
+        found = qml.estimate(design, sums, self._jacobian(design, inputs), self._fixed_rho)[0]
         on_bound = (jnp.abs(found.slopes["rho"]) == qml.RHO_BOUND) & (self.rho is None)
         status = first_status((on_bound, Status.BOUNDARY), otherwise=0)
         return coverage, design, found._replace(status=status)
@@ -171,4 +203,4 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
     ) -> dict[str, dict[str, Array]]:
         if self.estimator == "qml" or design.weights is None:
             return super()._errors(design, values, inputs)
-        return tsls.std_errors(design, values, design.weights, self.rho)
+        return tsls.std_errors(design, values, design.weights, self._fixed_rho)

@@ -21,7 +21,7 @@ from jaxvol.core.sandwich import covariances_from, standard_errors
 from jaxvol.models.logarch.design import Design, Slopes
 from jaxvol.models.logarch.qml import RHO_BOUND, Estimate
 from jaxvol.solvers.minimize import Loss, Options, minimize
-from jaxvol.solvers.problem import Evaluation, Problem
+from jaxvol.solvers.problem import Evaluation, Problem, penalised
 
 
 def _each_cell(function: Callable[..., Array], *tables: Array) -> Array:
@@ -29,30 +29,41 @@ def _each_cell(function: Callable[..., Array], *tables: Array) -> Array:
 
 
 def _scored(design: Design, proxy: Array) -> tuple[Array, Array, Array]:
-    """The cells that have a proxy, the mean proxy, and the proxy with that mean in its gaps."""
+    """The weights of the cells that have a proxy, its mean, and it with that mean in its gaps."""
     proxy = proxy[-len(design.target) :]
     scored = (design.valid > 0) & ~jnp.isnan(proxy)
     typical = lax.stop_gradient(jnp.mean(proxy, where=scored))
-    return scored, typical, jnp.where(scored, proxy, typical)
+    return jnp.where(scored, design.importance, 0), typical, jnp.where(scored, proxy, typical)
 
 
 def mean_loss(design: Design, log_variance: Array, proxy: Array, loss: Loss) -> Array:
-    scored, typical, proxy = _scored(design, proxy)
-    variance = jnp.exp(jnp.where(scored, log_variance, jnp.log(typical)))
+    weights, typical, proxy = _scored(design, proxy)
+    variance = jnp.exp(jnp.where(weights > 0, log_variance, jnp.log(typical)))
     function = (
         functools.partial(one_number, for_fitting(loss)) if callable(loss) else LOSSES[str(loss)]
     )
-    return jnp.mean(_each_cell(function, proxy, variance), where=scored)
+    return jnp.sum(weights * _each_cell(function, proxy, variance)) / jnp.sum(weights)
 
 
 class ProxyFit:
     """The problem around given slopes and s, as a flat vector of order one that is 0 at them."""
 
     def __init__(
-        self, design: Design, slopes: Slopes, smear: Array, proxy: Array, loss: Loss, free_rho: bool
+        self,
+        design: Design,
+        slopes: Slopes,
+        smear: Array,
+        proxy: Array,
+        loss: Loss,
+        free_rho: bool,
+        penalty: Callable[[dict[str, Array]], Array] | None = None,
     ) -> None:
-        self.design, self.around = design, {**slopes, "smear": smear}
-        self.scored, self.typical, self.proxy = _scored(design, proxy)
+        self.design, self.around, self.penalty = design, {**slopes, "smear": smear}, penalty
+        weights, self.typical, self.proxy = _scored(design, proxy)
+        self.scored = weights > 0
+        # A tolerance knows nothing of the weights' scale.
+        self.unit = lax.stop_gradient(jnp.mean(weights, where=self.scored))
+        self.weights = jnp.where(self.scored, weights / self.unit, 0)
         self.criterion = criterion_for(loss, Normal(), self.typical)
         has_proxy = jnp.any(self.scored, axis=0).astype(smear.dtype)
         # The size of one unit of each variable; 0 holds it.
@@ -85,20 +96,30 @@ class ProxyFit:
             return self.criterion.term(Params(), jnp.zeros_like(h), h, {"proxy": proxy})
 
         terms = _each_cell(term, self.proxy, jnp.exp(self.log_variance(x)))
-        return jnp.sum(terms, axis=1, where=self.scored)
+        return jnp.sum(self.weights * terms, axis=1)
+
+    def charge(self, x: Array) -> Array:
+        if self.penalty is None:
+            return jnp.zeros((), x.dtype)
+        found, phi = self.values(x)
+        return self.criterion.factor / self.unit * self.penalty(found | {"phi": phi})
 
     def loss(self, x: Array) -> Array:
-        return jnp.sum(self.daily_losses(x))
+        return jnp.sum(self.daily_losses(x)) + self.charge(x)
 
     def evaluate(self, x: Array, with_curvature: bool) -> Evaluation:
-        value, gradient = jax.value_and_grad(self.loss)(x)
+        found = self._evaluate(x, with_curvature)
+        return found if self.penalty is None else penalised(found, self.charge, x)
+
+    def _evaluate(self, x: Array, with_curvature: bool) -> Evaluation:
+        value, gradient = jax.value_and_grad(lambda x: jnp.sum(self.daily_losses(x)))(x)
         identity = jnp.eye(len(x), dtype=x.dtype)
         if not with_curvature:
             return Evaluation(value, gradient, 0 * identity)
         # Gauss-Newton, a column at a time: the whole Jacobian would be cells x parameters.
         fitted, push = jax.linearize(self.log_variance, x)
         pull = jax.linear_transpose(push, x)
-        bend = _each_cell(
+        bend = self.weights * _each_cell(
             lambda h: self.criterion.information(h, 1 / h)[0] * h * h,  # type: ignore[index]
             jnp.exp(fitted),
         )

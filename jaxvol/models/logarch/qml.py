@@ -91,14 +91,14 @@ def log_jacobian(design: Design, weights: Array, spectrum: Array | None) -> LogJ
 
     On a day with gaps only the links between observed assets count. A determinant for each day
     would cost more than the whole fit, so W is shrunk by the one factor that gets the leading
-    term, the sum of w_ij w_ji over observed pairs, right.
+    term, the sum of w_ij w_ji over observed pairs, right. So too if a day's cells differ in weight.
     """
     dtype = weights.dtype
 
     def shrinkage() -> tuple[Array, Array]:
-        days = jnp.sum(jnp.max(design.valid, axis=1))
-        pairs, seen = weights * weights.T, design.valid
-        observed, whole = jnp.sum((seen @ pairs) * seen), days * jnp.sum(pairs)
+        days = jnp.sum(jnp.max(design.importance, axis=1))
+        pairs = weights * weights.T
+        observed, whole = jnp.sum((design.valid @ pairs) * design.importance), days * jnp.sum(pairs)
         share = jnp.where(observed > 0, observed, 1) / jnp.where(observed > 0, whole, 1)
         return days, jnp.where((observed > 0) | (whole == 0), jnp.sqrt(share), 0)
 
@@ -177,7 +177,7 @@ def estimate(
     design: Design,
     sums: tuple[Array, Array],
     jacobian: LogJacobian | None,
-    fixed_rho: float | None,
+    fixed_rho: Array | float | None,
 ) -> tuple[Estimate, Array]:
     """Also says, for each asset, whether its own regressors were collinear."""
     each, pooled = sums

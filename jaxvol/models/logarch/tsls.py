@@ -80,7 +80,7 @@ def _against_pooled(blocks: Array, powers: Array) -> Array:
 
 
 def _weighting(
-    moments: InstrumentMoments, weights: Array, fixed_rho: float | None
+    moments: InstrumentMoments, weights: Array, fixed_rho: Array | float | None
 ) -> tuple[Array, ...]:
     """The map from Z'x* to (rho, gamma), (X'Z H⁺ Z'X)⁻¹, and Z'(W x*)."""
     powers = _powers(weights)
@@ -98,11 +98,14 @@ def _weighting(
     return solved[:, : len(gram)], solved[:, len(gram) :], spatial
 
 
-def estimate(moments: InstrumentMoments, weights: Array, fixed_rho: float | None) -> Estimate:
+def estimate(
+    moments: InstrumentMoments, weights: Array, fixed_rho: Array | float | None
+) -> Estimate:
     solver, _, spatial = _weighting(moments, weights, fixed_rho)
     target = _against_pooled(moments.starred[:, :, 0], _powers(weights))
-    found = solver @ (target - (fixed_rho or 0) * spatial)
-    rho, gamma = found[0] + (fixed_rho or 0), found[1:].reshape(-1, len(weights))
+    held = 0 if fixed_rho is None else fixed_rho
+    found = solver @ (target - held * spatial)
+    rho, gamma = found[0] + held, found[1:].reshape(-1, len(weights))
     mean, lagged = moments.means[0], moments.means[1:]
     phi = mean - rho * weights @ mean - jnp.sum(gamma * lagged, axis=0)
     status = first_status((moments.days < len(gamma) + 3, Status.TOO_SHORT), otherwise=0)
@@ -110,7 +113,7 @@ def estimate(moments: InstrumentMoments, weights: Array, fixed_rho: float | None
 
 
 def std_errors(
-    design: Design, slopes: Slopes, weights: Array, fixed_rho: float | None
+    design: Design, slopes: Slopes, weights: Array, fixed_rho: Array | float | None
 ) -> dict[str, dict[str, Array]]:
     """'hessian' assumes independent errors of one variance; 'robust' clusters them by day."""
     usable, later = (x[:, None] for x in _complete_days(design))

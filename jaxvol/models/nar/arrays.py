@@ -55,6 +55,25 @@ def _closed(schedule: Array, mask: Array) -> Array:
     return jnp.where(counts == earlier[:, :rows], 0, counts)
 
 
+def _usual(schedule: Array) -> Array:
+    return jnp.sort(schedule, axis=0)[len(schedule) // 2]
+
+
+def next_closed(inputs: Inputs) -> Array:
+    """[j, h]: `_closed` for one more row, in which all the markets trade on their usual terms."""
+    mask, schedule = inputs["mask"], inputs["schedule"]
+    schedule = jnp.concatenate([schedule, _usual(schedule)[None]])
+    closed = _closed(schedule, jnp.pad(mask, ((0, 1), (0, 0)), constant_values=True))
+    return closed[np.arange(mask.shape[1]), jnp.sum(mask, axis=0)]
+
+
+class Together(NamedTuple):
+    """The state of all the markets."""
+
+    each: Any
+    next_closed: Array
+
+
 class Markets(NamedTuple):
     """One lane for each market, on its own days."""
 
@@ -139,7 +158,7 @@ def linked_shocks(
     Step 1 takes them to have variance 1, so the noise is scaled down by what the links explain.
     """
     markets = mask.shape[1]
-    usual = full_schedule(jnp.sort(schedule, axis=0)[len(schedule) // 2], (_RESPONSE_ROWS, markets))
+    usual = full_schedule(_usual(schedule), (_RESPONSE_ROWS, markets))
     every_day = jnp.ones((_RESPONSE_ROWS, markets), bool)
     impulses = jnp.zeros((markets, *every_day.shape), noise.dtype).at[:, 0].set(np.eye(markets))
     responses = jax.vmap(lambda impulse: _spread(weights, usual, every_day, impulse))(impulses)

@@ -50,6 +50,7 @@ class AR(MeanModel):
         lagged = jnp.stack([jnp.roll(y, k + 1) for k in range(self.lags)], axis=1)
         found = regress_by_aic(y, lagged[..., None], weights)
         status = first_status(
+            (jnp.isnan(weights).any(), Status.FAILED),
             (effective_size(weights)[0] < 2 * (self.lags + 1), Status.TOO_SHORT),
             (jnp.all((y == y[0]) | ~inputs["mask"]), Status.CONSTANT),
             otherwise=Status.CONVERGED,

@@ -10,6 +10,7 @@ from jaxvol.core.estimator import plan_for
 from jaxvol.core.host import ModelHost, Stage, Table
 from jaxvol.core.panel import Panel, Window
 from jaxvol.core.plan import Plan
+from jaxvol.core.windows import BY_AGE
 from jaxvol.solvers.status import Status
 
 LONGEST_SILENCE = 10
@@ -56,7 +57,8 @@ class MarketHost(ModelHost):
 
         returns = on_own_days(panel.returns)
         series = {k: on_own_days(x) for k, x in panel.series.items() if k == "sample_weight"}
-        own_days = Panel(returns, tuple(markets), np.arange(len(returns)), series)
+        by_age = {k: x for k, x in panel.constants.items() if k == BY_AGE}
+        own_days = Panel(returns, tuple(markets), np.arange(len(returns)), series, {}, by_age)
         schedule = dataclasses.replace(schedule, rows=None)
         self.stages = [Stage(model.first_step, own_days, schedule)]
         self.first_plan = plan_for(model.first_step, own_days, schedule)
@@ -89,6 +91,7 @@ class SpilloverHost(MarketHost):
         columns = [column[~np.isnan(column)] for column in panel.returns.T]
         self.panel = panel.with_series(closed=closed).replace(
             constants={
+                **panel.constants,
                 "market_returns": stack_columns(columns, _padded(len(observed))),
                 "market_days": np.arange(_padded(longest), dtype=np.int32),
             }

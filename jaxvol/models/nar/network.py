@@ -165,7 +165,7 @@ class NetworkAutoregression(SpilloverModel):
 
     def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
         """Draw n rows of all the markets, on the `schedule` and the days of any `mask`."""
-        if np.ndim(params.get("links")) != 3:
+        if np.ndim(params.get("links", 0)) != 3:
             raise InputError("links must have the shape (markets, lags, markets)")
         markets = len(params.links)
         inputs = self.market_inputs(inputs, (n, markets))
@@ -192,9 +192,9 @@ def _slopes(params: Params) -> Array:
     return params.network[:, None] * _weights(params.links)
 
 
-def _covariate_effect(params: Params, rows: Inputs) -> Array | float:
+def _covariate_effect(params: Params, rows: Inputs) -> Array:
     if "x_mean" not in params:
-        return 0.0
+        return jnp.zeros((), params.network.dtype)
     return rows["x_mean"].astype(params.x_mean.dtype) @ params.x_mean
 
 

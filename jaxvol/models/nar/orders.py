@@ -137,7 +137,7 @@ class OrderSearch(FirstStep):
 
     def outlook(self, params: Params, state: State, request: Request) -> tuple[Array, Array]:
         def step(own: State, _: None) -> tuple[State, tuple[Array, Array]]:
-            _, mean, variance = observe(params, own, own.previous)
+            mean, variance = observe(params, own, own.previous)[1:]
             later = params.omega + (params.alpha[0] + params.beta[0]) * variance
             return State(mean, 0 * mean, later), (mean, variance)
 

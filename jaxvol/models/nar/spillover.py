@@ -5,7 +5,7 @@ over when it began. Lag k of a market is then its own day number `closed - k`.
 """
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import whole_number
+from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.protocol import Filtered, check_mask, label_paths
+from jaxvol.core.protocol import Filtered, check_mask, label_paths, row_weights
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.nar import arrays
@@ -62,7 +63,7 @@ class SpilloverModel(ARMAGARCH):
         if "market_returns" not in inputs:
             raise InputError(
                 f"{type(self).__name__} reads the other markets too, so y must be (rows, markets) "
-                "for jv.solve, loss and filter; to forecast, use jv.fit or jv.backtest"
+                "here; jv.fit and jv.backtest take a table"
             )
         days = _whole(inputs["market_days"][:, None] + inputs["first_days"][None])
         return jnp.take_along_axis(inputs["market_returns"], days, axis=0, mode="fill")
@@ -115,16 +116,11 @@ class SpilloverModel(ARMAGARCH):
     def market_inputs(self, inputs: Inputs | None, shape: tuple[int, ...]) -> dict[str, Array]:
         """The caller's, each with the leading axes (rows, markets)."""
         given = {name: x for name, x in (inputs or {}).items() if x is not None}
-        if unknown := set(given) - {"mask", *self.accepts(None)} | {"closed"} & set(given):
+        if unknown := set(given) - ({"mask", *self.accepts(None)} - {"closed"}):
             raise InputError(f"{type(self).__name__} does not use the inputs {sorted(unknown)}")
         check_mask(given.get("mask"), shape)
         found = {"mask": jnp.ones(shape, bool), "schedule": self.schedule(given, shape)}
-        for name in sorted(set(given) - {"schedule"}):
-            x, axes = jnp.asarray(given[name]), 2 + (name == "x_mean")
-            x = x[:, None] if x.ndim == axes - 1 else x
-            if x.ndim != axes or x.shape[:2] not in (shape, (shape[0], 1)):
-                raise InputError(f"{name} has the shape {np.shape(given[name])}; y has {shape}")
-            found[name] = jnp.broadcast_to(x, (*shape, *x.shape[2:]))
+        found |= {k: _by_market(k, x, shape) for k, x in given.items() if k != "schedule"}
         return found | {"mask": found["mask"].astype(bool)}
 
     def window(self, y: Array, inputs: Inputs | None) -> tuple[Array, Inputs, Array | None]:
@@ -133,6 +129,8 @@ class SpilloverModel(ARMAGARCH):
         y = jnp.asarray(y, jnp.result_type(jnp.asarray(y), float))
         found = self.market_inputs(inputs, y.shape)
         found["mask"] &= ~jnp.isnan(y)
+        if "sample_weight" in found:
+            found["sample_weight"] = row_weights(found, found["mask"]).astype(y.dtype)
         return jnp.where(found["mask"], y, 0), found, None
 
     def estimate(
@@ -169,7 +167,22 @@ class SpilloverModel(ARMAGARCH):
             self.checked(params, inputs, y.dtype, y.shape[1]),
         )
         paths = label_paths(jax.tree.map(markets.by_row, paths), y, inputs["mask"])
-        return Filtered(paths["variance"], paths["mean"], paths["residuals"], state.own, paths)
+        state = arrays.Together(state, arrays.next_closed(inputs))
+        return Filtered(paths["variance"], paths["mean"], paths["residuals"], state, paths)
+
+    def forecast(
+        self, params: Params, state: Any, request: Request, ahead: Inputs
+    ) -> dict[str, Array]:
+        one = super().forecast
+        if not isinstance(state, arrays.Together):
+            return one(params, state, request, ahead)
+        markets, dtype = len(state.next_closed), state.each.others.dtype
+        shape = (max(request.horizons), markets)
+        rows = {name: _by_market(name, x, shape).swapaxes(0, 1) for name, x in ahead.items()}
+        rows |= {"next_closed": state.next_closed, "first_days": 0 * state.next_closed}
+        return jax.vmap(lambda own, state, rows: one(own, state, request, rows), out_axes=1)(
+            self.checked(params, ahead, dtype, markets), state.each, rows
+        )
 
     def simulate_like(
         self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs
@@ -178,6 +191,15 @@ class SpilloverModel(ARMAGARCH):
             f"a fit of {type(self).__name__} cannot draw its markets one by one; NARGARCH draws "
             "them together, by model.simulate(fit.core_params(), key, n, {'schedule': schedule})"
         )
+
+
+def _by_market(name: str, given: Any, shape: tuple[int, ...]) -> Array:
+    """A series with an axis of markets, which it may have lacked if they all share it."""
+    x, axes = jnp.asarray(given), 2 + (name == "x_mean")
+    x = x[:, None] if x.ndim == axes - 1 else x
+    if x.ndim != axes or x.shape[:2] not in (shape, (shape[0], 1)):
+        raise InputError(f"{name} has the shape {np.shape(given)}, for (rows, markets) of {shape}")
+    return jnp.broadcast_to(x, (*shape, *x.shape[2:]))
 
 
 def or_zero(x: Array) -> Array:
