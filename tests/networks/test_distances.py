@@ -112,7 +112,7 @@ def test_the_absolute_correlation_ignores_the_sign_and_uses_shared_days():
     draws = np.random.default_rng(0).normal(size=(60, 3))
     table = pd.DataFrame(draws @ [[1, -1, 0], [0, 0.4, 0], [0, 0, 1]], columns=list("ABC"))
     table.iloc[:15, 0] = np.nan
-    found = networks.distances(table, "absolute_correlation")
+    found = nw.distances(table, "absolute_correlation")
     assert_allclose(found, 1 - table.corr().abs(), atol=1e-12)
-    nearest = networks.weight_matrix(networks.Nearest(1, "absolute_correlation"), table)
+    nearest = nw.weight_matrix(nw.Nearest(1, "absolute_correlation"), table)
     assert nearest.loc["A", "B"] == 1

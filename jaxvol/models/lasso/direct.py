@@ -368,9 +368,8 @@ class DirectModel(Direct, Model):
             known = inputs["mask"] & ~jnp.isnan(variance)
             pairs = (jnp.where(known, x, 1) for x in (inputs["realized"], variance))
             terms = jnp.vectorize(cell_loss(for_fitting(loss)))(*pairs)
-        if "sample_weight" in inputs:
-            known = jnp.where(known, inputs["sample_weight"], 0)
-        return masked_mean(terms.ravel(), known.ravel())
+        weights = jnp.where(known, inputs.get("sample_weight", 1), 0).astype(y.dtype)
+        return jnp.sum(weights * terms) / jnp.sum(weights)
 
     def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
         """Realized variances from the one-step regression, with independent normal errors."""

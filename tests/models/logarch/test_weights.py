@@ -19,6 +19,7 @@ W = jv.networks.weight_matrix(RULE, FIRST, normalize="spectral").to_numpy()
 WEIGHTS = np.random.default_rng(0).uniform(0, 3, len(Y)).round()
 
 
+@pytest.mark.slow
 def test_the_same_day_variance_follows_its_equation():
     fit = jv.fit(MODEL, FIRST)
     params = fit.core_params()

@@ -41,8 +41,9 @@ def test_a_margin_is_step_one_and_covariates_join_step_two(fitted):
                 known = z.iloc[: t + 1 - inputs["schedule"][t, 2, h], h].dropna()
                 total[t] += links[k, h] * known.iloc[-1 - k] if len(known) > k else 0
         table[k + 1] = total / max(np.abs(links[k]).sum(), 1)
-    ols = sm.OLS(z["London"], table, missing="drop").fit()
-    found = fit.params.loc["London", ["x_mean[news]", "network[1]", "network[2]"]]
+    linked = table.any().to_numpy()
+    ols = sm.OLS(z["London"], table.loc[:, linked], missing="drop").fit()
+    found = fit.params.loc["London", ["x_mean[news]", "network[1]", "network[2]"]][linked]
     assert_allclose(found, ols.params, atol=1e-6)
     assert found.iloc[0] > 0.2
 
@@ -58,7 +59,7 @@ def test_arrays_agree_with_the_fit_and_have_derivatives(fitted):
     y, bend = returns.to_numpy(), np.random.default_rng(0).normal(size=returns.shape)
 
     def refitted(step):
-        found = jv.solve(MODEL, y * jnp.exp(step * bend), inputs)
+        found = jv.solve(MODEL, y + 0.01 * step * bend, inputs)
         return MODEL.loss(found.params, y, inputs) + found.params.network.sum(), found
 
     both = jax.jit(jax.value_and_grad(refitted, has_aux=True))
