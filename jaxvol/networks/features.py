@@ -103,6 +103,9 @@ def feature_table(
 ) -> pd.DataFrame:
     """Zhou's features of each asset, to be given to a rule as its `distance`.
 
+    They are the mean, mean absolute value, sum, sd and downside sd of its returns, its largest
+    drawdown, and its beta, residual sd and correlation against the market.
+
     Pass log returns from a formation window that ends before the first forecast.
 
     Args:

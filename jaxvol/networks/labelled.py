@@ -26,7 +26,12 @@ def distances(returns: pd.DataFrame, distance: Distance = "euclidean") -> pd.Dat
     "euclidean" is between the return series; "correlation" is sqrt(2 (1 - correlation));
     "absolute_correlation" is 1 - |correlation|; "monthly_correlation" is 1 - the average over
     calendar months of |correlation|; "volatility" is between the autoregressive
-    coefficients of ln r².
+    coefficients of ln r², by Yule-Walker at the order of least AIC up to 10 log10(days), where
+    a zero square counts as the smallest other one.
+
+    Euclidean distances are scaled to the full length. Rows without dates form months of 21, and a
+    pair needs half of a month's rows. A month with one row or a constant asset is skipped, but if
+    constant assets would cost over half of the months, only their own pairs skip them.
     """
     table, distance = return_table(returns), as_distance(distance)
     assets = list(table.columns)

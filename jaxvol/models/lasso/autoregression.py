@@ -60,16 +60,23 @@ class LassoModel(DirectModel):
     """What `LassoAR` and `LassoVAR` share: the first is the second with a single series.
 
     Args:
-        penalty: "lasso"; "hierarchical", which drops a lag only with all later ones; "ordered",
-            for effects that fade with the lag; or "none", least squares at each order.
+        penalty: Of each series' coefficients b_1..b_p. "lasso" is the sum of |b_l|.
+            "hierarchical" is the sum over l of the norm of (b_l..b_p), which drops a lag only with
+            all later ones. "ordered" is the sum of b+ and b-, where b = b+ - b- and both are
+            non-negative and do not rise with the lag. "none" is least squares at each order.
         lags: The largest lag.
         strength: One value, a grid of your own, or None for the default grid. In `jv.solve`,
             `inputs={"strength": s}` takes its place. Either may be traced.
-        combine: How the grid's forecasts are weighted: "bic", "equal", "inverse_mse", or "best"
-            for the one with the lowest BIC.
-        grid_size: The points of the default grid.
+        combine: How the grid's forecasts are weighted: "bic", for exp(-BIC / 2); "equal";
+            "inverse_mse"; or "best", for the lowest BIC alone. BIC = n ln(RSS / 2) + df ln n, where
+            df counts the non-zero b, and n is Kish's effective size if rows are weighted. The
+            estimates are the combined `lag`, and the `strength` or `order` of the lowest BIC.
+        grid_size: The points of the default grid. It falls evenly in logs from the least strength
+            that zeroes everything to a thousandth of that, which is jaxvol's choice, and ends with
+            0. With no more rows than coefficients it stops at a tenth.
         solver: "auto" starts the proximal gradient method from an active-set solution where the
-            penalty has one; "proximal" does without. The results are the same.
+            penalty has one; "proximal" does without. The results are the same: zeros are exact,
+            and the KKT residual is below 1e-8 of the largest entry of X'y.
     """
 
     penalty: str = eqx.field(static=True)

@@ -227,7 +227,9 @@ class HAR(_SpanModel):
         y[t+h] = intercept + sum over m in memory of own[m] mean(y[t-m+1..t]) + error
 
     Regressors given as `x_variance` are added to the right-hand side. At every horizon a forecast
-    uses their row for the day after its origin.
+    uses their row for the day after its origin. `sigma` is the residuals' root mean square, and
+    `smearing` the mean of their exponentials or, under a `loss`, the factor that minimises it.
+    There is no `loglik`. Robust standard errors use Bartlett weights on h - 1 lags.
 
     Args:
         log: Whether y is ln RV or RV. In levels, forecasts are floored at the smallest positive
@@ -239,7 +241,7 @@ class HAR(_SpanModel):
             "downside" adds the negative semivariance, after Patton and Sheppard. In logs the last
             two are divided by RV, and the first is (ln RV - mu) sqrt(RQ) / RV.
         cumulative: Also regress the mean of RV over the days t+1..t+h, or its log, for the target
-            "cumulative_variance": the total of those days.
+            "cumulative_variance": the total of those days. Those estimates end in `@1..h`.
     """
 
     log: bool = eqx.field(static=True)
@@ -368,6 +370,8 @@ class NetworkHAR(OnNetwork, _SpanModel):
 
         ln RV[t+h] = intercept + sum_m (own[m] <x>_m + neighbor[m] <Wx>_m)
                      + sum_m (own_return[m] <z>_m + neighbor_return[m] <Wz>_m) + error
+
+    Its standard errors cluster by date, with Bartlett weights on h - 1 lags.
 
     Args:
         network: A rule, a networkx graph or a labelled table of weights. A rule is applied to each

@@ -44,13 +44,18 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
 
     `fit.fitted("same_day_variance")` is the model's own variance h, which also knows the
     neighbours' returns of that day and so is no forecast. "same_day_residuals" are r / sqrt(h).
+    `fit.persistence` is the spectral radius of the companion matrix. Where assets times the longest
+    lag exceed 128, it is good to about three decimals.
 
     Args:
         network: A rule of `jv.networks`, a graph or a labelled matrix. W is its weights divided
             by their spectral radius. The core functions take W itself, as `inputs={"W": W}`.
-        estimator: "qml", Gaussian quasi-likelihood; or "tsls", the two-stage least squares of
-            Mattera and Otto, which is for replicating them. Its estimates are noisy, they depend
-            on the returns' units, and it uses only the days on which no asset is missing.
+        estimator: "qml" is Gaussian quasi-likelihood with one error variance `sigma2`, and rho
+            within ±0.999. It works with more assets than days, though "opg" standard errors need
+            more days than parameters. "tsls" is the two-stage least squares of Mattera and Otto, on
+            forward orthogonal deviations, with the lags and W x, ..., W¹⁰ x of the day before as
+            instruments. Its estimates are noisy, they depend on the returns' units, and it uses
+            only the days on which no asset is missing. It has no likelihood.
         memory: Spans such as (1, 5, 22, 66). The means over them of an asset's own x and of its
             neighbours' average replace the lags, with slopes that all assets share.
         rho: A value at which to hold rho; by default it is estimated. It may be traced.
@@ -83,7 +88,9 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
         if estimator == "tsls" and memory is not None:
             raise InputError("the long-memory form is fitted by estimator='qml' only")
         held = tunable("rho", rho)
-        if not (isinstance(held, Tuned | None) or (isinstance(held, Real) and abs(float(held)) < 1)):
+        if not (
+            isinstance(held, Tuned | None) or (isinstance(held, Real) and abs(float(held)) < 1)
+        ):
             raise InputError(f"rho must lie strictly between -1 and 1; got {rho!r}")
         self.rho = held if isinstance(held, Tuned | None) else float(held)
         self.rebuild_every = (

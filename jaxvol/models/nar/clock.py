@@ -41,9 +41,17 @@ class NARGARCH(Clocked, NetworkAutoregression):
     the market opens, join the sum that sigma multiplies. `jv.nar` has the networks, the tests and
     the scores, and the `schedule` with which `jv.solve`, `loss` and `simulate` work on arrays.
 
+    The estimates are step 1's, then `network` and any `x_mean`. The status is step 1's, and the
+    likelihood is that of step 1's distribution at the final means. The targets are "mean" and
+    "residual_variance", which is sigma². `simulate` scales each market's own noise down by what its
+    links explain, so that z keeps a variance of 1.
+
     Args:
         hours: Maps a column to `("Asia/Tokyo", "09:00", "15:00")`, or to an index symbol or an
-            exchange's code with the same hours. Well-known index symbols need no entry.
+            exchange's code with the same hours. Well-known index symbols need no entry. Presets
+            close 15 minutes after trading ends, for the auction, and hours that you give are used
+            exactly. After a market's last value its exchange's calendar, or else its usual
+            weekdays, say when it trades. A name that matches no column draws a warning.
         lags: How many sessions of each other market are used.
         size: The significance level of both tests.
         quantile: The correlation test uses the days on which the target's return lies outside its

@@ -48,7 +48,8 @@ class ARMAGARCH(MeanModel):
         r_t = mu + ar r_{t-1} + ma e_{t-1} + e_t,    h_t = omega + alpha e_{t-1}^2 + beta h_{t-1}
 
     It forecasts the mean return. Every order conditions on the first return, so that the eight
-    likelihoods cover the same days. A term that the chosen order lacks is reported as 0.
+    likelihoods cover the same days, and they share one start-up variance. A term that the
+    chosen order lacks is reported as 0.
 
     Args:
         margin: Each market's own model, in place of the eight orders: a variance model such as
@@ -69,12 +70,14 @@ class ARMAGARCH(MeanModel):
             return
         listed = margin if isinstance(margin, tuple) else getattr(margin, "candidates", (margin,))
         if not listed or not all(
-            isinstance(x, VarianceModel) and x.requires == ("returns",) and not x.constants
+            isinstance(x, VarianceModel)
+            and x.requires == ("returns",)
+            and not (x.constants or jax.tree.leaves(x))
             for x in listed
         ):
             raise InputError(
-                "margin must be a variance model of returns alone, such as jv.GJR(), a list of "
-                f"them or a jv.Select; got {margin!r}"
+                "margin must be a variance model of returns alone, such as jv.GJR(), that holds "
+                f"no arrays, a list of them or a jv.Select; got {margin!r}"
             )
         if self.criterion != "aic" and not isinstance(margin, tuple):
             raise InputError(
@@ -202,7 +205,7 @@ class ARMAGARCH(MeanModel):
         first, name = self.first_step, type(self).__name__
         count = markets[0] if markets else len(inputs.get("first_days", ()))
         needed = first.model_shapes | self.second_shapes(count, inputs)
-        shapes = first.extras | {"order": ()} | needed
+        shapes = first.extras | needed
         if unknown := sorted(set(params) - set(shapes)):
             raise InputError(f"{name} has no parameter {unknown} with these inputs")
         if missing := [field for field in needed if field not in params]:

@@ -37,7 +37,7 @@ class VARGARCH(SpilloverModel):
         return jnp.ones((*shape, shape[1]), np.int32)
 
     def second_shapes(self, markets: int, inputs: Inputs) -> Shapes:
-        return {"constant": (), "lag": (self.lags, markets)}
+        return {"constant": (), "order": (), "lag": (self.lags, markets)}
 
     def simulate(self, params: Params, key: Array, n: int, inputs: Inputs | None = None) -> Array:
         raise InputError("VARGARCH cannot simulate: its two steps give a return different means")
