@@ -108,7 +108,7 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
             return super().accepts(loss)
         if loss is not None:
             raise InputError(
-                "estimator='tsls' solves moment conditions and takes no loss=; leave one out"
+                "estimator='tsls' solves moment conditions, so it takes no loss=; leave one out"
             )
         # Its deviations from the mean of later days have uncorrelated errors only if unweighted.
         return tuple(name for name in super().accepts(loss) if name != "sample_weight")

@@ -21,8 +21,8 @@ class MeanModel(Model):
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         if not is_likelihood(loss):
             raise InputError(
-                f"{type(self).__name__} forecasts the mean return, and a loss= such as 'qlike' or "
-                "'mse' scores a forecast of the variance; for that use jv.GARCH(mean=jv.ARMA(1, 1))"
+                f"{type(self).__name__} forecasts the mean return, so it takes no loss= that "
+                "scores a variance, as 'qlike' and 'mse' do; jv.GARCH(mean=jv.ARMA(1, 1)) does"
             )
         return ("sample_weight",)
 

@@ -1,7 +1,7 @@
 """Labelled views of NAR-GARCH and its benchmarks: networks, tests, scores and trades.
 
 Each market's first step stays in memory, 128 MB at most, until `clear_cache()`. In a backtest with
-`out=` an interrupted first step resumes from its saved blocks, and a finished run does without them.
+`out=` an interrupted first step resumes from its saved blocks, and a finished run needs none.
 """
 
 from collections.abc import Hashable, Mapping, Sequence

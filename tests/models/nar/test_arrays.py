@@ -1,7 +1,6 @@
 """NAR-GARCH on arrays, with other margins, with covariates and with weights."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
