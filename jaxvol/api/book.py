@@ -25,6 +25,7 @@ STAND_IN = (
     "whenever the rest of the book does"
 )
 _STALE_ROWS = 5
+_STEPS_FOR_A_THREAD = 5_000_000
 
 
 def portfolio_weights(weights: Any, assets: pd.Index, what: str = "weights") -> np.ndarray:
@@ -250,8 +251,15 @@ class Book:
         """(paths, horizons, held)."""
         estimates, held = self._estimates, self.held
         if estimates.lanes.joint:
-            found = simulate(estimates, pool[None], draws, horizons, cumulative, None, regressors)
-            return found[0][..., held]
+            # A joint model is one lane, so copies of it share the paths out among the threads.
+            threads = len(estimates.compute.thread_devices())
+            count = max(min(threads, draws.size * pool.shape[1] // _STEPS_FOR_A_THREAD), 1)
+            shares = np.resize(draws, (count, -(-len(draws) // count), draws.shape[1]))
+            copies = np.zeros(count, int)
+            own = {name: x[copies] for name, x in regressors.items()}
+            pools = np.broadcast_to(pool, (count, *pool.shape))
+            found = simulate(estimates.only(copies), pools, shares, horizons, cumulative, None, own)
+            return np.concatenate(found)[: len(draws), :, held]
         own = {name: x[held] for name, x in regressors.items()}
         found = simulate(estimates.only(held), pool.T[held], draws, horizons, cumulative, None, own)
         return np.moveaxis(found, 0, -1)

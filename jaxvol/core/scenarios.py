@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxvol.core.dynamics import Dynamics
 from jaxvol.core.params import Params
@@ -12,7 +12,7 @@ from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 
 # The states of one batch of scenarios should stay in a core's cache.
-_BATCH_NUMBERS = 1 << 16
+_BATCH_NUMBERS, _LARGEST_BATCH = 1 << 16, 2048
 
 
 def follow(
@@ -21,25 +21,33 @@ def follow(
     state: PyTree,
     shocks: Float[Array, "days *assets"],
     ahead: Inputs,
+    has_shocks: Bool[Array, "*assets"] | bool = True,
 ) -> tuple[Float[Array, "days *assets"], Float[Array, "days *assets"]]:
     """The returns that these shocks bring, and the variance that was expected of each.
 
-    `ahead` holds the constants, and any `known_ahead` inputs of those days. An asset without a
-    shock or a forecast counts as not trading, and its return is NaN.
+    `ahead` holds the constants, and any `known_ahead` inputs of those days. An asset without
+    shocks or without a forecast counts as not trading, and its returns are NaN.
     """
     series, constants = model.split(ahead)
+    calm, everyone = jnp.zeros(shocks.shape[1:], shocks.dtype), jnp.ones(shocks.shape[1:], bool)
+
+    def expect(state: PyTree, row: Inputs) -> dict[str, Array]:
+        # What `advance` reports does not depend on the day's return, so any return will do.
+        return model.advance(params, state, calm, {**row, **constants, "mask": everyone})[1]
 
     def day(state: PyTree, item: tuple[Array, Inputs]) -> tuple[PyTree, tuple[Array, Array]]:
-        z, row = item[0], {**item[1], **constants}
-        # What `advance` reports does not depend on the day's return, so any return will do.
-        expected = model.advance(params, state, jnp.zeros_like(z), {**row, "mask": z == z})[1]
-        variance = expected["variance"]
-        y = expected.get("mean", 0) + jnp.sqrt(variance) * z
-        traded = ~jnp.isnan(y) | (not model.joint)
-        moved = model.advance(params, state, jnp.where(traded, y, 0), {**row, "mask": traded})[0]
-        return moved, (y, variance)
+        z, row = item
+        expected = expect(state, row)
+        y = expected.get("mean", 0) + jnp.sqrt(expected["variance"]) * z
+        # One asset whose path overflows must not take the others with it.
+        seen = jnp.where(traded & jnp.isfinite(y), y, 0) if model.joint else y
+        moved = model.advance(params, state, seen, {**row, **constants, "mask": traded})[0]
+        return moved, (y, expected["variance"])
 
     try:
+        # The mask is the same on every path, so under `vmap` what follows from it is shared.
+        first = expect(state, {name: x[0] for name, x in series.items()})["variance"]
+        traded = has_shocks & jnp.isfinite(first) if model.joint else everyone
         return lax.scan(day, state, (shocks, series))[1]
     except KeyError as error:
         raise cannot_simulate(model, error.args[0]) from None
@@ -65,14 +73,14 @@ def resampled(
     """Filtered historical simulation: each path follows the rows of `pool` that it has drawn."""
 
     def path(rows: Array) -> Array:
-        returns = follow(model, params, state, pool[rows], ahead)[0]
+        returns = follow(model, params, state, pool[rows], ahead, jnp.isfinite(pool[0]))[0]
         if cumulative:
             return jnp.stack([returns[:h].sum(axis=0) for h in horizons])
         return returns[np.array(horizons) - 1]
 
     size = max(sum(jnp.size(x) for x in jax.tree.leaves(state)), 1)
-    # A matrix that the variances do not read is pruned, so it need not shrink the batch to one.
-    batch = min(max(_BATCH_NUMBERS // size, 4), 2048)
+    if (batch := min(_BATCH_NUMBERS // size, _LARGEST_BATCH)) <= 1:
+        return lax.map(path, draws)
     batches = -(-len(draws) // batch)
     batch = -(-len(draws) // batches)
     padded = jnp.pad(draws, [(0, batches * batch - len(draws)), (0, 0)])
