@@ -51,7 +51,9 @@ class Limits:
     def __post_init__(self) -> None:
         for name in ("separation", "min_std", "variance_floor"):
             value = getattr(self, name)
-            if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+            if isinstance(value, bool) or not (
+                isinstance(value, Real) and 0 <= float(value) < math.inf
+            ):
                 raise InputError(f"{name} must be a number of at least 0; got {value!r}")
         if not isinstance(self.noise, bool | np.bool_):
             raise InputError(f"noise must be True or False; got {self.noise!r}")

@@ -227,7 +227,12 @@ def test_bad_input(values, groups, message):
 
 
 @pytest.mark.parametrize(
-    "limits", [{"min_std": 0.3}, {"min_std": 0, "variance_floor": 1e-9}, pytest.param({"separation": 4.0}, marks=pytest.mark.slow)]
+    "limits",
+    [
+        {"min_std": 0.3},
+        {"min_std": 0, "variance_floor": 1e-9},
+        pytest.param({"separation": 4.0}, marks=pytest.mark.slow),
+    ],
 )
 def test_the_limits_hold_and_bind(limits):
     h = lognormal(12, 30)
