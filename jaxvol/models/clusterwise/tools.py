@@ -149,7 +149,10 @@ class Clusters:
 
     @property
     def bic(self) -> pd.DataFrame:
-        """Dates x each number of groups that was tried; lower is better."""
+        """Dates x each number of groups G that was tried; lower is better.
+
+        It counts 3 G + 2 parameters, or 3 G - 1 on a day without noise.
+        """
         return self._bic.copy()
 
     def transitions(
