@@ -17,7 +17,7 @@ IN_ARCH: dict[str, tuple[jv.Model, dict[str, Any]]] = {
     "GARCH-in-mean": (jv.GARCH(in_mean="volatility"), {"in_mean": "vol"}),
     "GARCH, Hansen's t": (jv.GARCH(dist="hansen"), {"dist": "skewt"}),
 }
-REFITS = 256
+REFITS = 128
 
 
 def dow() -> pd.DataFrame:
@@ -64,7 +64,7 @@ def optima(device: str | None) -> None:
     """On whole series, and on a sample of the windows of a daily backtest."""
     whole, rng = dow(), np.random.default_rng(0)
     returns = whole.iloc[-WINDOW - REFITS :]
-    windows, assets = rng.integers(REFITS, size=100), rng.integers(whole.shape[1], size=100)
+    windows, assets = rng.integers(REFITS, size=60), rng.integers(whole.shape[1], size=60)
 
     def logliks(model: jv.Model) -> np.ndarray:
         return jv.backtest({"m": model}, returns, window=WINDOW, device=device).loglik("m").values
