@@ -2,7 +2,7 @@
 
 python -m benchmarks.risk coverage [--model gjr-t] [--panel dow29]
 python -m benchmarks.risk book [--model panel]
-python -m benchmarks.risk extend
+python -m benchmarks.risk extend [--command]
 """
 
 import argparse
@@ -32,7 +32,7 @@ def returns_of(panel: str) -> pd.DataFrame:
     return returns.iloc[:, ::4] if panel == "sp500-all" else returns
 
 
-def coverage(name: str, panels: list[str]) -> None:
+def coverage(name: str, panels: list[str], horizons: list[int]) -> None:
     """The share of periods in which the 1% value at risk is breached."""
     (model,) = build_models([name]).values()
     methods = ["historical", *["normal", "t"] * ("covariance" in model.targets)]
@@ -47,7 +47,7 @@ def coverage(name: str, panels: list[str]) -> None:
             ).iloc[0]
             for book, weights in books.items()
             for method in methods
-            for days in (1, 10)
+            for days in horizons
         }
         found = pd.DataFrame(rows).T.rename_axis(["book", "method", "days"])
         shown = ["observations", "exceptions", "rate", "kupiec", "independence"]
@@ -110,6 +110,17 @@ def extend(refit_every: int) -> None:
             )
 
 
+def extend_by_command(refit_every: int) -> None:
+    """The same through `jaxvol backtest`, which also writes its tables and its report again."""
+    prices = table("sp500_adjclose")
+    with tempfile.TemporaryDirectory() as folder:
+        file, options = Path(folder, "prices.csv"), ["--refit-every", refit_every]
+        for name, rows in (("the run", prices[:-1]), ("a day longer", prices)):
+            jv.data.write_csv(rows, file)
+            found = _command("backtest", file, "--models", "garch", *options, "--out", f"{folder}/run")
+            print("{}: {:.1f} s, {:.1f} s of CPU, {:.2f} GB".format(name, *found), flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -119,16 +130,18 @@ def main() -> None:
     )
     parser.add_argument("--model", default="panel", help="for coverage and book")
     parser.add_argument("--panel", action="append", choices=["dow29", "sp500", "sp500-all"])
+    parser.add_argument("--days", action="append", type=int, help="default: 1 and 10")
     parser.add_argument("--repeats", type=int, default=2, help="of book, after the first run")
     parser.add_argument("--refit-every", type=int, default=1, help="for extend")
+    parser.add_argument("--command", action="store_true", help="extend by the command line")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jv.JaxvolWarning)
     if options.part in ("coverage", None):
-        coverage(options.model, options.panel or ["dow29", "sp500"])
+        coverage(options.model, options.panel or ["dow29", "sp500"], options.days or [1, 10])
     if options.part in ("book", None):
         book(options.model, options.repeats)
     if options.part in ("extend", None):
-        extend(options.refit_every)
+        (extend_by_command if options.command else extend)(options.refit_every)
 
 
 if __name__ == "__main__":

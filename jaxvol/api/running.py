@@ -27,7 +27,7 @@ def run_models(
         folder = None
         if out is not None:
             folder, opened = stack.enter_context(RunFolder.open(out, study, models, redo))
-            if opened.data is not study.data and not opened.data.equals(study.data):
+            if opened.data.digest != study.data.digest:
                 earlier = None
             study = opened
         runs = {name: Rolled(name, model, study) for name, model in models.items()}

@@ -6,6 +6,8 @@ import uuid
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from jaxvol.data.containers import unpacked
 from jaxvol.data.names import guard
@@ -13,6 +15,7 @@ from jaxvol.data.saved_files import refuse_saved_part
 from jaxvol.errors import InputError
 
 _UNWRITTEN_FORMATS = (".xlsx", ".xls", ".parquet", ".pq")
+_BULK_CELLS = 50_000
 
 
 def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> None:
@@ -36,20 +39,38 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
     scratch = path.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        table.to_csv(
+        sep, packed = "\t" if ".tsv" in suffixes else ",", suffixes[-1:] == [".gz"]
+        is_bulk = not packed and _is_large_and_plain(table)
+        (table.iloc[:0] if is_bulk else table).to_csv(
             scratch,
-            sep="\t" if ".tsv" in suffixes else ",",
+            sep=sep,
             index=not numbered,
             quoting=csv.QUOTE_NONNUMERIC if _could_split(table) else csv.QUOTE_MINIMAL,
-            compression="gzip" if suffixes[-1:] == [".gz"] else None,
+            compression="gzip" if packed else None,
             lineterminator="\n",
         )
+        if is_bulk:
+            _append_rows(table, scratch, sep)
         scratch.replace(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def _is_large_and_plain(table: pd.DataFrame) -> bool:
+    dated = isinstance(table.index, pd.DatetimeIndex)
+    return table.size >= _BULK_CELLS and dated and bool((table.dtypes == "float64").all())
+
+
+def _append_rows(table: pd.DataFrame, path: Path, sep: str) -> None:
+    """Arrow spells floats as exactly as pandas does, and many times faster."""
+    columns = [pa.array(x, from_pandas=True) for x in table.to_numpy().T]
+    columns.insert(0, pa.array(table.index.astype(str).tolist(), pa.string(), from_pandas=True))
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=sep, quoting_style="none")
+    with path.open("ab") as file:
+        pyarrow.csv.write_csv(pa.table(columns, list(map(str, range(len(columns))))), file, options)
 
 
 def _guard_text(value: object) -> object:

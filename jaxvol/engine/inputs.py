@@ -1,5 +1,6 @@
 """From the tables that a user passes to one checked, aligned panel."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -68,9 +69,7 @@ class Dataset:
         series = {name: x for name, x in self.panel.series.items() if name in used}
         return self.panel.replace(series=series)
 
-    def equals(self, other: "Dataset") -> bool:
-        return self.digest() == other.digest()
-
+    @functools.cached_property
     def digest(self) -> str:
         labels = repr([list(map(str, x)) for x in (self.index, self.assets)]).encode()
         constants = map(np.ndarray.tobytes, self.panel.constants.values())

@@ -177,7 +177,7 @@ def _stage(path: Path, saved: dict[str, Any], study: Study, first: int) -> Path:
     """The subfolder of an extension. What a killed one of the same data finished is kept."""
     staged = path / staging.PARTIAL
     manifest = {key: x for key, x in saved.items() if key not in ("format", "jaxvol")}
-    manifest |= {"data": study.data.digest(), **saving.describe_dataset(study.data)}
+    manifest |= {"data": study.data.digest, **saving.describe_dataset(study.data)}
     manifest |= {"extends": [saved["data"], first], **_remarks(study)}
     try:
         begun = saving.read_manifest(staged)
@@ -209,7 +209,7 @@ def _remarks(study: Study) -> dict[str, Any]:
 
 def _describe(study: Study, models: Mapping[str, Model]) -> dict[str, Any]:
     return {
-        "data": study.data.digest(),
+        "data": study.data.digest,
         "models": [[name, encode(model)] for name, model in models.items()],
         "window": study.schedule.window,
         "refit_every": study.schedule.refit_every,

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -93,3 +94,22 @@ def test_the_same_backtest_on_a_longer_or_a_restated_file(command):
     assert code == 2 and "S02 on 2016-06-14" in printed and "--redo" in printed
     assert command(f"backtest prices.csv {words} run --redo")[0] == 0
     assert_allclose(jv.load("run").returns, jv.log_returns(changed))
+
+
+@pytest.mark.slow
+def test_ranges_help_the_panel_model_and_leave_the_scores_on_returns(command):
+    Path("bars").mkdir()
+    spread = np.exp(RETURNS.abs() / 2 + 0.002)
+    for asset, close in PRICES[1:400].items():
+        wide = spread[asset][close.index]
+        bar = {"Open": close, "High": close * wide, "Low": close / wide, "Close": close}
+        pd.DataFrame(bar).to_csv(f"bars/{asset}.csv")
+    words = "backtest bars --models panel,ewma --window 250 --refit-every 100 --realized range"
+    assert command(f"{words} --out run")[0] == 0
+    run = jv.load("run")
+    assert run.models["panel"] == jv.PanelVol(proxy="returns")
+    assert_allclose(run.realized, np.log(spread[1:399] ** 2) ** 2 / (4 * np.log(2)))
+    assert_allclose(run.outcomes(), run.returns**2)
+    assert_allclose(pd.read_csv("run/scores.csv", index_col=0), run.scores())
+    assert_allclose(run.against("realized").outcomes(), run.realized)
+    assert "against squared returns" in Path("run/report.html").read_text()
