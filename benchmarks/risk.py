@@ -117,7 +117,9 @@ def extend_by_command(refit_every: int) -> None:
         file, options = Path(folder, "prices.csv"), ["--refit-every", refit_every]
         for name, rows in (("the run", prices[:-1]), ("a day longer", prices)):
             jv.data.write_csv(rows, file)
-            found = _command("backtest", file, "--models", "garch", *options, "--out", f"{folder}/run")
+            found = _command(
+                "backtest", file, "--models", "garch", *options, "--out", f"{folder}/run"
+            )
             print("{}: {:.1f} s, {:.1f} s of CPU, {:.2f} GB".format(name, *found), flush=True)
 
 

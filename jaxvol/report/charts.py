@@ -74,7 +74,13 @@ def chart(
         height,
         (_LEFT, _TOP, right, bottom),
         [(round(x[row], 1), text) for row, text in _date_ticks(index, x)],
-        list(zip(to_y(levels).round(1), (_money_labels if money else _level_labels)(levels), strict=True)),
+        list(
+            zip(
+                to_y(levels).round(1),
+                (_money_labels if money else _level_labels)(levels),
+                strict=True,
+            )
+        ),
     )
     for mark in marks:
         y = to_y(mark.values)
@@ -85,7 +91,9 @@ def chart(
         drawn.paths.insert(0, (mark.style, outline))
         if mark.name is not None:
             drawn.legend.append((mark.style, mark.name))
-    return replace(drawn, narrow=chart(title, index, marks, _NARROW, money)) if width > 700 else drawn
+    return (
+        replace(drawn, narrow=chart(title, index, marks, _NARROW, money)) if width > 700 else drawn
+    )
 
 
 def histogram(title: str, values: np.ndarray, limits: Mapping[str, float]) -> Chart:

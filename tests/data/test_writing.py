@@ -1,5 +1,6 @@
 import csv
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -54,7 +55,7 @@ def test_a_large_table_keeps_every_digit(tmp_path):
     values = rng.standard_normal((600, 100)) * 10.0 ** rng.integers(-12, 12, (600, 100))
     values[::7, 3], values[5] = np.nan, 1.0
     table = pd.DataFrame(values, pd.bdate_range("2020", periods=600, name="date")).add_prefix("a,")
-    jv.data.write_csv(table, tmp_path / "large.csv")
+    write_csv(table, tmp_path / "large.csv")
     found = pd.read_csv(tmp_path / "large.csv", index_col="date", float_precision="round_trip")
     assert list(found.columns) == list(table.columns) and found.index[0] == "2020-01-01"
     np.testing.assert_array_equal(found, table)
