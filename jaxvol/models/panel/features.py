@@ -125,18 +125,20 @@ class Features(NamedTuple):
     def log_ratio(self, weights: Weights) -> Array:
         """ln(variance / level)."""
         count = self.own.shape[-2]
-        total = (self.market @ weights[count:])[..., None]
-        for k in range(count):  # A sum of slices fuses with what follows; a product would not.
-            total = total + weights[k] * self.own[..., k, :]
-        return total
+        if self.own.ndim == 2:  # One row's sum of slices fuses with the features themselves.
+            own = (weights[k] * self.own[k] for k in range(count))
+            return sum(own, jnp.sum(self.market * weights[count:]))
+        # As a product for each row, it and its gradient read the features in place.
+        each = jnp.broadcast_to(weights[:count], self.own.shape[:2])
+        return jnp.einsum("tkn,tk->tn", self.own, each) + (self.market @ weights[count:])[:, None]
 
     def variance(self, weights: Weights, of_realized: bool) -> Array:
-        """The forecast. Features far outside those that were fitted cannot make it wild."""
+        """One row's forecast. Features far outside those that were fitted cannot make it wild."""
         names = _names(of_realized)[0]
         places = [names.index(name) for name in _labels("realized" if of_realized else "size")]
-        averages = self.own[..., places[0] : places[-1] + 1, :]
-        low = 2 * jnp.min(averages, axis=-2, initial=0) - math.log(_MOST_BELOW)
-        high = 2 * jnp.max(averages, axis=-2, initial=0) + math.log(_MOST_ABOVE)
+        averages = self.own[places[0] : places[-1] + 1]
+        low = 2 * jnp.min(averages, axis=0, initial=0) - math.log(_MOST_BELOW)
+        high = 2 * jnp.max(averages, axis=0, initial=0) + math.log(_MOST_ABOVE)
         ratio = jnp.exp(jnp.clip(self.log_ratio(weights), low, high))
         return jnp.where(self.ready, self.level * ratio, jnp.nan)
 

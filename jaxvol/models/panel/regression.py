@@ -1,6 +1,5 @@
 """One window and one horizon of the panel model, as a problem for the solver."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,17 +15,14 @@ from jaxvol.core.own_loss import one_number
 from jaxvol.core.params import Params
 from jaxvol.core.sandwich import sandwich, standard_errors
 from jaxvol.core.windows import Inputs
+from jaxvol.models.panel.descent import descend
 from jaxvol.models.panel.features import Features, Weights, prior_weights
 from jaxvol.models.panel.memory import Memory, Observation
+from jaxvol.models.panel.tails import histogram
 from jaxvol.solvers.minimize import (
     Loss,
-    Optimizer,
     Options,
-    default_max_steps,
-    default_tolerance,
-    minimize,
 )
-from jaxvol.solvers.newton import projected_newton
 from jaxvol.solvers.problem import Evaluation, Problem
 from jaxvol.solvers.status import Status, first_status
 
@@ -37,24 +33,6 @@ _RIDGE, _RIDGE_OWN, _RIDGE_MARKET = 400.0, 2.0, 4.0
 _REALIZED_NOISE = 0.1
 # It keeps the weights identified without shrinkage: one asset is its own market.
 _LEAST_RIDGE = 1e-3
-# The finest tolerance for each observation: about the rounding of the loss.
-_RESOLUTION = 1e-12
-# The curvature is worked out once, at the start, and BFGS corrects it from there.
-_QUASI_NEWTON = projected_newton(most_scoring_steps=0)
-
-
-def steered(options: Options, optimizer: Optimizer, cells: Array) -> Options:
-    """With this default optimiser, and a tolerance that a loss summed over `cells` can resolve."""
-    tolerance, max_steps = options.tolerance, options.max_steps
-    if tolerance is None:
-        tolerance = default_tolerance(options.optimizer, cells.dtype)
-    rounding = max(_RESOLUTION, float(jnp.finfo(cells.dtype).eps) / 16)
-    return dataclasses.replace(
-        options,
-        optimizer=options.optimizer or optimizer,
-        tolerance=jnp.maximum(tolerance, rounding * cells),
-        max_steps=default_max_steps(options.optimizer) if max_steps is None else max_steps,
-    )
 
 
 class Regression:
@@ -151,6 +129,16 @@ class Regression:
         qlike = log_ratio + jnp.log(self.features.level) + self.ratio * jnp.exp(-log_ratio)
         return -jnp.sum(self._weighted(qlike + LOG_2PI)) / 2
 
+    def residual_shares(self, weights: Weights) -> Array:
+        """The histogram of the standardised returns, at the horizon 1."""
+        features = self.features
+        z = (
+            self.seen.returns
+            * jnp.exp(-features.log_ratio(weights) / 2)
+            * lax.rsqrt(features.level)
+        )
+        return histogram(z, features.ready & self.seen.traded)
+
     @property
     def prior(self) -> Weights:
         return prior_weights(self.with_realized, self.horizon).astype(self.ratio.dtype)
@@ -179,10 +167,15 @@ class Regression:
 
     def _gram(self, bend: Array) -> Array:
         """The sum over cells of bend x x'. The market's features are summed over assets first."""
-        own, market = self.features.own, self.features.market
-        scaled = own * bend[:, None]
-        among_own = jnp.sum(jnp.einsum("tkn,tln->tkl", scaled, own), axis=0)
-        mixed = jnp.sum(scaled, axis=2).T @ market
+
+        def of_row(row: tuple[Array, Array]) -> tuple[Array, Array]:
+            own, bend = row
+            return (own * bend[None]) @ own.T, own @ bend
+
+        # Row by row, the weighted features stay in the cache.
+        products, sums = lax.map(of_row, (self.features.own, bend))
+        market = self.features.market
+        among_own, mixed = jnp.sum(products, axis=0), sums.T @ market
         among_market = (market * jnp.sum(bend, axis=1)[:, None]).T @ market
         return jnp.block([[among_own, mixed], [mixed.T, among_market]])
 
@@ -222,14 +215,8 @@ class Regression:
         far = jnp.full_like(start, jnp.inf)
         problem = Problem(loss, evaluate, -far, far, self.cells, free_curvature=True)
         short = self.days < FEWEST_OBSERVATIONS
-        best = minimize(
-            problem,
-            jnp.zeros_like(start)[None],
-            steered(options, _QUASI_NEWTON, self.cells),
-            skip=short,
-        )
-        status = first_status((short, Status.TOO_SHORT), otherwise=best.status)
-        return start + basis @ best.point, status, best.steps
+        x, status, steps = descend(problem, jnp.zeros_like(start), options, short)
+        return start + basis @ x, first_status((short, Status.TOO_SHORT), otherwise=status), steps
 
     def std_errors(self, weights: Weights, shrinkage: Array | float, options: Options) -> Weights:
         """Assets move together, so the scores are summed within each date first."""

@@ -23,10 +23,9 @@ from jaxvol.models.covariance.criteria import (
     rescaled,
 )
 from jaxvol.models.covariance.matrices import outer, shrunk
-from jaxvol.models.panel.regression import steered
+from jaxvol.models.panel.descent import descend
 from jaxvol.models.panel.target import Target, established, standardised
-from jaxvol.solvers.minimize import Loss, Options, minimize
-from jaxvol.solvers.newton import projected_newton
+from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.problem import Evaluation, Problem, penalised
 
 Logits = Float[Array, " 2"]
@@ -39,7 +38,6 @@ _FOLDS = 4
 # A wide panel says more each day and costs more, so one matrix is scored for each so many assets'
 # worth of rows. It is scored on the next few days, which costs no further factorisation.
 _ASSETS_FOR_EACH_ROW, _MOST_SCORED = 12, 4
-_NEWTON = projected_newton(most_scoring_steps=1)
 
 
 def speeds_of(x: Logits) -> dict[str, Array]:
@@ -157,7 +155,7 @@ class HeldOut:
             return penalised(found, self.extra, x)
 
         start = lax.stop_gradient(jnp.where(jnp.isnan(warm), START.astype(warm.dtype), warm))
-        far = jnp.full_like(start, 12.0)
+        far = jnp.full_like(start, jnp.inf)
         problem = Problem(
             lambda x: jnp.sum(self.terms(x)) + self.extra(x),
             evaluate,
@@ -166,8 +164,7 @@ class HeldOut:
             self.cells,
             free_curvature=True,
         )
-        best = minimize(problem, start[None], steered(options, _NEWTON, self.cells), skip=skip)
-        return best.point, best.status, best.steps
+        return descend(problem, start, options, skip)
 
     def std_errors(self, params: Params) -> dict[str, Array]:
         x = logits_of(params)

@@ -26,7 +26,7 @@ from jaxvol.errors import InputError
 from jaxvol.models.panel.features import Features, Weights, feature_names
 from jaxvol.models.panel.memory import FIRST_DAYS, Memory
 from jaxvol.models.panel.regression import Regression
-from jaxvol.models.panel.tails import histogram, tail_of
+from jaxvol.models.panel.tails import tail_of
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
@@ -209,9 +209,7 @@ class PanelVol(Direct, Model):
             fields |= {weights_name(horizon): found[i] for i, horizon in enumerate(later)}
             status, steps = jnp.maximum(status, statuses.max()), steps + more.sum(dtype=steps.dtype)
 
-        variance = first.features.variance(weights, first.of_realized)
-        counted = first.features.ready & first.seen.traded
-        shares = histogram(first.seen.returns * lax.rsqrt(variance), counted)
+        shares = first.residual_shares(weights)
         left_out = _without_forecast(first, inputs["mask"])
         invalid = jnp.isinf(y) | (inputs["mask"] & _is_invalid(inputs.get("realized", y * y)))
         status = first_status(
