@@ -121,17 +121,27 @@ class PanelCovariance(Direct, Model):
                 raise InputError(f"{name} needs a row and a column for each of {y.shape[1]} assets")
         return y, {**window, **cast(constants, y.dtype)}, order  # type: ignore[arg-type]
 
-    def _variances(self, params: Params, y: Array, inputs: Inputs) -> Array:
+    def _variances(self, params: Params, y: Array, inputs: Inputs) -> tuple[Memory, Array]:
+        """The margins' state after the window, and their forecast of each row."""
         margins, series = self.margins, self.split(inputs)[0]
-        return margins.run(params, margins.begin(params, y, series), y, series)[1]["variance"]
+        memory, paths = margins.run(params, margins.begin(params, y, series), y, series)
+        return memory, paths["variance"]
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
-        if "target_correlation" in inputs:
-            target = Target.given(inputs["target_correlation"])
-        else:
-            variance = self._variances(params, y, inputs)
-            target = Target.of_window(*standardised(y, variance, inputs["mask"]))
+        z, seen = standardised(y, self._variances(params, y, inputs)[1], inputs["mask"])
+        target = Target.of_window(z, seen, inputs)
         return State(self.margins.begin(params, y, inputs), target, jnp.zeros_like(target.matrix))
+
+    def condition(self, params: Params, y: Array, inputs: Inputs) -> State:
+        """One matrix product stands for an update of the whole matrix on every row."""
+        memory, variance = self._variances(params, y, inputs)
+        z, seen = standardised(y, variance, inputs["mask"])
+        target, traded = Target.of_window(z, seen, inputs), jnp.any(seen, axis=1).astype(y.dtype)
+        z, missed = target.filled(z, seen)
+        ages = jnp.sum(traded) - jnp.cumsum(traded)
+        weights = traded * (1 - params.dcc_beta) * params.dcc_beta**ages
+        average = (z.T * weights[None]) @ z + jnp.diag(weights @ missed)
+        return State(memory, target, average - jnp.sum(weights) * target.matrix)
 
     def _expected(self, params: Params, state: State, variance: Vector) -> dict[str, Array]:
         correlation = state.target.correlation(state.excess, _share(params))
@@ -190,7 +200,7 @@ class PanelCovariance(Direct, Model):
         penalty = options.penalty
         return HeldOut(
             y,
-            self._variances(params, y, inputs),
+            self._variances(params, y, inputs)[1],
             inputs,
             options.loss,
             penalty and (lambda speeds: penalty(Params(weights=params.weights, **speeds))),

@@ -18,11 +18,20 @@ from jaxvol.core.sandwich import estimator_covariances
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.criteria import (
     daily_loss,
+    day_weight,
     is_likelihood,
     likelihood_factor,
     rescaled,
 )
-from jaxvol.models.covariance.matrices import outer, shrunk
+from jaxvol.models.covariance.matrices import (
+    Matrix,
+    cholesky,
+    diagonal,
+    outer,
+    restricted,
+    shrunk,
+    whiten,
+)
 from jaxvol.models.panel.descent import descend
 from jaxvol.models.panel.target import Target, established, standardised
 from jaxvol.solvers.minimize import Loss, Options
@@ -37,7 +46,11 @@ START = np.log([0.2 / 0.8, 0.99 / 0.01])
 _FOLDS = 4
 # A wide panel says more each day and costs more, so one matrix is scored for each so many assets'
 # worth of rows. It is scored on the next few days, which costs no further factorisation.
-_ASSETS_FOR_EACH_ROW, _MOST_SCORED = 12, 4
+_ASSETS_FOR_EACH_ROW, _MOST_SCORED = 8, 8
+# The second derivatives for each return, as they usually are for stocks. They size the first step.
+_CURVATURE = (0.006, 0.003)
+# The tolerance grows as the cube of the rows in a block, and so with the cost of an evaluation.
+_TOLERANCE = 1e-6
 
 
 def speeds_of(x: Logits) -> dict[str, Array]:
@@ -48,6 +61,27 @@ def speeds_of(x: Logits) -> dict[str, Array]:
 def logits_of(params: Params) -> Logits:
     shares = jnp.stack([params.dcc_alpha / (1 - params.dcc_beta), params.dcc_beta])
     return jnp.log(shares / (1 - shares))
+
+
+@jax.custom_jvp
+def _summed_qlike(matrix: Matrix, x: Float[Array, "days assets"], weight: Array) -> Array:
+    factor = cholesky(matrix)
+    squares = jnp.sum(whiten(factor, x.T) ** 2, axis=0)
+    return weight @ (2 * jnp.sum(jnp.log(diagonal(factor))) + squares)
+
+
+@_summed_qlike.defjvp
+def _summed_qlike_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One inverse serves all the days, and costs less than differentiating the factor."""
+    matrix, x, weight = primals
+    factor = cholesky(matrix)
+    root = whiten(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
+    inverse = root.T @ root
+    solved = x @ inverse
+    each = 2 * jnp.sum(jnp.log(diagonal(factor))) + jnp.sum(solved * x, axis=1)
+    weighted = solved * weight[:, None]
+    change = jnp.sum((jnp.sum(weight) * inverse - weighted.T @ solved) * tangents[0])
+    return weight @ each, change + 2 * jnp.sum(weighted * tangents[1]) + each @ tangents[2]
 
 
 class HeldOut:
@@ -72,8 +106,7 @@ class HeldOut:
                 -1, stride, x.shape[1]
             )
 
-        given = inputs.get("target_correlation")
-        whole = Target.of_window(z, seen) if given is None else Target.given(given.astype(y.dtype))
+        whole = Target.of_window(z, seen, inputs)
         filled = (jnp.where(traded[:, None], x, 0) for x in whole.filled(z, seen))
         self.z, self.missed = map(in_blocks, filled)
         firsts = stride * np.arange(len(self.z), dtype=np.int32)
@@ -81,7 +114,7 @@ class HeldOut:
         real = firsts[:, None] + np.arange(stride, dtype=np.int32)[None] < days
 
         def without(fold: Array) -> Target:
-            if given is not None:
+            if "target_correlation" in inputs:
                 return whole
             others = (self.fold != fold)[:, None] & real
             rows = jnp.where(others[..., None], self.z, 0).reshape(-1, y.shape[1])
@@ -92,14 +125,14 @@ class HeldOut:
         self.targets = lax.map(without, jnp.arange(_FOLDS, dtype=np.int32))
 
         scored = min(stride, _MOST_SCORED)
-        self.real = real[:, :scored]
-        present = in_blocks(seen)[:, :scored] | ~self.real[..., None]
-        self.seen = jnp.all(present, axis=1) & old[None] & self.real[:, :1]
+        real = real[:, :scored]
+        present = in_blocks(seen)[:, :scored] | ~real[..., None]
+        self.seen = jnp.all(present, axis=1) & old[None] & real[:, :1]
         sd = jnp.sqrt(jnp.where(seen, variance, 1))
-        self.sd = in_blocks(sd)[:, :scored]
-        self.sd = jnp.where(self.real[..., None], self.sd, 1)
+        self.sd = jnp.where(real[..., None], in_blocks(sd)[:, :scored], 1)
         weight = inputs.get("sample_weight")
-        self.weight = None if weight is None else in_blocks(weight)[:, :scored]
+        daily = jnp.ones_like(y[:, 0]) if weight is None else day_weight(weight, seen)
+        self.weight = jnp.where(real, in_blocks(daily[:, None])[:, :scored, 0], 0)
         self.cells = jnp.maximum(jnp.sum(seen, dtype=y.dtype), 1)
 
         # The scale of a likelihood, for what was asked for and then for the terms.
@@ -122,22 +155,22 @@ class HeldOut:
         fresh, kept = (1 - beta) * jnp.exp(ages * jnp.log(beta)), beta**self.stride
 
         def block(carry: tuple[Array, Array], rows: tuple) -> tuple[tuple[Array, Array], Array]:
-            (average, mass), (z, missed, fold, seen, real, sd, weight) = carry, rows
+            (average, mass), (z, missed, fold, seen, sd, weight) = carry, rows
             target = jax.tree.map(lambda x: x[fold], self.targets)
-            correlation = target.correlation(average - mass * target.matrix, share)
-
-            def score(z: Array, sd: Array, weight: Array | None) -> Array:
-                if self.loss is None:  # The variances only add a constant.
-                    return daily_loss(None, correlation, z, seen, weight)
-                return daily_loss(self.loss, rescaled(correlation, sd), z * sd, seen, weight)
-
-            scores = jax.vmap(score)(z[: len(real)], sd, weight)
+            correlation, x = target.correlation(average - mass * target.matrix, share), z[: len(sd)]
+            if self.loss is None:  # The variances only add a constant.
+                x = jnp.where(seen[None], x, 0)
+                total = _summed_qlike(restricted(correlation, seen), x, weight) / 2
+            else:
+                total = weight @ jax.vmap(
+                    lambda x, sd: daily_loss(self.loss, rescaled(correlation, sd), x * sd, seen)
+                )(x, sd)
             average = kept * average + (z.T * fresh[None]) @ z + jnp.diag(fresh @ missed)
-            return (average, 1 - kept * (1 - mass)), jnp.sum(jnp.where(real, scores, 0))
+            return (average, 1 - kept * (1 - mass)), total
 
         first = (jnp.zeros_like(self.targets.matrix[0]), jnp.zeros_like(share))
-        rows = (self.z, self.missed, self.fold, self.seen, self.real, self.sd, self.weight)
-        return self.scale * lax.scan(jax.checkpoint(block), first, rows)[1]
+        rows = (self.z, self.missed, self.fold, self.seen, self.sd, self.weight)
+        return self.scale * lax.scan(block, first, rows)[1]
 
     def extra(self, x: Logits) -> Array:
         """The ridge and the user's penalty."""
@@ -148,10 +181,8 @@ class HeldOut:
         """The logits, the status and the steps. `warm` is NaN for a cold start."""
 
         def evaluate(x: Logits, _: object) -> Evaluation:
-            scores, terms = jax.jacfwd(lambda x: (self.terms(x),) * 2, has_aux=True)(x)
-            centred = scores - jnp.mean(scores, axis=0, keepdims=True)
-            sampled = self.real.shape[1] / self.stride
-            found = Evaluation(terms.sum(), scores.sum(axis=0), sampled * centred.T @ centred)
+            value, gradient = jax.value_and_grad(lambda x: jnp.sum(self.terms(x)))(x)
+            found = Evaluation(value, gradient, self.cells * np.diag(_CURVATURE).astype(x.dtype))
             return penalised(found, self.extra, x)
 
         start = lax.stop_gradient(jnp.where(jnp.isnan(warm), START.astype(warm.dtype), warm))
@@ -164,7 +195,7 @@ class HeldOut:
             self.cells,
             free_curvature=True,
         )
-        return descend(problem, start, options, skip)
+        return descend(problem, start, options, skip, _TOLERANCE * (self.stride - 1) ** 3)
 
     def std_errors(self, params: Params) -> dict[str, Array]:
         x = logits_of(params)

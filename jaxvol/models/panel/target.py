@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.gaps import Rows, Seen, second_moments
 from jaxvol.models.covariance.matrices import (
     Flags,
@@ -51,7 +52,9 @@ class Target(NamedTuple):
     """Their variances, as multiples of the largest that is not among them."""
 
     @classmethod
-    def of_window(cls, z: Rows, seen: Seen) -> "Target":
+    def of_window(cls, z: Rows, seen: Seen, inputs: Inputs) -> "Target":
+        if "target_correlation" in inputs:
+            return cls._of(*spectrum(inputs["target_correlation"]), jnp.ones(z.shape[1], bool))
         old = established(z, seen)
         days = jnp.sum(jnp.any(seen, axis=1))
         own = cls.shrunk(second_moments(z, seen & old[None]), days, old)
@@ -60,10 +63,6 @@ class Target(NamedTuple):
     @classmethod
     def shrunk(cls, moments: Matrix, days: Array, usable: Flags) -> "Target":
         return cls._of(*shrunk_spectrum(moments, days, usable), usable)
-
-    @classmethod
-    def given(cls, matrix: Matrix) -> "Target":
-        return cls._of(*spectrum(matrix), jnp.ones(len(matrix), bool))
 
     @classmethod
     def _of(cls, values: Vector, vectors: Matrix, usable: Flags) -> "Target":
