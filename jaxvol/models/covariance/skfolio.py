@@ -23,7 +23,7 @@ class ForecastCovariance(BaseCovariance):
         super().__init__(nearest=False)
         self.model, self.horizon = model, horizon
 
-    def fit(self, X: Any, y: Any = None) -> Self:  # noqa: N803
+    def fit(self, X: Any, y: Any = None) -> Self:
         """`X` holds returns, dates x assets. `y` is scikit-learn's, and has no meaning here."""
         check_estimator(self.model, self.horizon)
         returns = X if isinstance(X, pd.DataFrame) else pd.DataFrame(np.asarray(X))
