@@ -23,7 +23,7 @@ from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import daily_loss, day_weight
 from jaxvol.models.covariance.duplicates import duplicate_notices
-from jaxvol.models.covariance.matrices import Matrix, Vector, cholesky, outer
+from jaxvol.models.covariance.matrices import Matrix, Vector, cholesky, on_diagonal, outer
 from jaxvol.models.covariance.model import reported
 from jaxvol.models.panel.memory import FIRST_DAYS, Memory
 from jaxvol.models.panel.speeds import START, HeldOut, speeds_of
@@ -49,7 +49,7 @@ class PanelCovariance(Direct, Model):
     the window's correlation matrix with its eigenvalues shrunk (Ledoit and Wolf, 2022). If A were
     the number sqrt(dcc_alpha / (1 - dcc_beta)) this would be DCC; it is larger along the leading
     factors of T, which can be tracked faster than the rest. The two speeds are chosen on days that
-    the target has not seen.
+    the target has not seen. Variance that is due to the quarterly echo is left out of covariances.
 
     The matrix is positive definite with more assets than days, late listings and duplicates. With
     `realized=`, those variances are features of the margins. The fit reports no log-likelihood,
@@ -143,8 +143,12 @@ class PanelCovariance(Direct, Model):
         average = (z.T * weights[None]) @ z + jnp.diag(weights @ missed)
         return State(memory, target, average - jnp.sum(weights) * target.matrix)
 
-    def _expected(self, params: Params, state: State, variance: Vector) -> dict[str, Array]:
+    def _expected(self, params: Params, state: State, horizon: int) -> dict[str, Array]:
+        variance = self.margins.variance_at(params, state.margins, horizon)
+        # What earnings add to a variance is the stock's own, and must not raise its covariances.
+        shared = jnp.sqrt(self.margins.without_echo(params, state.margins, horizon))
         correlation = state.target.correlation(state.excess, _share(params))
+        correlation = jnp.where(on_diagonal(len(shared)), 1, correlation * outer(shared))
         known = ~jnp.isnan(variance)
         covariance = correlation * outer(jnp.sqrt(jnp.where(known, variance, 1)))
         found = {"variance": variance, "covariance": covariance, "correlation": correlation}
@@ -159,7 +163,7 @@ class PanelCovariance(Direct, Model):
         news = outer(z) + jnp.diag(missed) - state.target.matrix
         rate = jnp.where(jnp.any(seen), 1 - params.dcc_beta, 0)
         moved = State(margins, state.target, state.excess + rate * (news - state.excess))
-        return moved, self._expected(params, state, own["variance"])
+        return moved, self._expected(params, state, 1)
 
     def advance_if_observed(
         self, params: Params, state: State, y: Array, row: Inputs
@@ -178,8 +182,7 @@ class PanelCovariance(Direct, Model):
         found, excess, done = {}, state.excess, 1
         for horizon in sorted(request.horizons):
             excess, done = lax.fori_loop(done, horizon, drifted, excess), horizon
-            variance = self.margins.variance_at(params, state.margins, horizon)
-            found[horizon] = self._expected(params, state._replace(excess=excess), variance)
+            found[horizon] = self._expected(params, state._replace(excess=excess), horizon)
         return jax.tree.map(lambda *x: jnp.stack(x), *(found[h] for h in request.horizons))
 
     # Estimation.
@@ -272,8 +275,7 @@ class PanelCovariance(Direct, Model):
         past, window, _ = self.window(lead_in(keys[0], len(target)) @ cholesky(target).T, inputs)
 
         def day(state: State, shock: Vector) -> tuple[State, Vector]:
-            sd = jnp.sqrt(self.margins.variance_at(params, state.margins, 1))
-            y = sd * (cholesky(state.target.correlation(state.excess, _share(params))) @ shock)
+            y = cholesky(self._expected(params, state, 1)["covariance"]) @ shock
             return self.advance(params, state, y, {"mask": ~jnp.isnan(y)})[0], y
 
         shocks = jax.random.normal(keys[1], (n, len(target)))

@@ -15,7 +15,6 @@ from jaxvol.models.panel.memory import (
     RETURN_AVERAGES,
     Flags,
     Memory,
-    Vector,
 )
 
 Weights = Float[Array, " features"]
@@ -59,7 +58,9 @@ def _labels(name: str) -> list[str]:
 def _names(with_realized: bool) -> tuple[list[str], list[str]]:
     """The features of each asset, and those that are the same for all."""
     realized = _labels("realized") if with_realized else []
+    realized += ["realized_square"] * with_realized
     own = [*_labels("size"), *_labels("sign"), "specific", *_labels("surprise"), *realized]
+    own += ["realized_echo"] * with_realized
     market = [f"market_{name}" for name in (*_OF_THE_MARKET, *realized)]
     return [*own, "echo", "gap", "youth"], [*market, "comovement", "intercept"]
 
@@ -88,7 +89,7 @@ class Features(NamedTuple):
     ready: Flags
 
     @classmethod
-    def of(cls, memory: Memory, echo: Vector, of_realized: bool) -> "Features":
+    def of(cls, memory: Memory, horizon: Array | int, of_realized: bool) -> "Features":
         """`of_realized` says whether the realized variance is what is forecast."""
         returns, realized = memory.returns, memory.realized
         values, sd = returns.values, jnp.sqrt(returns.level)
@@ -101,20 +102,24 @@ class Features(NamedTuple):
         ]
         parts = [jnp.where(returns.is_ready[None], part, 0) for part in parts]
         target, level = returns, returns.level
-        if realized is not None:
+        if realized is not None and memory.realized_quarter is not None:
             # Where the measure has stopped, the size of the returns stands in for it.
             fresh = realized.is_ready & (realized.idle < IDLE_DAYS)
             relative = realized.values["realized"] - jnp.log(realized.level)[None]
-            parts.append(jnp.where(fresh[None], relative, parts[0]))
+            relative = jnp.where(fresh[None], relative, parts[0])
+            echo = 4 * memory.realized_quarter.echo(horizon)
+            parts += [relative, relative[:1] ** 2, echo[None]]
             if of_realized:
                 target, level = realized, realized.level**2
         ready = target.is_ready
         gap = jnp.sqrt(1 + jnp.minimum(target.idle, IDLE_DAYS)) - 1
         youth = FIRST_DAYS / jnp.maximum(target.days, FIRST_DAYS)
-        own = jnp.concatenate([*parts, jnp.stack([_damped(echo), gap, youth])])
+        own = jnp.concatenate(
+            [*parts, jnp.stack([_damped(memory.quarter.echo(horizon)), gap, youth])]
+        )
 
         members = ready & (target.idle < IDLE_DAYS)
-        shared = jnp.concatenate([parts[0][1:], parts[1], *parts[4:]])
+        shared = jnp.concatenate([parts[0][1:], parts[1], *parts[4:6]])
         means = jnp.sum(jnp.where(members[None], shared, 0), axis=1)
         means /= jnp.maximum(jnp.sum(members, dtype=sd.dtype), 1)
         together, each = memory.common
@@ -131,6 +136,11 @@ class Features(NamedTuple):
         # As a product for each row, it and its gradient read the features in place.
         each = jnp.broadcast_to(weights[:count], self.own.shape[:2])
         return jnp.einsum("tkn,tk->tn", self.own, each) + (self.market @ weights[count:])[:, None]
+
+    def without_echo(self, weights: Weights, with_realized: bool) -> Array:
+        """The share of one row's variance that is not due to the quarterly echo."""
+        place = _names(with_realized)[0].index("echo")
+        return jnp.exp(-jnp.maximum(weights[place], 0) * self.own[place])
 
     def variance(self, weights: Weights, of_realized: bool) -> Array:
         """One row's forecast. Features far outside those that were fitted cannot make it wild."""

@@ -102,6 +102,11 @@ class Quarter(NamedTuple):
 
     def echo(self, horizon: Array | int) -> Vector:
         """The surprises around whole quarters before the row that is `horizon` ahead."""
+        if isinstance(horizon, int) and horizon == 1:
+            return self.tomorrow
+        return self._around(horizon)
+
+    def _around(self, horizon: Array | int) -> Vector:
         total = jnp.zeros_like(self.due)
         for offset in range(-_SPREAD, _SPREAD + 1):
             rows = QUARTER - (horizon - 1) % QUARTER + offset
@@ -113,7 +118,7 @@ class Quarter(NamedTuple):
         entry = jnp.where(seen, _FADE * self.due + (1 - _FADE) * surprise, self.due)
         ring = lax.dynamic_update_index_in_dim(self.ring, entry, self.place, 0)
         moved = self._replace(ring=ring, place=(self.place + step.astype("int32")) % _SLOTS)
-        return moved._replace(due=moved._back(QUARTER), tomorrow=moved.echo(1))
+        return moved._replace(due=moved._back(QUARTER), tomorrow=moved._around(1))
 
 
 class Observation(NamedTuple):
@@ -129,6 +134,7 @@ class Memory(NamedTuple):
     returns: Averages
     realized: Averages | None
     quarter: Quarter
+    realized_quarter: Quarter | None
     common: Float[Array, " 2"]
     """Averages of the size of the assets' mean move, and of the mean size of their moves."""
     last: Vector
@@ -141,6 +147,7 @@ class Memory(NamedTuple):
             Averages.empty(RETURN_AVERAGES, like),
             Averages.empty(REALIZED_AVERAGES, like) if with_realized else None,
             Quarter.empty(like),
+            Quarter.empty(like) if with_realized else None,
             jnp.zeros(2, like.dtype),
             zeros,
             zeros,
@@ -187,14 +194,18 @@ class Memory(NamedTuple):
         listed = jnp.sum(active | (own.is_ready & (own.idle < IDLE_DAYS)), dtype=y.dtype)
         rate = (1 - 0.5 ** (1 / _COMMON_HALF_LIFE)) * count / jnp.maximum(listed, 1)
 
-        averages, measured = self.realized, None
-        if averages is not None and realized is not None:
+        averages, quarter, measured = self.realized, self.realized_quarter, None
+        if averages is not None and quarter is not None:
+            realized = jnp.zeros_like(y) if realized is None else realized
             measured = seen & (realized > 0)
-            averages, realized = _with_realized(averages, realized, measured, step)
+            averages, quarter, realized = _with_realized(
+                averages, quarter, realized, measured, step
+            )
         moved = Memory(
             own.after(RETURN_AVERAGES, news, traded, step),
             averages,
             self.quarter.after(surprise, active, step),
+            quarter,
             self.common + rate * (jnp.abs(means) - self.common),
             jnp.where(seen, y, self.last),
             repeats,
@@ -203,12 +214,16 @@ class Memory(NamedTuple):
 
 
 def _with_realized(
-    own: Averages, realized: Vector, measured: Flags, step: Array
-) -> tuple[Averages, Vector]:
+    own: Averages, quarter: Quarter, realized: Vector, measured: Flags, step: Array
+) -> tuple[Averages, Quarter, Vector]:
     """These averages are of the realized volatility and of its logarithm."""
     sd = jnp.sqrt(jnp.where(measured, realized, 1))
     latest = jnp.exp(own.values["realized"][0])
     low, high = jnp.minimum(own.level, latest), jnp.maximum(own.level, latest)
     sd = jnp.where(own.is_ready, jnp.clip(sd, low / _LARGEST, high * _LARGEST), sd)
     news = {"level": sd, "realized": jnp.log(sd)}
-    return own.after(REALIZED_AVERAGES, news, measured, step), sd * sd
+    active = measured & own.is_ready
+    rise = jnp.where(active, news["realized"] - own.values["realized"][2], 0)
+    surprise = rise - jnp.sum(rise) / (jnp.sum(active, dtype=sd.dtype) + 1)
+    moved = own.after(REALIZED_AVERAGES, news, measured, step)
+    return moved, quarter.after(surprise, active, step), sd * sd

@@ -29,8 +29,8 @@ from jaxvol.solvers.status import Status, first_status
 # The ridge, in units of summed QLIKE: a part that steadies a narrow panel, and a part for each
 # asset, as assets that move together are worth far fewer than their number.
 _RIDGE, _RIDGE_OWN, _RIDGE_MARKET = 400.0, 2.0, 4.0
-# A realized variance has about this share of the noise of a squared return.
-_REALIZED_NOISE = 0.1
+# A realized variance is far less noisy than a squared return, and gets this share of it.
+_REALIZED_NOISE = 0.25
 # It keeps the weights identified without shrinkage: one asset is its own market.
 _LEAST_RIDGE = 1e-3
 
@@ -56,11 +56,8 @@ class Regression:
         y, mask, realized, weight = jax.tree.map(lambda x: x[order], rows)
 
         def step(memory: Memory, row: Any) -> tuple[Memory, Any]:
-            quarter = memory.quarter
-            is_next = isinstance(horizon, int) and horizon == 1
-            echo = quarter.tomorrow if is_next else quarter.echo(horizon)
             moved, observation = memory.after(*row)
-            return moved, (Features.of(memory, echo, of_realized), observation)
+            return moved, (Features.of(memory, horizon, of_realized), observation)
 
         first = Memory.empty(y[0], self.with_realized)
         found: Any = lax.scan(step, first, (y, mask, realized))

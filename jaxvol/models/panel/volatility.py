@@ -161,9 +161,14 @@ class PanelVol(Direct, Model):
         """Each asset's variance `horizon` rows after the `state`; NaN if it is too new."""
         given = state.realized is not None
         weights = self._weights(params, horizon, given, state.last.dtype)
-        echo = state.quarter.tomorrow if horizon == 1 else state.quarter.echo(horizon)
         of_realized = self._of_realized(given)
-        return Features.of(state, echo, of_realized).variance(weights, of_realized)
+        return Features.of(state, horizon, of_realized).variance(weights, of_realized)
+
+    def without_echo(self, params: Params, state: Memory, horizon: int) -> Array:
+        """The share of `variance_at` that is not the stock's own earnings news."""
+        given = state.realized is not None
+        weights = self._weights(params, horizon, given, state.last.dtype)
+        return Features.of(state, horizon, self._of_realized(given)).without_echo(weights, given)
 
     def advance(
         self, params: Params, state: Memory, y: Array, row: Inputs

@@ -8,10 +8,13 @@ import jaxvol as jv
 from jaxvol.models.panel.features import prior_weights
 from tests.cases import market
 from tests.models.covariance.plain import correlation, matrices, qlike
+from tests.models.panel.plain import design
 
 MODEL = jv.PanelCovariance()
 RETURNS = market(4, 262)["returns"].iloc[:250]
-PARAMS = jv.Params(weights=np.asarray(prior_weights(False, 1), float), dcc_alpha=0.02, dcc_beta=0.95)
+PARAMS = jv.Params(
+    weights=np.asarray(prior_weights(False, 1), float), dcc_alpha=0.02, dcc_beta=0.95
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")]
 
@@ -22,9 +25,11 @@ def test_the_recursion_equals_a_plain_loop(x64):
     values, vectors = np.linalg.eigh(target)
     odds = 0.4 / 0.6 * np.maximum(values, 1)
     through = vectors * np.sqrt(odds / (1 + odds)) @ vectors.T
-    average = target
+    average, echo = target, design(y)[0][..., 9]
     for t in range(5, len(y)):
         expected = correlation(target + through @ (average - target) @ through)
+        shared = np.exp(-PARAMS.weights[9] * echo[t] / 2)
+        expected = expected * np.outer(shared, shared) + np.diag(1 - shared**2)
         assert_allclose(paths["correlation"][t], expected, atol=1e-7)
         z = np.clip(y[t] / np.sqrt(paths["variance"][t]), -5, 5)
         average = 0.95 * average + 0.05 * np.outer(z, z)
@@ -63,7 +68,9 @@ def test_the_short_cut_through_the_window_agrees_with_the_filter(x64):
 
 def test_speeds_are_recovered_from_a_simulation(x64):
     truth = PARAMS.replace(weights=PARAMS.weights / 2)
-    draws = MODEL.simulate(truth, jax.random.key(0), 3000, {"target_correlation": 0.4 + 0.6 * np.eye(10)})
+    draws = MODEL.simulate(
+        truth, jax.random.key(0), 3000, {"target_correlation": 0.4 + 0.6 * np.eye(10)}
+    )
     fit = jv.fit(MODEL, np.asarray(draws))
     assert_allclose(fit.common["dcc_alpha"], 0.02, atol=0.005)
     assert_allclose(fit.common["dcc_beta"], 0.95, atol=0.015)
@@ -75,7 +82,9 @@ def test_skfolio_optimises_with_the_forecast():
     from skfolio.prior import EmpiricalPrior
 
     prior = EmpiricalPrior(covariance_estimator=jv.network_garch.skfolio_estimator(MODEL))
-    weights = MeanRisk(prior_estimator=prior, min_weights=None, max_weights=None).fit(RETURNS).weights_
+    weights = (
+        MeanRisk(prior_estimator=prior, min_weights=None, max_weights=None).fit(RETURNS).weights_
+    )
     expected = np.linalg.solve(jv.fit(MODEL, RETURNS).forecast().covariance, np.ones(4))
     assert_allclose(weights, expected / expected.sum(), atol=1e-3)
     with pytest.raises(jv.InputError, match="must forecast covariances"):
