@@ -7,9 +7,9 @@ from tests.cases import Case, market
 def two_speeds(assets, rows):
     """A variance with a slow and a fast part. On GARCH's data a second part is unidentified."""
     returns, rng = market(assets, rows)["returns"], np.random.default_rng(0)
-    slow, fast, variances = np.ones(assets), np.zeros(assets), []
+    slow, fast, variances = np.ones(assets), np.zeros(assets), 0 * returns
     for t, z in enumerate(rng.normal(size=returns.shape)):
-        variances.append(h := slow + fast)
+        variances.iloc[t] = h = slow + fast
         returns.iloc[t] = 0.01 * np.sqrt(h) * z
         surprise = h * (z * z - 1)
         slow, fast = 0.02 + 0.98 * slow + 0.08 * surprise, 0.6 * fast + 0.25 * surprise
