@@ -116,7 +116,7 @@ class Book:
         faults = {"no usable forecast": ~(np.isfinite(variance) & (variance > 0))}
         if wary:
             moves = np.abs(panel.returns) > 0
-            latest = np.flatnonzero(moves.any(axis=1))[-_STALE_ROWS:]
+            latest = np.flatnonzero(np.isfinite(panel.returns).any(axis=1))[-_STALE_ROWS:]
             short = np.isfinite(panel.returns).sum(axis=0) < FEWEST_RESIDUALS
             faults = {
                 f"under {FEWEST_RESIDUALS} days of history": short,
@@ -130,8 +130,8 @@ class Book:
             self._stand_in(faulty, reason)
         if wary and not self._sound.any():
             raise InputError(
-                f"no asset has a forecast and {FEWEST_RESIDUALS} days of returns, which the "
-                "scenarios need"
+                f"scenarios need an asset with a forecast, {FEWEST_RESIDUALS} days of returns and "
+                f"a move in the last {_STALE_ROWS}, and there is none"
             )
 
     def _names(self, columns: np.ndarray) -> str:

@@ -148,6 +148,7 @@ def test_bad_books(fit):
         ({"horizons": (0,)}, "a horizon"),
         ({"nu": 5}, "nu is for"),
         ({"fit": jv.fit(jv.GARCH(), 100 * RETURNS)}, "look like per cent"),
+        ({"fit": jv.fit(jv.GARCH(), RETURNS.mul(np.arange(600) < 590, axis=0))}, "a move in the"),
     ]:
         with pytest.raises(jv.InputError, match=message):
             jv.risk(**{"fit": fit, "positions": BOOK, **options})
