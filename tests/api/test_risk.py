@@ -90,7 +90,7 @@ def test_own_shocks(fit):
 
 
 @pytest.mark.slow
-def test_under_normal_returns_the_methods_agree():
+def test_under_normal_returns_the_methods_agree(tmp_path):
     covariance = 1e-4 * (0.5 + 0.5 * np.eye(3))
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 8000)
     fit, values = jv.fit(jv.EWMACovariance(0.9995), draws), np.array([2e3, 1e3, -1e3])
@@ -99,6 +99,8 @@ def test_under_normal_returns_the_methods_agree():
     assert_allclose(found["normal"].value_at_risk[1], 2.3263 * spread[0], rtol=0.015)
     for risk in found.values():
         assert_allclose(risk.summary().iloc[:, :2], found["normal"].summary().iloc[:, :2], 0.07)
+    assert "degrees of freedom" in found["t"].report(tmp_path / "t.html").read_text()
+    assert json.dumps(found["normal"].to_dict(), allow_nan=False)
     heavy = jv.risk(fit, values, 1, method="t", nu=4).value_at_risk[1]
     assert heavy == pytest.approx(stats.t.ppf(0.99, 4) * 0.5**0.5 * spread[0], rel=0.02)
 

@@ -56,6 +56,6 @@ def test_a_large_table_keeps_every_digit(tmp_path):
     values[::7, 3], values[5] = np.nan, 1.0
     table = pd.DataFrame(values, pd.bdate_range("2020", periods=600, name="date")).add_prefix("a,")
     write_csv(table, tmp_path / "large.csv")
-    found = pd.read_csv(tmp_path / "large.csv", index_col="date", float_precision="round_trip")
-    assert list(found.columns) == list(table.columns) and found.index[0] == "2020-01-01"
+    found = read_table(tmp_path / "large.csv", input="levels")
+    assert list(found.columns) == list(table.columns) and found.index.equals(table.index)
     np.testing.assert_array_equal(found, table)
