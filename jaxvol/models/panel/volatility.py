@@ -31,6 +31,9 @@ from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
 _PROXIES = ("auto", "returns", "realized")
+# Most windows hold no crisis, so out of sample the fitted weights forecast distant days too low.
+# Their log variance is raised by up to this much, half of it after this many days.
+_ALLOWANCE, _ALLOWANCE_DAYS = 0.12, 8
 
 
 def lead_in(key: Array, assets: int) -> Array:
@@ -162,7 +165,9 @@ class PanelVol(Direct, Model):
         given = state.realized is not None
         weights = self._weights(params, horizon, given, state.last.dtype)
         of_realized = self._of_realized(given)
-        return Features.of(state, horizon, of_realized).variance(weights, of_realized)
+        variance = Features.of(state, horizon, of_realized).variance(weights, of_realized)
+        allowance = 0 if of_realized else _ALLOWANCE * (1 - 0.5 ** ((horizon - 1) / _ALLOWANCE_DAYS))
+        return variance * math.exp(allowance)
 
     def without_echo(self, params: Params, state: Memory, horizon: int) -> Array:
         """The share of `variance_at` that is not the stock's own earnings news."""
