@@ -166,7 +166,9 @@ class PanelVol(Direct, Model):
         weights = self._weights(params, horizon, given, state.last.dtype)
         of_realized = self._of_realized(given)
         variance = Features.of(state, horizon, of_realized).variance(weights, of_realized)
-        allowance = 0 if of_realized else _ALLOWANCE * (1 - 0.5 ** ((horizon - 1) / _ALLOWANCE_DAYS))
+        allowance = (
+            0 if of_realized else _ALLOWANCE * (1 - 0.5 ** ((horizon - 1) / _ALLOWANCE_DAYS))
+        )
         return variance * math.exp(allowance)
 
     def without_echo(self, params: Params, state: Memory, horizon: int) -> Array:
