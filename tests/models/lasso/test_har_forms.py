@@ -97,3 +97,21 @@ def test_bad_forms_and_horizons():
     params = jv.Params(intercept=0.0, own=[0.3, 0.3, 0.3], smearing=1.0)
     with pytest.raises(jv.InputError, match="lack some of"):
         jv.forecast(jv.HAR(), params, np.ones(30), 2)
+
+
+@pytest.mark.slow
+def test_measures_keep_their_units_and_survive_saving_and_updating(tmp_path):
+    def scaled(rows, factor):
+        data = cut(rows)
+        powers = {"quarticity": 2, "bipower": 1, "downside": 1}
+        measures = {name: x * factor ** powers[name] for name, x in data["measures"].items()}
+        return data | {"realized": factor * data["realized"], "measures": measures}
+
+    def total(factor):
+        model = jv.HAR(measures=MEASURES, cumulative=True)
+        options = {"horizons": (1, 5), "sample_weight": WEIGHTS[:250]}
+        jv.fit(model, **scaled(slice(250), factor), **options).save(tmp_path / str(factor))
+        fit = jv.load(tmp_path / str(factor)).update(**scaled(slice(250, 252), factor))
+        return fit.forecast(x_variance=VIX[252:257]).cumulative_variance / factor
+
+    assert_allclose(total(10_000), total(1), rtol=1e-7)
