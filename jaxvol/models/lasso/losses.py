@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxvol.core.criteria import LOSSES, is_likelihood
 from jaxvol.core.own_loss import one_number
+from jaxvol.models.lasso.history import masked_mean
 from jaxvol.solvers.minimize import Loss
 
 _LEAST_BEND = 0.02
@@ -88,5 +89,12 @@ class RowLosses:
         return jnp.fmax(exact, _LEAST_BEND * usual)
 
     def deviance(self, values: Array) -> Array:
-        """Twice the loss above that of perfect forecasts: what stands for the RSS."""
-        return 2 * jnp.sum(self(values) - self(self.target))
+        """The RSS of a regression in logs or, under any `loss`, twice QLIKE at its best level.
+
+        One spike can make up most of an MSE, and a BIC on that would pay any price to fit it.
+        """
+        errors, weights = jnp.where(self.counts, self.target - values, 0), self.sample_weights
+        if self.loss is None:
+            return jnp.sum(weights * errors**2)
+        smearing = masked_mean(jnp.exp(errors), weights)
+        return 2 * jnp.sum(weights * (jnp.log(jnp.where(smearing > 0, smearing, 1)) - errors))

@@ -94,7 +94,7 @@ def path(fit: Fit, horizon: int | None = None) -> pd.DataFrame:
     Rows are (asset, strength) from the largest strength down, or (asset, order) for least squares.
     Columns are `rss`, `df`, `bic`, `weight` and the coefficients. Assets without an estimate and
     points that the sample cannot determine have no rows. `horizon` defaults to the shortest.
-    Under a `loss`, `rss` is twice the scaled loss above that of perfect forecasts.
+    Under a `loss`, `rss` is twice the sum of RV/h - ln(RV/h) - 1, at its best level of h.
     """
     model, horizon = _checked(fit, horizon)
     lags = [f"lag[{label}]" for label in model.entry_labels("lag", fit._data.panel)]

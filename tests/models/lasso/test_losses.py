@@ -66,7 +66,8 @@ def test_a_weighted_path_on_mse_meets_its_optimality_conditions():
         pull = 2 * w * (outcome - h) * h @ x / scale
         assert_allclose(pull[b != 0], strength * np.sign(b[b != 0]), atol=1e-4)
         assert (np.abs(pull[b == 0]) <= strength + 1e-4).all()
-        assert_allclose(row["rss"], 2 * w @ (outcome - h) ** 2 / scale)
+        ratio = outcome / h / np.average(outcome / h, weights=w)
+        assert_allclose(row["rss"], 2 * w @ (ratio - np.log(ratio) - 1))
     assert path["df"].iloc[0] == 0 < path["df"].iloc[1]
     assert_allclose(np.abs(pull).max(), 0, atol=1e-4)
 
