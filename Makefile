@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo test test-slow lint benchmarks docs outputs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/jaxvol demo
@@ -23,6 +23,13 @@ test-slow: $(VENV)/dev.installed
 
 benchmarks: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks
+
+docs: $(VENV)/docs.installed
+	$(BIN)/python -m docs.tools.reference
+	$(BIN)/mkdocs build --strict
+
+outputs: $(VENV)/dev.installed
+	$(BIN)/python -m docs.tools.outputs
 
 $(BIN)/python:
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxvol needs Python 3.11+')"

@@ -76,3 +76,9 @@ def peak_gigabytes() -> float:
     """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def spans(values: Sequence[float]) -> str:
+    """The least and the greatest, to two digits."""
+    ends = (f"{float(f'{x:.2g}'):g}" for x in (min(values), max(values)))
+    return " to ".join(dict.fromkeys(ends))

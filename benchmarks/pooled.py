@@ -62,8 +62,8 @@ def network(device):
     )
     timing = measure(lambda: jv.fit(model, returns, device=device), 1)
     print(
-        f"65 shared weights on the Dow stocks: {timing.seconds:.1f} s, and {timing.compile_seconds:.1f} s "
-        f"more the first time; {timing.result.status.item()}"
+        f"65 shared weights on the Dow stocks: {timing.seconds:.1f} s, and "
+        f"{timing.compile_seconds:.1f} s more the first time; {timing.result.status.item()}"
     )
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import functools
 import io
 import os
 import pickle
@@ -153,10 +152,6 @@ def start_up(versions: list[Version], action: Callable[[Version], float], repeat
         print(f"{action.__name__}, {label}: {first:.2f} s, then {spread(later)}", flush=True)
 
 
-def _one_family(name: str, versions: list[Version], repeats: int) -> None:
-    compare(versions, {name: FAMILIES[name]}, repeats)
-
-
 PARTS: dict[str, Callable[[list[Version], int], None]] = {
     "rolling": lambda versions, repeats: compare(versions, ROLLING, repeats),
     "families": lambda versions, repeats: compare(versions, FAMILIES, repeats),
@@ -164,13 +159,12 @@ PARTS: dict[str, Callable[[list[Version], int], None]] = {
     "first": lambda versions, repeats: start_up(versions, Version.first_answer, repeats),
     "demo": lambda versions, repeats: start_up(versions, Version.demo, repeats),
 }
-ONE_FAMILY = {name: functools.partial(_one_family, name) for name in FAMILIES}
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default="8b50152")
-    parser.add_argument("--only", nargs="+", choices=PARTS | ONE_FAMILY, default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=[*PARTS, *FAMILIES], default=list(PARTS))
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args(argv)
     archive = subprocess.check_output(["git", "archive", arguments.commit, "jaxvol"], cwd=ROOT)
@@ -180,7 +174,10 @@ def main(argv: list[str] | None = None) -> None:
             files.extractall(folder, filter="data")
         for part in arguments.only:
             versions = [Version(x, folder / f"{part}-{i}") for i, x in enumerate((folder, ROOT))]
-            (PARTS | ONE_FAMILY)[part](versions, arguments.repeats)
+            if part in FAMILIES:
+                compare(versions, {part: FAMILIES[part]}, arguments.repeats)
+            else:
+                PARTS[part](versions, arguments.repeats)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 import jaxvol as jv
+from docs.tools import outputs, reference
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -21,9 +22,8 @@ SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 def test_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {"__name__": "sample"}
-    for sample in SAMPLE.findall(page.read_text()):
-        exec(compile(sample, page.name, "exec"), namespace)
+    found = outputs.refreshed(page, pictures=tmp_path)
+    assert "```text\n\n```" not in found, "a sample printed nothing"
 
 
 @pytest.mark.slow
@@ -52,6 +52,9 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_api_page_names_every_export():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in jv.__all__ if not re.search(rf"`(jv\.)?{name}\b", text)] == []
+def test_the_reference_is_that_of_the_docstrings():
+    stored = {page.name: page.read_text(encoding="utf-8") for page in reference.FOLDER.glob("*.md")}
+    stale = [name for name, text in reference.pages().items() if stored.get(name) != text]
+    assert not stale, "run make docs"
+    text = "".join(stored.values())
+    assert [name for name in jv.__all__ if f"# `jv.{name}`" not in text] == []
