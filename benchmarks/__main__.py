@@ -5,9 +5,13 @@ import subprocess
 import sys
 
 SUITES = {
+    "headline": "speed beside arch and SciPy, and forecast quality; it needs no outside data",
     "rolling": "daily GARCH(1,1) refits on the Dow stocks, beside arch, scivol and SciPy",
     "family": "GJR-t, EGARCH and AR-GARCH-skewt, and optax's optimisers",
     "variants": "FIGARCH, GARCH-in-mean, and the component, realized and MIDAS models",
+    "panel": "PanelVol and PanelCovariance: forecasts, portfolios and cost",
+    "pooled": "pooled fits, a shared network, and the coverage of their standard errors",
+    "risk": "a book's breach rates, the nightly job and extending a run",
     "versions": "this checkout beside commit 8b50152",
     "gpu_plan": "what an A100 would launch; it needs JAX's CUDA plugin, and no GPU",
     "accuracy": "optima beside arch's on every Dow and S&P stock",
@@ -22,7 +26,7 @@ SUITES = {
     "reading": "reading large files",
     "test_sizes": "the sizes of the statistical tests",
 }
-_WITHOUT_DEVICE = ("versions", "gpu_plan", "reading", "test_sizes")
+_WITHOUT_DEVICE = ("versions", "gpu_plan", "reading", "test_sizes", "risk")
 
 
 def main() -> None:
@@ -31,7 +35,7 @@ def main() -> None:
         epilog="\n".join(f"  {name:15}{about}" for name, about in SUITES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("suites", nargs="*", default=["rolling"], help="names below, or 'all'")
+    parser.add_argument("suites", nargs="*", default=["headline"], help="names below, or 'all'")
     parser.add_argument("--device", help="cpu or gpu")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - {*SUITES, "all"}:

@@ -19,6 +19,9 @@ from jaxvol.solvers.search import Progress, Search
 Loss = str | Callable[[Array, Array], Array] | None
 Optimizer: TypeAlias = optax.GradientTransformation | None
 
+# The vector code of an update grows with the cube of the variables, and so does its compiling.
+_MOST_IN_VECTOR_CODE = 12
+
 
 class Options(eqx.Module):
     """How to estimate. Static fields are compiled in; the others can change for free.
@@ -85,8 +88,12 @@ def minimize(
     """Run one `Search`: `explore` asks for its fresh starts, and with `skip` nothing runs."""
     search = options.search(problem, starts)
 
+    def call(function: Callable[..., Progress], *arguments: Any) -> Progress:
+        is_small = starts.shape[1] <= _MOST_IN_VECTOR_CODE
+        return lanewise(function, *arguments) if is_small else function(*arguments)
+
     def iterate(progress: Progress) -> Progress:
-        progress = lanewise(search.started, progress)
+        progress = call(search.started, progress)
         x, wanted = progress.descent.x, progress.descent.state.wants_curvature
         if problem.free_curvature:
             evaluation = problem.evaluate(x, True)
@@ -94,10 +101,10 @@ def minimize(
             evaluation = lax.cond(
                 wanted, lambda: problem.evaluate(x, True), lambda: problem.evaluate(x, False)
             )
-        return lanewise(search.advanced, progress, evaluation)
+        return call(search.advanced, progress, evaluation)
 
     def run() -> Progress:
-        first = lanewise(lambda: search.opened(warm or search.idle(), explore, skip))
+        first = call(lambda: search.opened(warm or search.idle(), explore, skip))
         return lax.while_loop(lambda progress: ~progress.is_over, iterate, first)
 
     last = without_derivatives(run) if options.differentiable else run()
