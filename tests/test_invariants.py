@@ -244,6 +244,8 @@ def test_other_losses_and_optimisers(case, cell, x64):
         pytest.skip("another case has this class")
     y, inputs = first_window(case)
     usual, loss = first_fit(case.name).core_params(), None if cell == "optimizer" else cell
+    if loss and "strength" in model.constants:  # A penalised fit need not have the lowest loss.
+        inputs = {**inputs, "strength": np.zeros(())}
     usual = usual if model.joint else jax.tree.map(lambda x: x[0], usual)
     options = {
         "loss": loss,

@@ -51,7 +51,7 @@ class Model(Dynamics):
     gives the state before it, `advance` takes in one row, and `forecast` looks ahead from a state.
     Every other member has a default. For a recursion of the variance, `VarianceModel` needs less.
 
-    Its fields must be static and be its constructor's arguments, which is how it is saved.
+    Its fields, static or holding arrays, are its constructor's arguments, which is how it is saved.
     `jv.protocol` holds the types that its methods receive, and the capabilities it may take up.
 
     This one forecasts the window's mean square:

@@ -38,7 +38,7 @@ _NETWORK_TOLERANCE, _NETWORK_STEPS = 1.0, 1000
 
 
 def _wrapped(name: str) -> Any:
-    return property(lambda self: getattr(self.model, name))
+    return property(lambda self: getattr(self.model, name), doc="That of the wrapped model.")
 
 
 class Pooled(Model):
