@@ -20,6 +20,7 @@ nav:
       - choosing-a-model.md
       - panel.md
       - garch.md
+      - beyond-garch.md
       - lasso.md
       - network-garch.md
       - network-logarch.md

@@ -236,38 +236,35 @@ REFUSED = re.findall(r"^\| (`.*`) \| (`.*`) \|", MANUAL.partition("## What is re
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cell", ["qlike", "mse", "optimizer"])
-def test_other_losses_and_optimisers(case, cell, x64):
-    """Each does what it says, or else is refused with a reason and listed in the manual."""
+def test_other_losses_and_optimisers(case, x64):
+    """Each finds a minimum of its loss, or else is refused with a reason that the manual lists."""
     model, name = case.model, type(case.model).__name__
     if case is not next(x for x in CASES.values() if type(x.model) is type(model)):
         pytest.skip("another case has this class")
-    y, inputs = first_window(case)
-    usual, loss = first_fit(case.name).core_params(), None if cell == "optimizer" else cell
-    if loss and "strength" in model.constants:  # A penalised fit need not have the lowest loss.
-        inputs = {**inputs, "strength": np.zeros(())}
+    (y, inputs), usual = first_window(case), first_fit(case.name).core_params()
     usual = usual if model.joint else jax.tree.map(lambda x: x[0], usual)
-    options = {
-        "loss": loss,
-        "optimizer": None if loss else optax.lbfgs(),
-        "horizons": case.horizons,
-    }
-    if any(f"`{name}`" in models and cell in cells for models, cells in REFUSED):
+    if "strength" in model.constants:  # A penalised fit need not have the lowest loss.
+        inputs = {**inputs, "strength": np.zeros(())}
+    refused = "".join(cells for models, cells in REFUSED if f"`{name}`" in models)
+    cells = {"qlike": {"loss": "qlike"}, "mse": {"loss": "mse"}}
+    cells["optimizer"] = {"optimizer": optax.lbfgs()}
+    for cell in [x for x in cells if x in refused]:
         with pytest.raises(jv.InputError, match=r"(so|because|as) \w+ "):
-            jv.solve(model, y, inputs, **options)
-        return
+            jv.solve(model, y, inputs, horizons=case.horizons, **cells.pop(cell))
+    if {"qlike", "optimizer"} <= set(cells):  # One program serves both.
+        cells["qlike"] |= cells.pop("optimizer")
 
-    def solved(y, inputs):
-        solution = jv.solve(model, y, inputs, **options)
+    def solved(options, y, inputs):
+        solution = jv.solve(model, y, inputs, horizons=case.horizons, **options)
         both = jax.tree.map(lambda *x: jnp.stack(x), solution.params, usual)
-        return solution.status, jax.vmap(lambda x: model.loss(x, y, inputs, loss=loss))(both)
+        loss = functools.partial(model.loss, y=y, inputs=inputs, loss=options.get("loss"))
+        return solution.status, jax.vmap(loss)(both)
 
-    status, (found, before) = jax.jit(solved, compiler_options=QUICK_TO_COMPILE)(y, inputs)
-    assert status <= jv.Status.BOUNDARY
-    if loss is None:
-        assert_allclose(found, before, atol=1e-4)
-    else:
-        assert found <= before + 1e-9 * abs(before)
+    for options in cells.values():
+        program = jax.jit(functools.partial(solved, options), compiler_options=QUICK_TO_COMPILE)
+        status, (found, before) = program(y, inputs)
+        assert status <= jv.Status.BOUNDARY, options
+        assert found <= before + (1e-7 if "optimizer" in options else 1e-9) * abs(before), options
 
 
 @pytest.mark.slow
