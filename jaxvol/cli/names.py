@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 _DECLARED = families.command_names()
 NAMES = tuple(_DECLARED)
 # A variance model's name may carry its mean, its orders and its distribution.
-_PATTERN = re.compile(
+_PATTERN = (
     r"(?:ar(?P<ar>\d+)-|arma(?P<arma>\d\d)-|(?P<zero>zero)-)?(?P<model>[a-z-]+?)"
-    r"(?P<orders>\d\d)?(?:-(?P<dist>normal|t|skewt|hansen|ged))?"
+    r"(?P<orders>\d\d)?(?:-(?P<dist>{}))?"
 )
 
 
@@ -53,7 +53,9 @@ def build_models(
 
 
 def _build(name: str, network: str | None, hours: list[str] | None, ranges: bool) -> "Model":
-    parts = None if name in _DECLARED else _PATTERN.fullmatch(name)
+    from jaxvol.core.tails import SHAPES
+
+    parts = None if name in _DECLARED else re.fullmatch(_PATTERN.format("|".join(SHAPES)), name)
     exported, arguments = _DECLARED.get(parts["model"] if parts else name, (None, {}))
     added = _modifiers(parts) if parts else {}
     if exported is None or set(added) - set(inspect.signature(getattr(jv, exported)).parameters):

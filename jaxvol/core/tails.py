@@ -1,5 +1,6 @@
 """Lower tails of the standardised distributions. In NumPy, because JAX has no inverse t."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,7 @@ from scipy import special
 
 def lower_tail(dist: str, level: float, **shape: Any) -> tuple[Any, Any]:
     """The quantile at `level`, which is below 1/2, and the mean below that quantile."""
-    tails: dict[str, Callable[..., tuple[Any, Any]]] = {
-        "normal": _normal_tail,
-        "t": _t_tail,
-        "skewt": _skewt_tail,
-        "hansen": _hansen_tail,
-        "ged": _ged_tail,
-    }
-    quantile, partial_mean = tails[dist](
+    quantile, partial_mean = _TAILS[dist](
         level, **{k: np.asarray(x, float) for k, x in shape.items()}
     )
     return quantile, partial_mean / level
@@ -58,3 +52,14 @@ def _ged_tail(level: float, nu: np.ndarray) -> tuple[Any, Any]:
     power = special.gammainccinv(1 / nu, 2 * level)
     absolute_mean = scale * np.exp(special.gammaln(2 / nu) - special.gammaln(1 / nu))
     return -scale * power ** (1 / nu), -absolute_mean * special.gammaincc(2 / nu, power) / 2
+
+
+_TAILS: dict[str, Callable[..., tuple[Any, Any]]] = {
+    "normal": _normal_tail,
+    "t": _t_tail,
+    "skewt": _skewt_tail,
+    "hansen": _hansen_tail,
+    "ged": _ged_tail,
+}
+SHAPES = {name: tuple(inspect.signature(tail).parameters)[1:] for name, tail in _TAILS.items()}
+"""The names of each distribution's parameters."""

@@ -12,19 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.checks import one_of, tail_level, whole_number
-from jaxvol.core.tails import lower_tail
+from jaxvol.core.tails import SHAPES, lower_tail
 from jaxvol.errors import InputError, name_some, warn
 
 from ._tables import Table, align, known_at_origin, labelled, origin_rows, reject, shaped_like
 from .losses import require_positive
-
-_SHAPES = {
-    "normal": (),
-    "t": ("nu",),
-    "skewt": ("nu", "skew"),
-    "hansen": ("nu", "skew"),
-    "ged": ("nu",),
-}
 
 
 class TailRisk(NamedTuple):
@@ -54,12 +46,12 @@ def parametric_risk(
     a number, a Series by asset or a table like `variance`.
     """
     level = tail_level(level)
-    one_of("dist", dist, _SHAPES)
+    one_of("dist", dist, SHAPES)
     (table,), _ = align({"variance": variance})
     require_positive(table, "variance")
     shape = {}
     for name, value in (("nu", nu), ("skew", skew)):
-        if (value is None) == (name in _SHAPES[dist]):
+        if (value is None) == (name in SHAPES[dist]):
             raise InputError(f"dist {dist!r} {'needs' if value is None else 'takes no'} {name}")
         if value is not None:
             shape[name] = _spread(value, name, variance, table)
