@@ -41,9 +41,10 @@ def speed(name, returns, device):
             )
         shortfall = np.ravel(timing.result) - rolling.loglik.ravel()[places]
         print(
-            f"| {name} | {spans(1e3 * CORES * ours)} ms | {peer} | {spans(1e3 * CORES * theirs)} ms | "
-            f"{spans(theirs / ours)} times | {np.sum(shortfall > TOLERANCE)} and "
-            f"{np.sum(shortfall < -TOLERANCE)} of {len(places)} |",
+            f"| {name} | {spans(1e3 * CORES * ours)} ms | {peer} | "
+            f"{spans(1e3 * CORES * theirs)} ms | {spans(theirs / ours)} times | "
+            f"{np.sum(shortfall > TOLERANCE)} and {np.sum(shortfall < -TOLERANCE)} "
+            f"of {len(places)} |",
             flush=True,
         )
 
@@ -56,7 +57,8 @@ def quality(returns, device):
     for better, worse in (("panel", "gjr-t"), ("gjr-t", "garch")):
         gain = qlike[worse] - qlike[better]
         print(
-            f"{better} against {worse}: mean QLIKE gain {gain.mean():.3f}, ahead on {np.sum(gain > 0)} of {len(gain)}"
+            f"{better} against {worse}: mean QLIKE gain {gain.mean():.3f}, "
+            f"ahead on {np.sum(gain > 0)} of {len(gain)}"
         )
 
 

@@ -99,7 +99,8 @@ def _entry(name: str, thing: Any, depth: int = 2) -> str:
 def _commands() -> Iterator[str]:
     for name, command in typer.main.get_command(app).commands.items():  # type: ignore[attr-defined]
         rows = {f"`{'`, `'.join(x.opts)}`": x.help or "" for x in command.params}
-        yield f"## `jaxvol {name}`\n\n{inspect.cleandoc(command.help)}\n\n{_table('Option', rows)}".strip()
+        parts = (f"## `jaxvol {name}`", inspect.cleandoc(command.help), _table("Option", rows))
+        yield "\n\n".join(parts).strip()
 
 
 def pages() -> dict[str, str]:

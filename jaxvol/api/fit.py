@@ -98,6 +98,8 @@ def fit(
     if unused := sorted(data.given - used_inputs(model, loss) - {"returns"}):
         hint = "; with loss='qlike' or 'mse' it is the proxy" if model.iterative else ""
         hint *= unused[0] == "realized"
+        if unused[0].startswith("x_") and getattr(model, "covariates", None) is False:
+            hint = "; covariates=True gives the model its own kind of regressors"
         raise InputError(f"{type(model).__name__} does not use {argument(unused[0])}{hint}")
     name = type(model).__name__
     schedule = Schedule(rows=len(data.index))

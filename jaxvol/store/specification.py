@@ -29,10 +29,9 @@ def encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not (isinstance(value, type) or is_part):
         # A subclass's own constructor may not know of a field that its base has gained.
         arguments = inspect.signature(type(value).__init__).parameters
+        takes_any = any(x.kind is x.VAR_KEYWORD for x in arguments.values())
         known = [
-            f
-            for f in dataclasses.fields(value)
-            if f.init and (f.name in arguments or not f.kw_only)
+            f for f in dataclasses.fields(value) if f.init and (takes_any or f.name in arguments)
         ]
         fields = {f.name: encode(getattr(value, f.name)) for f in known}
         return {

@@ -39,10 +39,9 @@ class HAR(SpanModel):
 
         y[t+h] = intercept + sum over m in memory of own[m] mean(y[t-m+1..t]) + error
 
-    Regressors given as `x_variance` are added to the right-hand side. At every horizon a forecast
-    uses their row for the day after its origin. `sigma` is the residuals' root mean square, and
-    `smearing` the mean of their exponentials or, under a `loss`, the factor that minimises it.
-    There is no `loglik`. Robust standard errors use Bartlett weights on h - 1 lags.
+    `sigma` is the residuals' root mean square, and `smearing` the mean of their exponentials or,
+    under a `loss`, the factor that minimises it. There is no `loglik`. Robust standard errors use
+    Bartlett weights on h - 1 lags.
 
     Args:
         log: Whether y is ln RV or RV. In levels, forecasts are floored at the smallest positive
@@ -55,15 +54,17 @@ class HAR(SpanModel):
             two are divided by RV, and the first is (ln RV - mu) sqrt(RQ) / RV.
         cumulative: Also regress the mean of RV over the days t+1..t+h, or its log, for the target
             "cumulative_variance": the total of those days. Those estimates end in `@1..h`.
+        covariates: Add the regressors given as `x_variance` to the equation. At every horizon a
+            forecast uses their row for the day after its origin.
     """
 
     log: bool = eqx.field(static=True)
     memory: tuple[int, ...] = eqx.field(static=True)
     measures: tuple[str, ...] = eqx.field(static=True)
     cumulative: bool = eqx.field(static=True)
+    covariates: bool = eqx.field(static=True)
 
     hidden: ClassVar[tuple[str, ...]] = ("log_offset",)
-    known_ahead: ClassVar[tuple[str, ...]] = ("x_variance",)
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class HAR(SpanModel):
         *,
         measures: str | Iterable[str] = (),
         cumulative: bool = False,
+        covariates: bool = False,
     ) -> None:
         self.log = bool(one_of("log", log, (True, False)))
         self.memory = checked_spans("memory", memory)
@@ -82,6 +84,11 @@ class HAR(SpanModel):
         }
         self.measures = tuple(name for name in other_measures.SLOPES if name in named)
         self.cumulative = bool(one_of("cumulative", cumulative, (True, False)))
+        self.covariates = bool(one_of("covariates", covariates, (True, False)))
+
+    @property
+    def known_ahead(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("x_variance",) * self.covariates
 
     @property
     def in_logs(self) -> bool:

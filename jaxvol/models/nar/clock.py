@@ -37,9 +37,8 @@ class NARGARCH(Clocked, NetworkAutoregression):
         E r_j = m_j + sigma_j sum_k network_k sum_h c[k,j,h] z_h(lag k) / sum_h |c[k,j,h]|,
 
     where lag k of market h is its k-th latest session that closed before j opened, and c is the
-    sign of a link that passes two tests. Covariates given as `x_mean`, whose row t is known when
-    the market opens, join the sum that sigma multiplies. `jv.nar` has the networks, the tests and
-    the scores, and the `schedule` with which `jv.solve`, `loss` and `simulate` work on arrays.
+    sign of a link that passes two tests. `jv.nar` has the networks, the tests and the scores, and
+    the `schedule` with which `jv.solve`, `loss` and `simulate` work on arrays.
 
     The estimates are step 1's, then `network` and any `x_mean`. The status is step 1's, and the
     likelihood is that of step 1's distribution at the final means. The targets are "mean" and
@@ -56,6 +55,8 @@ class NARGARCH(Clocked, NetworkAutoregression):
         size: The significance level of both tests.
         quantile: The correlation test uses the days on which the target's return lies outside its
             `quantile` and 1 - `quantile` quantiles.
+        covariates: Add the covariates given as `x_mean`, whose row t is known when the market
+            opens, to the sum that sigma multiplies.
     """
 
     hours: tuple[tuple[Any, Any], ...] = eqx.field(static=True, default=())
@@ -69,8 +70,9 @@ class NARGARCH(Clocked, NetworkAutoregression):
         *,
         margin: MarginLike = None,
         criterion: str = "aic",
+        covariates: bool = False,
     ) -> None:
-        self.margin, self.criterion = margin, criterion
+        self.margin, self.criterion, self.covariates = margin, criterion, covariates
         self.hours, self.lags, self.size, self.quantile = _frozen(hours), lags, size, quantile
 
     def for_kernels(self) -> "NARGARCH":

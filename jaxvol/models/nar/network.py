@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.checks import probability
+from jaxvol.checks import one_of, probability
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
@@ -91,11 +91,16 @@ class NetworkAutoregression(SpilloverModel):
 
     size: float = eqx.field(static=True, default=0.05)
     quantile: float = eqx.field(static=True, default=0.2)
+    covariates: bool = eqx.field(static=True, default=False)
 
     hidden: ClassVar[tuple[str, ...]] = (*SpilloverModel.hidden, "links")
-    known_ahead: ClassVar[tuple[str, ...]] = (*SpilloverModel.known_ahead, "x_mean")
+
+    @property
+    def known_ahead(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*SpilloverModel.known_ahead, *["x_mean"] * self.covariates)
 
     def __check_init__(self) -> None:
+        one_of("covariates", self.covariates, (True, False))
         probability("size", self.size)
         if probability("quantile", self.quantile) >= 0.5:
             raise InputError(f"quantile must lie below 0.5; got {self.quantile!r}")

@@ -27,7 +27,7 @@ def cut(rows):
 @pytest.mark.slow
 @pytest.mark.parametrize("log", [True, False])
 def test_every_regressor_and_the_total_match_statsmodels(log):
-    model = jv.HAR(log, measures=MEASURES, cumulative=True)
+    model = jv.HAR(log, measures=MEASURES, cumulative=True, covariates=True)
     weights = WEIGHTS[:250] if log else 1 + 0 * WEIGHTS[:250]
     options = {"sample_weight": weights} if log else {}
     fit = jv.fit(model, **cut(slice(250)), horizons=(1, 5), **options)
@@ -61,7 +61,7 @@ def test_every_regressor_and_the_total_match_statsmodels(log):
 @pytest.mark.slow
 def test_no_regressor_looks_ahead():
     def totals(data):
-        model = jv.HAR(measures=MEASURES, cumulative=True)
+        model = jv.HAR(measures=MEASURES, cumulative=True, covariates=True)
         run = jv.backtest(model, **data, window=250, refit_every=2, horizons=(1, 3))
         return run.forecasts("har", "cumulative_variance", 3)
 
@@ -108,10 +108,15 @@ def test_measures_keep_their_units_and_survive_saving_and_updating(tmp_path):
         return data | {"realized": factor * data["realized"], "measures": measures}
 
     def total(factor):
-        model = jv.HAR(measures=MEASURES, cumulative=True)
+        model = jv.HAR(measures=MEASURES, cumulative=True, covariates=True)
         options = {"horizons": (1, 5), "sample_weight": WEIGHTS[:250]}
         jv.fit(model, **scaled(slice(250), factor), **options).save(tmp_path / str(factor))
         fit = jv.load(tmp_path / str(factor)).update(**scaled(slice(250, 252), factor))
         return fit.forecast(x_variance=VIX[252:257]).cumulative_variance / factor
 
     assert_allclose(total(10_000), total(1), rtol=1e-7)
+
+
+def test_regressors_meant_for_another_model_are_left_alone():
+    with pytest.raises(jv.InputError, match="does not use x_variance=; covariates=True"):
+        jv.fit(jv.HAR(), realized=REALIZED, x_variance=VIX)

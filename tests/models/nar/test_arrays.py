@@ -13,7 +13,7 @@ from tests.models.nar.conftest import HOURS, simulate
 pytestmark = pytest.mark.usefixtures("x64")
 
 MARGIN = jv.GARCH(mean=jv.ARMA(1, 0))
-MODEL = jv.NARGARCH(HOURS, margin=MARGIN)
+MODEL = jv.NARGARCH(HOURS, margin=MARGIN, covariates=True)
 
 
 @pytest.fixture(scope="module")
