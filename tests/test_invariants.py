@@ -30,11 +30,17 @@ QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, **hints._OLDER_EMITTERS
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
 
-def marks(case):
-    return [pytest.mark.xdist_group(case.name), *([pytest.mark.slow] if case.slow else [])]
+def marked(is_thorough=lambda case: False):
+    for name, case in CASES.items():
+        tiers = [pytest.mark.slow] * case.slow + [pytest.mark.thorough] * is_thorough(case)
+        yield pytest.param(name, marks=[pytest.mark.xdist_group(name), *tiers])
 
 
-@pytest.fixture(params=[pytest.param(name, marks=marks(case)) for name, case in CASES.items()])
+def thorough_if(condition):
+    return pytest.mark.parametrize("case", list(marked(condition)), indirect=True)
+
+
+@pytest.fixture(params=list(marked()))
 def case(request):
     case = CASES[request.param]
     if reason := case.exempt.get(request.node.originalname):
@@ -211,6 +217,7 @@ def first_window(case):
 
 
 @pytest.mark.slow
+@thorough_if(lambda case: case.costly)
 def test_jit_vmap_and_grad(case, x64):
     """One compiled program solves and filters three nearby data sets, with derivatives."""
     model, result = case.model, first_fit(case.name)
@@ -236,9 +243,10 @@ REFUSED = re.findall(r"^\| (`.*`) \| (`.*`) \|", MANUAL.partition("## What is re
 
 
 @pytest.mark.slow
+@thorough_if(lambda case: case.slow or case.costly or case.target == "mean")
 def test_other_losses_and_optimisers(case, x64):
     """Each finds a minimum of its loss, or else is refused with a reason that the manual lists."""
-    model, name = case.model, type(case.model).__name__
+    model, name = case.with_free_parameters or case.model, type(case.model).__name__
     if case is not next(x for x in CASES.values() if type(x.model) is type(model)):
         pytest.skip("another case has this class")
     (y, inputs), usual = first_window(case), first_fit(case.name).core_params()
@@ -256,7 +264,7 @@ def test_other_losses_and_optimisers(case, x64):
 
     def solved(options, y, inputs):
         solution = jv.solve(model, y, inputs, horizons=case.horizons, **options)
-        both = jax.tree.map(lambda *x: jnp.stack(x), solution.params, usual)
+        both = jv.Params(**{k: jnp.stack([solution.params[k], x]) for k, x in usual.items()})
         loss = functools.partial(model.loss, y=y, inputs=inputs, loss=options.get("loss"))
         return solution.status, jax.vmap(loss)(both)
 
@@ -264,7 +272,11 @@ def test_other_losses_and_optimisers(case, x64):
         program = jax.jit(functools.partial(solved, options), compiler_options=QUICK_TO_COMPILE)
         status, (found, before) = program(y, inputs)
         assert status <= jv.Status.BOUNDARY, options
-        assert found <= before + (1e-7 if "optimizer" in options else 1e-9) * abs(before), options
+        if case.in_two_steps:  # Each step has a loss of its own, so their sum need not fall.
+            assert_allclose(found, before, rtol=1e-5 if "optimizer" in options else 0.02)
+        else:
+            slack = 1e-7 if "optimizer" in options else 1e-9
+            assert found <= before + slack * abs(before), options
 
 
 @pytest.mark.slow

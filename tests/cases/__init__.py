@@ -34,6 +34,11 @@ class Case:
     make_data: Callable[[int, int], dict[str, pd.DataFrame]] = market
     slow: bool = False
     """Left to `make test-slow`, because another case covers most of its code."""
+    costly: bool = False
+    """Its derivatives take minutes to compile, and are left to `make test-thorough`."""
+    in_two_steps: bool = False
+    with_free_parameters: jv.Model | None = None
+    """A form that has something to estimate, if the model has not."""
     exempt: dict[str, str] = field(default_factory=dict)
     """Test name -> why the convention does not apply to this model."""
 

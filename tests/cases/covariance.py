@@ -7,6 +7,6 @@ CASES = [
     Case("gngarch", jv.GNGARCH(NETWORK)),
     Case("dcc-gngarch", jv.DCCGNGARCH(NETWORK), slow=True),
     Case("network-garch", jv.NetworkGARCH(NETWORK), slow=True),
-    Case("dcc", jv.DCC(), slow=True),
-    Case("ewma-covariance", jv.EWMACovariance()),
+    Case("dcc", jv.DCC(), slow=True, in_two_steps=True),
+    Case("ewma-covariance", jv.EWMACovariance(), with_free_parameters=jv.EWMACovariance(None)),
 ]
