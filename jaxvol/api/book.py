@@ -183,6 +183,7 @@ class Book:
                 f"others: {name_some(places)}"
             )
 
+    @functools.cached_property
     def _past_shocks(self) -> np.ndarray:
         """Of the whole book at today's volatilities, on each date of the pool."""
         pool, modelled = self._pool[1], self.held[self.modelled]
@@ -191,11 +192,11 @@ class Book:
 
     def degrees_of_freedom(self) -> float:
         """Of the t law that fits the book's shocks on the dates of the fit."""
-        return scenarios.degrees_of_freedom(self._past_shocks())
+        return scenarios.degrees_of_freedom(self._past_shocks)
 
     def worst_rows(self, rows: np.ndarray) -> np.ndarray:
         """Of each scenario's panel `rows`, the one whose shocks are worst for the book."""
-        shocks = self._past_shocks()[np.searchsorted(self._pool[0], rows)]
+        shocks = self._past_shocks[np.searchsorted(self._pool[0], rows)]
         return rows[np.arange(len(rows)), shocks.argmin(axis=1)]
 
     def _valued(
