@@ -1,5 +1,7 @@
 """The README's figures, on the 20 stocks that skfolio ships: rolling fits, and forecast quality."""
 
+import warnings
+
 import numpy as np
 
 import jaxvol as jv
@@ -63,6 +65,7 @@ def quality(returns, device):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("once", jv.JaxvolWarning)
     device = device_argument(__doc__, None)
     prices, source = jv.data.example_prices(10_000)
     returns = 100 * jv.log_returns(prices)

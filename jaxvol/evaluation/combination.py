@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from jaxvol.checks import older_name, one_of, whole_number
 from jaxvol.errors import InputError, name_some, warn
@@ -161,6 +160,8 @@ def _estimate(
     Writing w = 1/K + N v, with N spanning the vectors that sum to 0, makes this a free regression
     of the average error on the contrasts E N. That stays well posed when Z is singular.
     """
+    from scipy import linalg
+
     models = errors.shape[-1]
     basis = linalg.helmert(models).T
     known = ~np.isnan(errors).any(axis=-1)

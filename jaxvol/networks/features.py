@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import pdist, squareform
 
 from jaxvol.data.labels import dated
 from jaxvol.data.tables import as_table
@@ -45,6 +44,8 @@ class DistanceTable:
         Args:
             table: The features or the distances.
         """
+        from scipy.spatial.distance import squareform
+
         if not is_square(table):
             table = feature_distances(table)
         assets, matrix = square_values(table, "the distance matrix")
@@ -57,6 +58,8 @@ class DistanceTable:
 
     def between(self, assets: Sequence[Hashable]) -> np.ndarray:
         """The matrix of distances in the order of `assets`."""
+        from scipy.spatial.distance import squareform
+
         rows = locate(assets, self.assets, "the table of features or distances")
         return squareform(np.array(self.values))[np.ix_(rows, rows)]
 
@@ -72,6 +75,8 @@ def feature_distances(
     Args:
         features: A row for each asset.
     """
+    from scipy.spatial.distance import pdist, squareform
+
     features = pd.DataFrame(features)
     if features.empty:
         raise InputError("the feature table is empty")

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csgraph, csr_array
 
 from jaxvol.errors import InputError
 
@@ -46,6 +45,8 @@ def normalize_spectral(weights: Matrix) -> Matrix:
 
 def neighbor_stages(weights: ArrayLike) -> np.ndarray:
     """The number of links on the shortest path from i to j; 0 if i = j or there is no path."""
+    from scipy.sparse import csgraph, csr_array
+
     hops = csgraph.shortest_path(csr_array(_checked(weights) > 0), unweighted=True)
     return np.where(np.isfinite(hops), hops, 0).astype(int)
 

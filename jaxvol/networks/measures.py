@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
 
 from jaxvol.errors import InputError
 
@@ -98,6 +97,8 @@ def _has_constant_column(block: np.ndarray) -> bool:
 
 
 def _volatility(returns: np.ndarray, dates: np.ndarray | None) -> np.ndarray:
+    from scipy.spatial.distance import pdist, squareform
+
     coefficients = np.full((returns.shape[1], _longest_order(len(returns))), np.nan)
     for row, column in zip(coefficients, returns.T, strict=True):
         squares = column[~np.isnan(column)] ** 2

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.recursion import neighbor_average
@@ -30,6 +29,8 @@ def mean_radius(totals: np.ndarray, weights: np.ndarray) -> float:
 
 def fixed_point(totals: np.ndarray, weights: np.ndarray, intercept: np.ndarray) -> np.ndarray:
     """The M with M = intercept + carried(M)."""
+    from scipy.sparse.linalg import LinearOperator, gmres
+
     shape, size = intercept.shape, intercept.size
 
     def remainder(flat: np.ndarray) -> np.ndarray:
