@@ -18,7 +18,12 @@ SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if SAMPLE.search(page.read_text())], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.thorough] * ("![" in text))
+        for page in PAGES
+        if SAMPLE.search(text := page.read_text(encoding="utf-8"))
+    ],
 )
 def test_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
