@@ -1,11 +1,7 @@
 site_name: jaxvol
 site_description: A differentiable volatility engine in JAX
 exclude_docs: tools/
-theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+theme: readthedocs
 validation:
   omitted_files: warn
   unrecognized_links: warn

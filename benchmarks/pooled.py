@@ -13,12 +13,12 @@ from benchmarks.neural import neural
 TRUTH = {"alpha": 0.07, "beta": 0.9}
 
 
-def correlated_panels(panels, assets, days, correlation=0.5, seed=0):
-    """GARCH returns of several sizes, whose t(8) shocks share a factor and a mixing variable."""
+def correlated_panels(panels, assets, days, nu, correlation=0.5, seed=0):
+    """GARCH returns of several sizes, whose shocks share a factor and, unless normal, a t law."""
     random, shape = np.random.default_rng(seed), (days + 300, panels)
     normal = correlation**0.5 * random.normal(size=(*shape, 1))
     normal = normal + (1 - correlation) ** 0.5 * random.normal(size=(*shape, assets))
-    shocks = normal * np.sqrt(6 / random.chisquare(8, (*shape, 1)))
+    shocks = normal * (np.sqrt((nu - 2) / random.chisquare(nu, (*shape, 1))) if nu else 1)
     level = np.linspace(0.5, 4, assets)
     h, omega = np.tile(level, (panels, 1)), level * (1 - sum(TRUTH.values()))
     for z in shocks:
@@ -27,7 +27,7 @@ def correlated_panels(panels, assets, days, correlation=0.5, seed=0):
     return np.swapaxes(shocks[300:], 0, 1)
 
 
-def coverage(panels, assets, days):
+def coverage(panels, assets, days, nu=8):
     """The estimates of alpha and beta, and how often 1.96 standard errors reach the truth."""
     model = jv.Pooled(jv.GARCH(), list(TRUTH))
 
@@ -36,7 +36,9 @@ def coverage(panels, assets, days):
         return [[x[name][0] for name in TRUTH] for x in (params, jv.std_errors(model, params, y))]
 
     with jax.enable_x64(True):
-        found = jax.jit(lambda ys: jax.lax.map(one, ys))(correlated_panels(panels, assets, days))
+        found = jax.jit(lambda ys: jax.lax.map(one, ys))(
+            correlated_panels(panels, assets, days, nu)
+        )
     estimates, errors = np.swapaxes(np.array(found), 1, 2)
     return estimates, np.mean(np.abs(estimates - list(TRUTH.values())) < 1.96 * errors, axis=0)
 
@@ -68,8 +70,9 @@ def network(device):
 
 
 def errors(device):
-    estimates, covered = coverage(panels=1000, assets=20, days=1500)
-    print(f"Truth {TRUTH}; mean estimates {estimates.mean(0).round(4)}; covered {covered}")
+    for nu, days in ((None, 1500), (8, 1500), (8, 3000)):
+        estimates, covered = coverage(1000, 20, days, nu)
+        print(f"nu {nu}, {days} days: {estimates.mean(0).round(4)} for {TRUTH}; covered {covered}")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import inspect
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 import typer
 
@@ -80,8 +80,9 @@ def _members(kind: type) -> Iterator[tuple[str, Any]]:
 
 
 def _entry(name: str, thing: Any, depth: int = 2) -> str:
-    if not callable(thing):
-        return f"{'#' * depth} `{name}`\n\nA constant."
+    if not (callable(thing) and _is_own(thing)):
+        kind = "type" if callable(thing) or get_origin(thing) else "constant"
+        return f"{'#' * depth} `{name}`\n\nA {kind}."
     parts = [f"{'#' * depth} `{name}`", f"```py\n{_signature(name, thing)}\n```", _described(thing)]
     members = dict(_members(thing)) if inspect.isclass(thing) else {}
     attributes = {
@@ -96,9 +97,15 @@ def _entry(name: str, thing: Any, depth: int = 2) -> str:
     return "\n\n".join(filter(None, parts))
 
 
+def _help(command: Any, parameter: Any) -> str:
+    """Some versions of typer lose a positional argument's text, which its annotation still has."""
+    declared = inspect.signature(command.callback).parameters
+    return parameter.help or declared[parameter.name].annotation.__metadata__[0].help or ""
+
+
 def _commands() -> Iterator[str]:
     for name, command in typer.main.get_command(app).commands.items():  # type: ignore[attr-defined]
-        rows = {f"`{'`, `'.join(x.opts)}`": x.help or "" for x in command.params}
+        rows = {f"`{'`, `'.join(x.opts)}`": _help(command, x) for x in command.params}
         parts = (f"## `jaxvol {name}`", inspect.cleandoc(command.help), _table("Option", rows))
         yield "\n\n".join(parts).strip()
 

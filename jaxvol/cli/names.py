@@ -63,6 +63,8 @@ def _build(name: str, network: str | None, hours: list[str] | None, ranges: bool
             f"there is no model named {name!r}; choose from {', '.join(NAMES)}, "
             "or see `jaxvol models` for forms such as gjr-t"
         )
+    if "model" in arguments:
+        added["model"] = _build(arguments["model"], network, hours, ranges)
     if "network" in arguments:
         added["network"] = _network(network or arguments["network"])
     if hours and "hours" in arguments:

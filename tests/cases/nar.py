@@ -21,7 +21,7 @@ _NOT_ALONE = {"test_missing_days": "it reads the other markets; tests/models/nar
 _MEAN = {"target": "mean", "make_data": followers, "horizons": (1,)}
 
 CASES = [
-    Case("nar-garch", jv.NARGARCH(_HOURS), exempt=_NOT_ALONE, **_MEAN),
+    Case("nar-garch", jv.NARGARCH(_HOURS), exempt=_NOT_ALONE, **_MEAN, slow=True),
     Case("var-garch", jv.VARGARCH(), exempt=_NOT_ALONE, **_MEAN, slow=True),
     Case("arma-garch", jv.ARMAGARCH(), **_MEAN, slow=True),
     Case("ar", jv.AR(), **_MEAN),
