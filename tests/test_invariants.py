@@ -264,7 +264,7 @@ def test_other_losses_and_optimisers(case, x64):
 
     def solved(options, y, inputs):
         solution = jv.solve(model, y, inputs, horizons=case.horizons, **options)
-        both = jv.Params(**{k: jnp.stack([solution.params[k], x]) for k, x in usual.items()})
+        both = jv.Params(**{k: jnp.stack([x, usual[k]]) for k, x in solution.params.items()})
         loss = functools.partial(model.loss, y=y, inputs=inputs, loss=options.get("loss"))
         return solution.status, jax.vmap(loss)(both)
 
