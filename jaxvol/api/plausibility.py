@@ -19,6 +19,7 @@ FACTOR = 1000
 """A forecast is wild if it is this many times above or below its window's variance."""
 
 _GROUP = 16
+_FEWEST_ROWS = 5
 _PROBE = RollingForecasts(Request(horizons=(1, 10)), span=1)
 # A fit is probed, which takes another kernel, only after such a return or share of zeros.
 _OUTLIER, _STALE = 10, 0.1
@@ -47,7 +48,9 @@ def window_variances(job: Job) -> np.ndarray:
         counts, line = sums(~np.isnan(line)), np.nan_to_num(line)
     counts = np.maximum(counts, 1)
     mean = sums(line) / counts
-    return mean if realized else sums(np.square(line, out=line)) / counts - mean**2
+    usual = mean if realized else sums(np.square(line, out=line)) / counts - mean**2
+    # A joint model may forecast a new listing, whose few rows say little of its variance.
+    return np.where(counts < _FEWEST_ROWS, 0, usual) if lanes.joint else usual
 
 
 def wild_cells(estimates: Estimates, variances: np.ndarray) -> Cells:

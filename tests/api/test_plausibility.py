@@ -8,6 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.api.plausibility import window_variances
+from jaxvol.core.panel import Schedule
+from jaxvol.engine.inputs import build_dataset
+from jaxvol.engine.job import Job
+from jaxvol.solvers.minimize import Options
 from tests.cases import market
 
 DATA = market(4, 600)
@@ -69,3 +73,12 @@ def test_a_forecast_that_explodes_is_named():
         updated = fit.update(new)
     with pytest.warns(jv.JaxvolWarning, match="1000 times .*: S02$"):
         updated.forecast(2)
+
+
+def test_a_listing_of_a_few_rows_has_no_variance_to_be_judged_by():
+    returns = jv.log_returns(jv.data.simulated_prices(assets=2, days=61))
+    returns.iloc[:48, 1] = np.nan
+    job = Job(jv.PanelVol(), build_dataset(returns).panel, Schedule(50, 5), Options(), "float64")
+    usual = window_variances(job)
+    assert usual[0, 1] == 0
+    np.testing.assert_allclose(usual[1], returns[5:55].var(ddof=0))
