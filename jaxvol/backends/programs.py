@@ -121,7 +121,8 @@ def call(function: Callable[..., Any], static: tuple[Any, ...], *arrays: Any) ->
     ):
         found = jax.jit(lambda *xs: traced(*xs))(*operands)
     else:
-        found = Program(traced)(*devices, *operands)
+        # The results of code from the disk have types that `grad` takes for another's.
+        found = jax.device_put(jax.device_get(Program(traced)(*devices, *operands)), *devices)
     return jax.tree.unflatten(traced.tree, found)
 
 

@@ -4,6 +4,7 @@ import os
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 from jaxvol.core.plan import Block
@@ -82,7 +83,11 @@ def run_on_cluster(
                 ended = _wait(client, list(futures))
                 for future in (x for x in ended if x.status in ("finished", "error")):
                     block = futures.pop(future)
-                    yield block, future.result()
+                    try:
+                        result = future.result()
+                    except CancelledError:  # Its worker died before the result was fetched.
+                        continue
+                    yield block, result
                     future.release()
                     del left[block]
                 if any(future.cancelled() for future in ended):

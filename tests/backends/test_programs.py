@@ -156,3 +156,10 @@ def test_tomorrows_process_neither_traces_nor_compiles(folder):
     assert int(first[0]) > 0
     assert again == ["0", first[1]]
     assert tomorrow[0] == "0" and tomorrow[1] != first[1]
+
+
+def test_results_of_code_from_the_disk_can_be_differentiated(folder):
+    for _ in range(2):
+        programs._in_memory.clear()
+        doubled = programs.call(lambda x: 2 * x + 0.125, (), jnp.ones(1))
+        assert jax.jit(jax.grad(lambda x: ((x - 0.125) ** 2).sum()))(doubled) == 4

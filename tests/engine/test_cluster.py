@@ -64,6 +64,20 @@ def test_a_new_worker_takes_over_when_all_who_had_the_panel_are_gone(client):
     assert len({name for _, name in found.values()}) == 2
 
 
+def test_a_block_that_is_lost_on_its_way_back_is_run_again(client, monkeypatch):
+    fetch, lost = distributed.Future.result, []
+
+    def lose_the_first(future):
+        if lost:
+            return fetch(future)
+        lost.append(future.key)
+        raise distributed.CancelledError(future.key)
+
+    monkeypatch.setattr(distributed.Future, "result", lose_the_first)
+    found = dict(run_on_cluster(lambda block, _: block.first, BLOCKS, client, None))
+    assert lost and [found[block] for block in BLOCKS] == list(range(6))
+
+
 def test_a_run_without_workers_ends_and_says_why(client, monkeypatch):
     monkeypatch.setenv("JAXVOL_WORKER_WAIT", "0.6")
     with pytest.raises(ConnectionError, match=r"no worker for 0\.6 s"):
