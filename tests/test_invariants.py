@@ -272,11 +272,9 @@ def test_other_losses_and_optimisers(case, x64):
         program = jax.jit(functools.partial(solved, options), compiler_options=QUICK_TO_COMPILE)
         status, (found, before) = program(y, inputs)
         assert status <= jv.Status.BOUNDARY, options
-        if case.in_two_steps:  # Each step has a loss of its own, so their sum need not fall.
-            assert_allclose(found, before, rtol=1e-5 if "optimizer" in options else 0.02)
-        else:
-            slack = 1e-7 if "optimizer" in options else 1e-9
-            assert found <= before + slack * abs(before), options
+        # An optimiser's error in a first step reaches the second step's loss in full.
+        slack = (1e-6 if case.in_two_steps else 1e-7) if "optimizer" in options else 1e-9
+        assert found <= before + slack * abs(before), options
 
 
 @pytest.mark.slow
