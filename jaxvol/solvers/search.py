@@ -27,7 +27,8 @@ _INSIDE_BASIN = 0.5
 _HOPELESS = 20.0
 _SURPRISE = 0.1
 
-_RUGGED_INTERVAL = 4
+# The searches between fresh starts, with and without a rival minimum.
+_RUGGED_INTERVAL, _CALM_INTERVAL = 4, 8
 
 
 class Basins(NamedTuple):
@@ -109,8 +110,8 @@ def _inserted(ranked: Basins, new: Basins) -> Basins:
 class Search(NamedTuple):
     """Minimise from every warm start, and from the fresh ones when that may not be enough.
 
-    Fresh starts run when asked for, when there is no warm start, now and then while minima compete,
-    and when the best warm start fails or gains a lot, a sign that the data have reshaped the loss.
+    Fresh starts run when asked for, when there is no warm start, every few searches, and when the
+    best warm start fails or gains a lot, a sign that the data have reshaped the loss.
     A fresh start of NaN is left out.
     """
 
@@ -160,6 +161,8 @@ class Search(NamedTuple):
         alive = warm.value < warm.value[0] + _HOPELESS
         # Where there are two minima already, a third is the more likely to appear.
         everywhere = ~alive[0] | (alive[1] & (age >= _RUGGED_INTERVAL))
+        if len(self.starts) > 1:
+            everywhere |= age >= _CALM_INTERVAL
         nudged = jnp.broadcast_to(~alive[0], len(self._nudges))
         waiting = jnp.concatenate([alive, np.zeros(len(self.starts), bool), nudged])
         return last._replace(
@@ -189,9 +192,12 @@ class Search(NamedTuple):
 
     def advanced(self, progress: Progress, evaluation: Evaluation) -> Progress:
         """Take in the loss at the descent's point. Between descents it is ignored."""
-        descent, ends = self._descended(progress.descent, progress.found, evaluation)
-        i, end, ends = descent.start, descent.state, ends & progress.is_descending
-        found = choose(ends, self._recorded(progress.found, end), progress.found)
+        descent, stops, merges = self._descended(progress.descent, progress.found, evaluation)
+        i, end, ends = descent.start, descent.state, (stops | merges) & progress.is_descending
+        # Where a descent merged is no minimum, and would cost a pass in every later window. But
+        # among kinks it often leads to one.
+        is_kept = ends & (stops | (len(self._nudges) > 0))
+        found = choose(is_kept, self._recorded(progress.found, end), progress.found)
         places = np.arange(len(progress.waiting), dtype=np.int32)
         waiting = progress.waiting & ~(ends & (places == i))
         calm = (descent.first_value - end.value < _SURPRISE) & (end.gap <= self.tolerance)
@@ -206,8 +212,10 @@ class Search(NamedTuple):
             age=age,
         )
 
-    def _descended(self, descent: Descent, found: Basins, at: Evaluation) -> tuple[Descent, Array]:
-        """One step, and whether it is the last. A descent gives up near a better minimum."""
+    def _descended(
+        self, descent: Descent, found: Basins, at: Evaluation
+    ) -> tuple[Descent, Array, Array]:
+        """One step; whether it can go no further; and whether it is bound for a known minimum."""
         problem = self.problem
         first_value = jnp.where(descent.state.steps == 0, at.value, descent.first_value)
         updates, state = self._optimizer.update(
@@ -226,14 +234,14 @@ class Search(NamedTuple):
         radius = jnp.where(is_nudge, 0.0, basin).astype(x.dtype)
         # A descent that trails the leader needs only enough accuracy to be sure that it does.
         behind = jnp.clip(state.value - found.value[0], 0, 1)
-        ends = (
+        merges = jnp.any(_nearby(found, x, radius) & (state.value >= found.value))
+        stops = (
             (state.gap <= self.tolerance + 1e-3 * behind)
-            | jnp.any(_nearby(found, x, radius) & (state.value >= found.value))
             | (state.steps >= self.max_steps)
             | (state.fraction < 1e-12)
             | ~jnp.isfinite(state.value + jnp.sum(x))
         )
-        return Descent(descent.start, x, state, first_value), ends
+        return Descent(descent.start, x, state, first_value), stops, merges
 
     def _recorded(self, found: Basins, end: NewtonState) -> Basins:
         n, lower, upper = len(end.point), self.problem.lower, self.problem.upper

@@ -84,3 +84,22 @@ def test_a_runner_up_is_carried_until_it_overtakes(x64):
     assert first.point[0] < -0.99
     assert second.point[0] > 0.99
     assert solve(0.01, np.array([[3.0], [3.0]]), None, 2).status == Status.MAX_STEPS
+
+
+def test_starts_that_merge_leave_no_rival_and_a_new_minimum_is_still_found(x64):
+    @jax.jit
+    def solve(depth, warm):
+        def loss(x):
+            return jnp.sum(x**2 + x**4 / 20 - depth * jnp.exp(-4 * (x - 3) ** 2))
+
+        starts = np.array([[-1.0], [3.2], [-5.0]])
+        return minimize(problem_of(loss, [-9.0], [9.0]), starts, Options(tolerance=1e-7), warm)
+
+    found = solve(0.0, None)
+    assert np.isfinite(found.basins.found.value).tolist() == [True, False, False]
+    steps = []
+    for _ in range(8):
+        found = solve(30.0, found.basins)
+        steps.append(int(found.steps))
+    assert steps[:7] == [1] * 7
+    assert found.point[0] > 2.5
