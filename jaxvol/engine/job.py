@@ -19,7 +19,7 @@ from jaxvol.core.plan import Block, bucket
 from jaxvol.core.tunable import with_arrays_as
 from jaxvol.core.windows import BY_AGE
 from jaxvol.engine import devices
-from jaxvol.engine.kernels import Data, Launch, Task, estimate_kernel, task_kernel
+from jaxvol.engine.kernels import Data, Launch, Packed, Task, estimate_kernel, task_kernel
 from jaxvol.engine.sizing import Sizing
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options, default_max_steps, default_tolerance
@@ -121,11 +121,12 @@ class Job:
         program, lanes = self.estimation(Block(0, 1), self.sizing(devices.kind_of(device)))
         kernel = functools.partial(program.function, *program.static)
         with jax.enable_x64(self.dtype == np.float64):
-            stacked = jax.eval_shape(kernel, self._by_position(), lanes, *self.limits).params
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stacked)
+            packed = jax.eval_shape(kernel, self._by_position(), lanes, *self.limits)
+        shapes = [jax.ShapeDtypeStruct(shape, name) for name, shape in packed.forms]
+        return jax.tree.unflatten(packed.tree, shapes).params
 
     def estimate(self, block: Block, device: Any) -> Solution:
-        def launch(part: Block, sizing: Sizing) -> Solution:
+        def launch(part: Block, sizing: Sizing) -> Packed:
             program, lanes = self.estimation(part, sizing)
             return program(device, self.data_on(device), lanes, *self.limits)
 
@@ -145,7 +146,7 @@ class Job:
             size = sizing.for_task(kernels.task)[0]
             return [Block(i, min(i + size, block.stop)) for i in range(*block, size)]
 
-        def launch(part: Block, sizing: Sizing) -> PyTree:
+        def launch(part: Block, sizing: Sizing) -> Packed:
             capacity, batch = sizing.for_task(kernels.task)
             size = sizing.padded(part.stop - part.first, capacity)
             own = _padded(part, size) - block.first
@@ -162,7 +163,7 @@ class Job:
     def _run(
         self,
         parts: Callable[[Sizing], list[Block]],
-        launch: Callable[[Block, Sizing], PyTree],
+        launch: Callable[[Block, Sizing], Packed],
         device: Any,
     ) -> PyTree:
         """An accelerator that runs out of memory gets launches of half the size from then on."""
@@ -173,11 +174,7 @@ class Job:
                 try:
                     for part in parts(sizing):
                         count = part.stop - part.first
-                        results.append(
-                            jax.tree.map(
-                                lambda x, n=count: np.asarray(x)[:n].copy(), launch(part, sizing)
-                            )
-                        )
+                        results.append(launch(part, sizing).first(count))
                     return concatenate(results)
                 except Exception as error:
                     chains = min(-(-count // sizing.chain), sizing.most_chains)

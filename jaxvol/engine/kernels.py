@@ -1,6 +1,7 @@
 """The two compiled programs: estimate a launch of lanes, and apply a task to their estimates."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxvol.core.estimator import Solution
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import without_guesses
@@ -65,6 +65,33 @@ class Lane:
         return self._windows.blanked(i, lambda x: x.at[positions].get(mode="clip"), real)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A lane's results as one vector for each dtype. XLA compiles kernels for every output."""
+
+    vectors: dict[str, Any]
+    tree: Any = dataclasses.field(metadata={"static": True})
+    forms: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, results: PyTree) -> "Packed":
+        leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, results))
+        vectors = {
+            name: jnp.concatenate([x.ravel() for x in leaves if x.dtype.name == name])
+            for name in sorted({x.dtype.name for x in leaves})
+        }
+        return cls(vectors, tree, tuple((x.dtype.name, x.shape) for x in leaves))
+
+    def first(self, count: int) -> PyTree:
+        """The results of the first `count` lanes, as NumPy arrays of their own."""
+        rest, leaves = {name: np.asarray(x)[:count] for name, x in self.vectors.items()}, []
+        for name, shape in self.forms:
+            own, rest[name] = np.hsplit(rest[name], [math.prod(shape)])
+            leaves.append(own.copy().reshape(count, *shape))
+        return jax.tree.unflatten(self.tree, leaves)
+
+
 Task = Callable[[Model, Params, Lane], PyTree]
 """A function of one estimated lane. Equal tasks share one compiled kernel."""
 
@@ -78,18 +105,20 @@ def estimate_kernel(
     launch: Launch,
     tolerance: Array,
     max_steps: Array,
-) -> Solution:
+) -> Packed:
     windows = launch.windows(data, rows).replace(spread=spread)
     options = dataclasses.replace(options, tolerance=tolerance, max_steps=max_steps)
-    return jax.vmap(without_guesses)(model.estimate_windows(windows, options))
+    found = model.estimate_windows(windows, options)
+    return jax.vmap(lambda solution: Packed.of(without_guesses(solution)))(found)
 
 
 def task_kernel(
     task: Task, model: Model, rows: int, batch: int, data: Data, launch: Launch, params: Params
-) -> PyTree:
+) -> Packed:
     windows = launch.windows(data, rows)
 
-    def apply(i: Array) -> PyTree:
-        return task(model, jax.tree.map(lambda x: entry(x, i), params), Lane(windows, launch, i))
+    def apply(i: Array) -> Packed:
+        own = jax.tree.map(lambda x: entry(x, i), params)
+        return Packed.of(task(model, own, Lane(windows, launch, i)))
 
     return in_batches(apply, len(windows), launch.count, batch)
