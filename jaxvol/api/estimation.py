@@ -22,7 +22,7 @@ from jaxvol.api.summary import Summary
 from jaxvol.checks import one_of
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
-from jaxvol.core.sandwich import COVARIANCE_KINDS
+from jaxvol.core.sandwich import of_kind
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
@@ -137,12 +137,7 @@ class Estimation:
         Args:
             common: Give those of the parameters that a joint model's assets share.
         """
-        if one_of("kind", kind, COVARIANCE_KINDS) not in self._errors:
-            offered = f"only {', '.join(self._errors)}" if self._errors else "no"
-            raise InputError(
-                f"this fit of {type(self.model).__name__} has {offered} standard errors"
-            )
-        return self._tables(self._errors[kind])[common]
+        return self._tables(of_kind(self._errors, kind, self.model))[common]
 
     @functools.cached_property
     def _figures(self) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxvol.backends.graph import Node
+from jaxvol.backends.graph import Node, Unsupported
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
@@ -108,6 +108,20 @@ def digamma(x: Node) -> Node:
     return (x > 0).where(found, reflected)
 
 
+def polygamma(order: Node, x: Node) -> Node:
+    """Only the derivative of `digamma`, which is all that a Hessian needs."""
+    if not order.equals(1):
+        raise Unsupported("this order of polygamma")
+    right = (x < 0).where(-x + 1, x)
+    inverse = 1 / (right + _DIGAMMA_SHIFT)
+    series = _polynomial(inverse * inverse, [2 * k * c for k, c in enumerate(_DIGAMMA_SERIES, 1)])
+    found = inverse * (inverse * (inverse * series + 0.5) + 1)
+    for k in reversed(range(_DIGAMMA_SHIFT)):
+        found += (1 / (right + k)) * (1 / (right + k))
+    cosecant = math.pi / ((x - (x + 0.5).apply("floor")) * math.pi).apply("sin")
+    return (x < 0).where(cosecant * cosecant - found, found)
+
+
 def _in_float64(function: Callable[..., Node], *operands: Node) -> Node:
     return function(*(x.to(np.float64) for x in operands)).to(operands[0].dtype)
 
@@ -122,6 +136,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "tanh": tanh,
     "pow": power,
     "digamma": digamma,
+    "polygamma": polygamma,
 }
 EXPANSIONS = {name: functools.partial(_in_float64, f) for name, f in _FUNCTIONS.items()}
 

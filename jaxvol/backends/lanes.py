@@ -2,7 +2,7 @@
 
 Both are one JAX primitive, whose operands gain a last axis from each `vmap`. Only its lowering
 depends on the device: vector code on a CPU, fused and unrolled arithmetic elsewhere, and the plain
-JAX function wherever neither can be generated. It has no derivative.
+JAX function wherever neither can be generated. Derivatives are those of the plain function.
 """
 
 import functools
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -239,6 +239,11 @@ def _lowered(way: str, *operands: Array, work: Any, axes: int) -> list[Array]:
     return [x.reshape(like.shape) for x, like in zip(found, shapes, strict=True)]
 
 
+def _differentiated(operands: Any, tangents: Any, **params: Any) -> Any:
+    plain = functools.partial(_lowered, "plain", **params)
+    return jax.jvp(plain, list(operands), [ad.instantiate_zeros(x) for x in tangents])
+
+
 _lanes = core.Primitive("jaxvol_lanes")
 _lanes.multiple_results = True
 _lanes.def_impl(
@@ -246,5 +251,6 @@ _lanes.def_impl(
 )
 _lanes.def_abstract_eval(_abstract)
 batching.primitive_batchers[_lanes] = _batched
+ad.primitive_jvps[_lanes] = _differentiated
 mlir.register_lowering(_lanes, mlir.lower_fun(functools.partial(_lowered, "fused")))
 mlir.register_lowering(_lanes, mlir.lower_fun(functools.partial(_lowered, "vectorised")), "cpu")

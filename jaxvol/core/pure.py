@@ -15,7 +15,7 @@ from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.params import Params
 from jaxvol.core.penalty import as_penalty
 from jaxvol.core.protocol import Model, cast
-from jaxvol.core.sandwich import COVARIANCE_KINDS
+from jaxvol.core.sandwich import of_kind
 from jaxvol.core.solve import check_inputs, check_steering, solve
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
@@ -100,7 +100,4 @@ def std_errors(
     with jax.default_matmul_precision("highest"):
         y, window, _ = model.window(y, inputs)  # type: ignore[arg-type]
         errors = model.std_errors(cast(params, y.dtype), y, window, options)
-    if one_of("kind", kind, COVARIANCE_KINDS) not in errors:
-        offered = f"only {', '.join(errors)}" if errors else "no"
-        raise InputError(f"this fit of {type(model).__name__} has {offered} standard errors")
-    return errors[kind]
+    return of_kind(errors, kind, model)

@@ -1,16 +1,32 @@
 """Covariances of an M-estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxvol.checks import one_of
+from jaxvol.errors import InputError
+
+Errors = TypeVar("Errors")
+
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 
 # Loading LAPACK takes a new process longer than all else in a fit and its summary.
 _MOST_WITHOUT_LAPACK = 32
+
+
+class Sums(NamedTuple):
+    """What the covariances need of a loss's observations."""
+
+    hessian: Float[Array, "n n"]
+    outer: Float[Array, "n n"]
+    """The sum of each score's product with itself."""
+    days: Array
+    """How many scores are not zero."""
 
 
 def inverse_over_free(matrix: Array, free: Array) -> Array:
@@ -49,41 +65,57 @@ def sandwich(influence: Float[Array, "time n"], horizon: int = 1) -> Float[Array
     return found
 
 
-def covariances_from(
-    hessian: Float[Array, "n n"], scores: Float[Array, "time n"], free: Bool[Array, " n"]
+def covariances(
+    sums: Sums, free: Bool[Array, " n"], on_bound: Bool[Array, " n"] | None = None
 ) -> dict[str, Float[Array, "n n"]]:
-    """The sandwich (Bollerslev and Wooldridge), inverse-Hessian and outer-product covariances."""
-    bread = inverse_over_free(hessian, free)
+    """The sandwich (Bollerslev and Wooldridge), inverse-Hessian and outer-product covariances.
+
+    Variables that are not `free` get zeros, and so do those `on_bound` when the Hessian is not
+    positive definite with them.
+    """
+    if on_bound is not None:
+        free = free & (~on_bound | jnp.all(jnp.isfinite(inverse_over_free(sums.hessian, free))))
+    bread, opg = jax.vmap(inverse_over_free, (0, None))(jnp.stack(sums[:2]), free)
     # With no more days than parameters the outer product is singular, whatever rounding says.
-    days = jnp.sum(jnp.any(scores != 0, axis=1))
-    opg = jnp.where(days > jnp.sum(free), inverse_over_free(scores.T @ scores, free), jnp.nan)
-    return {"robust": sandwich(scores @ bread), "hessian": bread, "opg": opg}
+    opg = jnp.where(sums.days > jnp.sum(free), opg, jnp.nan)
+    return {"robust": bread @ sums.outer @ bread, "hessian": bread, "opg": opg}
+
+
+def covariances_from(
+    hessian: Float[Array, "n n"],
+    scores: Float[Array, "time n"],
+    free: Bool[Array, " n"],
+    on_bound: Bool[Array, " n"] | None = None,
+) -> dict[str, Float[Array, "n n"]]:
+    """`covariances`, from each observation's score."""
+    sums = Sums(hessian, scores.T @ scores, jnp.sum(jnp.any(scores != 0, axis=1)))
+    return covariances(sums, free, on_bound)
 
 
 def estimator_covariances(
     terms: Callable[[Array], Float[Array, " time"]],
     x: Float[Array, " n"],
-    free: Bool[Array, " n"] | None = None,
     on_bound: Bool[Array, " n"] | None = None,
     penalty: Callable[[Array], Array] | None = None,
 ) -> dict[str, Float[Array, "n n"]]:
-    """`covariances_from` a loss, by automatic differentiation.
-
-    `terms(x)` holds each observation's loss. Variables that are not `free` get zeros, and so do
-    those `on_bound` when the Hessian is not positive definite with them.
-    """
-    estimated = free = jnp.ones(len(x), bool) if free is None else free
+    """`covariances` by automatic differentiation of `terms(x)`, each observation's loss."""
 
     def total_score(x: Array) -> tuple[Array, Array]:
-        scores = jnp.where(estimated[None], jax.jacfwd(terms)(x), 0)
+        scores = jax.jacfwd(terms)(x)
         return scores.sum(0), scores
 
     hessian, scores = jax.jacfwd(total_score, has_aux=True)(x)
     if penalty is not None:
         hessian += jax.hessian(penalty)(x)
-    if on_bound is not None:
-        free = free & (~on_bound | jnp.all(jnp.isfinite(inverse_over_free(hessian, free))))
-    return covariances_from(hessian, scores, free)
+    return covariances_from(hessian, scores, jnp.ones(len(x), bool), on_bound)
+
+
+def of_kind(errors: Mapping[str, Errors], kind: str, model: object) -> Errors:
+    """One kind of the standard errors that a fit of `model` offers."""
+    if one_of("kind", kind, COVARIANCE_KINDS) not in errors:
+        offered = f"only {', '.join(errors)}" if errors else "no"
+        raise InputError(f"this fit of {type(model).__name__} has {offered} standard errors")
+    return errors[kind]
 
 
 def standard_errors(covariance: Float[Array, "n n"]) -> Float[Array, " n"]:

@@ -153,6 +153,26 @@ def test_elementary_functions_to_the_last_digits_and_at_the_edges():
             assert_allclose(one[usual | (x == 0)], x[usual | (x == 0)] ** y, rtol=1e-13)
 
 
+def test_the_derivative_of_digamma():
+    x = np.concatenate([np.geomspace(1e-6, 1e6, 200), -np.linspace(0.013, 20.4, 56)])
+    found = run(jax.vmap(lambda x: lanewise(jax.grad(lax.digamma), x)), x)
+    assert_allclose(found, special.polygamma(1, x), rtol=1e-11)
+
+
+def test_a_fold_has_the_derivatives_of_its_scan():
+    rows = RNG.normal(size=(12, 3))
+
+    def total(loop, weights):
+        def lane(w):
+            return loop(lambda carry, row: jnp.tanh(w * carry + row), w, rows)
+
+        return jnp.sum(jax.vmap(lane)(weights))
+
+    for derivative in (jax.grad, jax.jacfwd):
+        found, expected = (derivative(functools.partial(total, x)) for x in (fold, by_scan))
+        assert_allclose(jax.jit(found)(WEIGHTS), expected(WEIGHTS), rtol=1e-10)
+
+
 def test_lanes_leave_nested_loops_at_their_own_times():
     def function(x, limit):
         def outer(state):

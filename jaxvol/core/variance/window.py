@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxvol.backends.lanes import fold
 from jaxvol.core.criteria import FEWEST_OBSERVATIONS, Row, is_likelihood
 from jaxvol.core.params import Layout, Params
-from jaxvol.core.sandwich import COVARIANCE_KINDS, estimator_covariances, standard_errors
+from jaxvol.core.sandwich import COVARIANCE_KINDS, covariances, standard_errors
 from jaxvol.core.variance import stale
 from jaxvol.core.variance.contract import listed_constraints
+from jaxvol.core.variance.curvature import summed_derivatives
 from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.variance.scoring import observe, weighted
 from jaxvol.core.windows import Inputs
@@ -197,17 +198,19 @@ class VarianceWindow(Coordinates):
         terms = self.criterion.term(params, *self.paths(params, zeroed), self.rows)
         return weigh(terms, self.rows)
 
+    def _step(self, params: Params, state: Any, row: Row) -> tuple[Any, Array]:
+        """The next state, and the row's term."""
+        state, shock, variance = observe(self.model, params, state, {**row, **self.constants})
+        return state, weigh(self.criterion.term(params, shock, variance, row), row)
+
     def total(self, params: Params, differentiable: bool, rows: int | None = None) -> Array:
         """The sum of the `terms`, or of the first `rows` of them."""
         if differentiable or self.dtype != np.float64:
             return jnp.sum(self.terms(self.layout.flatten(params))[:rows])
 
         def step(carry: tuple[Any, Array], row: Row) -> tuple[Any, Array]:
-            state, shock, variance = observe(
-                self.model, params, carry[0], {**row, **self.constants}
-            )
-            term = self.criterion.term(params, shock, variance, row)
-            return state, carry[1] + weigh(term, row)
+            state, term = self._step(params, carry[0], row)
+            return state, carry[1] + term
 
         first = (self._begin(params), jnp.zeros((), self.dtype))
         return fold(step, first, self.rows, length=self.length, most=rows)[1]
@@ -256,8 +259,18 @@ class VarianceWindow(Coordinates):
 
     def std_errors(self, params: Params, options: Options) -> dict[str, Params]:
         theta, free = self.layout.flatten(params), jnp.asarray(self.free)
-        penalty = options.penalty and self.penalised(options.penalty)
-        found = estimator_covariances(self.terms, theta, free, self.on_bound(params), penalty)
+        sums = summed_derivatives(
+            lambda theta: self._begin(self.layout.unflatten(theta)),
+            lambda theta, state, row: self._step(self.layout.unflatten(theta), state, row),
+            theta,
+            free,
+            self.rows,
+            self.length,
+        )
+        if options.penalty is not None:
+            bend = jax.hessian(self.penalised(options.penalty))(theta)
+            sums = sums._replace(hessian=sums.hessian + bend)
+        found = covariances(sums, free, self.on_bound(params))
         kinds = valid_kinds(options, self.inputs)
         return {kind: self.layout.unflatten(standard_errors(found[kind])) for kind in kinds}
 

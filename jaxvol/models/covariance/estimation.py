@@ -277,7 +277,7 @@ class JointWindow:
         if not len(x):
             return {}
         penalty = self.penalty and self.penalty_at
-        covariances = estimator_covariances(self.terms, x, None, x <= 2 * _LEAST_OMEGA, penalty)
+        covariances = estimator_covariances(self.terms, x, x <= 2 * _LEAST_OMEGA, penalty)
         return {
             kind: self.unflatten(standard_errors(covariance) * self.units, jnp.nan)
             for kind, covariance in covariances.items()

@@ -203,7 +203,7 @@ class _InExponentials(FIGARCH):
         while len(terms) < _DEGREES:
             terms.append(2 * terms[1] * terms[-1] - terms[-2])
         table = (table / decays[:, None]).astype(d.dtype)
-        amounts = d * (1 - d) * jnp.sum(table * jnp.stack(terms)[None], axis=1)
+        amounts = d * (1 - d) * (table @ jnp.stack(terms))
         amounts = jnp.concatenate([(d - jnp.sum(amounts))[None], amounts])
         decays = self._decays()
         first, gains = phi - beta + d, amounts * (decays.astype(d.dtype) - phi)
