@@ -23,7 +23,7 @@ BASINS = 3
 
 # All in log-likelihood units.
 _SAME_MINIMUM = 0.02
-_INSIDE_BASIN = 0.5
+_INSIDE_BASIN = 0.1
 _HOPELESS = 20.0
 _SURPRISE = 0.1
 
