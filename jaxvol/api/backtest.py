@@ -75,7 +75,8 @@ def backtest(
         horizons: How many observations ahead to forecast.
         expanding: Start every window at the first observation, in place of moving it along.
         out: A folder in which finished blocks, and then the run, are saved. The same call resumes,
-            and the same call on a longer table extends the run, as `Backtest.extend` does.
+            on any block size or number of workers. On a longer table it extends the run, as
+            `Backtest.extend` does.
         redo: If the table changes the history of the run in `out`, redo the run from there.
         proxy: What variance forecasts are scored against: "realized" or the squared "returns".
         realized: Realized variances, in the returns' units squared. By default they are also the

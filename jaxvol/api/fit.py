@@ -76,8 +76,9 @@ def fit(
         max_steps: The most steps from any one start.
         device: "cpu", "gpu", "gpu:1" or JAX devices; by default all GPUs, or else the CPU.
         dtype: "float64" or "float32".
-        block_size: The estimation problems in a unit of work. It affects speed only.
-        workers: Threads to run blocks on; by default one a core.
+        block_size: The estimation problems in a unit of work. It affects speed only, and on a GPU
+            the last digits.
+        workers: Threads to run blocks on; by default one a core, or two a GPU.
         client: A Dask client, to run blocks on its cluster.
         progress: Whether to show a progress bar; by default only on a terminal.
 

@@ -54,7 +54,9 @@ def backtest(
     seed: Annotated[int, typer.Option(help="For forecasts that are simulated.")] = 0,
     device: shared.Device = None,
     dtype: shared.Dtype = None,
-    workers: Annotated[int | None, typer.Option(help="Threads. Default: one a core.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Threads. Default: one a core, or two a GPU.")
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,

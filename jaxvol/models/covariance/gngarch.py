@@ -37,7 +37,8 @@ class GNGARCH(NetworkModel):
                 + sum_l [beta_l  S_{t-l} + sum_r network_beta_lr  N_r(S_{t-l})],    O_t = x_t x_t'
 
     N_r averages over the neighbours r links away. S_t need not be positive definite, so the
-    likelihood, forecasts and draws use it repaired; the recursion carries it as it is.
+    likelihood, forecasts and draws use it repaired; the recursion carries it as it is. The loss
+    starts on the second day, and `DCC`'s on the first.
 
     Args:
         intercept: "targeted" sets C so that S_t reverts to the window's mean of x x'. "scalar"

@@ -258,7 +258,9 @@ class LassoVAR(LassoModel):
 
     With x = ln RV less the window's mean, the equation of asset i minimises
 
-        sum_t (x_i[t+h] - sum_j sum_l lag[j,l] x_j[t-l+1])^2 / 2 + strength sum_j penalty(lag[j])
+        sum_t (x_i[t+h] - sum_j sum_l lag[l,j] x_j[t-l+1])^2 / 2 + strength sum_j penalty(lag[:,j])
+
+    Estimates are labelled by lag and source, as in `lag[2,SPX]`.
 
     Args:
         selection: "equation", for a grid and a BIC of each asset's own, or "system", for one of

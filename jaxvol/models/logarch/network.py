@@ -57,7 +57,9 @@ class NetworkLogARCH(OnNetwork, LogSquareModel):
             instruments. Its estimates are noisy, they depend on the returns' units, and it uses
             only the days on which no asset is missing. It has no likelihood.
         memory: Spans such as (1, 5, 22, 66). The means over them of an asset's own x and of its
-            neighbours' average replace the lags, with slopes that all assets share.
+            neighbours' average replace the lags, with slopes that all assets share. They are
+            named by span, as `gamma[22]` and `network_gamma[22]`. A window's first rows, as many as
+            the longest span, only supply lags.
         rho: A value at which to hold rho; by default it is estimated. It may be traced.
         rebuild_every: In a backtest, the rows after which the next refit builds a new network
             from its own window. By default the first window's is held.

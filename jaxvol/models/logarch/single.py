@@ -19,7 +19,8 @@ class LogARCH(LogSquareModel):
     smear = ln mean exp(u). Regressors given as `x_variance` are added to the right-hand side.
 
     Args:
-        memory: Spans such as (1, 5, 22, 66). The means of x over them replace the lags.
+        memory: Spans such as (1, 5, 22, 66). The means of x over them replace the lags, and their
+            slopes are named by span, as `gamma[22]`.
     """
 
     known_ahead: ClassVar[tuple[str, ...]] = ("x_variance",)

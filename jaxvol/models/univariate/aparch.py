@@ -19,8 +19,8 @@ class APARCH(LaggedModel):
     """s_t^delta = omega + sum_i alpha_i (|e_{t-i}| - gamma_i e_{t-i})^delta
     + sum_j beta_j s_{t-j}^delta, with h = s^2 (Ding, Granger and Engle, 1993).
 
-    omega > 0; alpha, beta >= 0; |gamma| < 1; 0.05 <= delta <= 4. Its long-run variance is reported
-    as (E s^delta)^(2/delta).
+    omega > 0; alpha >= 0; 0 <= beta <= 1; |gamma| < 1; 0.05 <= delta <= 4. Its long-run variance is
+    reported as (E s^delta)^(2/delta).
     """
 
     linear: ClassVar[bool] = True

@@ -78,8 +78,8 @@ class GJR(GARCH):
         h_t = omega + sum_{i<=p} (alpha_i + gamma_i 1[e_{t-i} < 0]) e_{t-i}^2
               + sum_{j<=q} beta_j h_{t-j}
 
-    alpha + gamma >= 0. Persistence weights gamma by E[z^2 1(z < 0)], which is 1/2 unless the
-    distribution is skewed.
+    alpha + gamma >= 0, and the persistence alpha + k gamma + beta is at most 1. Here k is
+    E[z^2 1(z < 0)], which is 1/2 unless the distribution is skewed.
     """
 
     if TYPE_CHECKING:
