@@ -28,6 +28,27 @@ class Sums(NamedTuple):
     days: Array
     """How many scores are not zero."""
 
+    @classmethod
+    def of_scores(cls, hessian: Float[Array, "n n"], scores: Float[Array, "time n"]) -> "Sums":
+        return cls(hessian, scores.T @ scores, jnp.sum(jnp.any(scores != 0, axis=1)))
+
+    @classmethod
+    def of_terms(
+        cls, terms: Callable[[Array], Float[Array, " time"]], x: Array, free: Bool[Array, " n"]
+    ) -> "Sums":
+        """By automatic differentiation of each observation's loss."""
+
+        def total_score(x: Array) -> tuple[Array, Array]:
+            scores = jnp.where(free[None], jax.jacfwd(terms)(x), 0)
+            return scores.sum(0), scores
+
+        return cls.of_scores(*jax.jacfwd(total_score, has_aux=True)(x))
+
+    def penalised(self, penalty: Callable[[Array], Array] | None, x: Array) -> "Sums":
+        if penalty is None:
+            return self
+        return self._replace(hessian=self.hessian + jax.hessian(penalty)(x))
+
 
 def inverse_over_free(matrix: Array, free: Array) -> Array:
     """Invert over the free variables. A singular or indefinite matrix gives NaN."""
@@ -81,33 +102,15 @@ def covariances(
     return {"robust": bread @ sums.outer @ bread, "hessian": bread, "opg": opg}
 
 
-def covariances_from(
-    hessian: Float[Array, "n n"],
-    scores: Float[Array, "time n"],
-    free: Bool[Array, " n"],
-    on_bound: Bool[Array, " n"] | None = None,
-) -> dict[str, Float[Array, "n n"]]:
-    """`covariances`, from each observation's score."""
-    sums = Sums(hessian, scores.T @ scores, jnp.sum(jnp.any(scores != 0, axis=1)))
-    return covariances(sums, free, on_bound)
-
-
 def estimator_covariances(
     terms: Callable[[Array], Float[Array, " time"]],
     x: Float[Array, " n"],
     on_bound: Bool[Array, " n"] | None = None,
     penalty: Callable[[Array], Array] | None = None,
 ) -> dict[str, Float[Array, "n n"]]:
-    """`covariances` by automatic differentiation of `terms(x)`, each observation's loss."""
-
-    def total_score(x: Array) -> tuple[Array, Array]:
-        scores = jax.jacfwd(terms)(x)
-        return scores.sum(0), scores
-
-    hessian, scores = jax.jacfwd(total_score, has_aux=True)(x)
-    if penalty is not None:
-        hessian += jax.hessian(penalty)(x)
-    return covariances_from(hessian, scores, jnp.ones(len(x), bool), on_bound)
+    """The `covariances` of all of x, where `terms(x)` holds each observation's loss."""
+    free = jnp.ones(len(x), bool)
+    return covariances(Sums.of_terms(terms, x, free).penalised(penalty, x), free, on_bound)
 
 
 def of_kind(errors: Mapping[str, Errors], kind: str, model: object) -> Errors:

@@ -118,9 +118,6 @@ class StandardErrors:
     horizons: tuple[int, ...]
     penalty: object = None
 
-    shares_passes: ClassVar[bool] = True
-    result_size: ClassVar[int] = 1
-
     def __call__(self, model: Model, params: Params, lane: Lane) -> dict[str, Params]:
         options = Options(self.loss, horizons=self.horizons, penalty=self.penalty)  # type: ignore[arg-type]
         return model.std_errors(params, lane.y, lane.inputs, options)

@@ -19,8 +19,8 @@ from jaxvol.solvers.search import Progress, Search
 Loss = str | Callable[[Array, Array], Array] | None
 Optimizer: TypeAlias = optax.GradientTransformation | None
 
-# The vector code of an update grows with the cube of the variables, and so does its compiling.
-_MOST_IN_VECTOR_CODE = 12
+# The vector code of an update or a Hessian grows with the cube of the variables, as does compiling.
+MOST_IN_VECTOR_CODE = 12
 
 
 class Options(eqx.Module):
@@ -89,7 +89,7 @@ def minimize(
     search = options.search(problem, starts)
 
     def call(function: Callable[..., Progress], *arguments: Any) -> Progress:
-        is_small = starts.shape[1] <= _MOST_IN_VECTOR_CODE
+        is_small = starts.shape[1] <= MOST_IN_VECTOR_CODE
         return lanewise(function, *arguments) if is_small else function(*arguments)
 
     def iterate(progress: Progress) -> Progress:

@@ -20,9 +20,13 @@ Jet = tuple[PyTree, PyTree, PyTree]
 """A value, its derivative in each parameter, and its second derivative in each pair i <= j."""
 
 
-def _at(stacked: PyTree, places: np.ndarray) -> PyTree:
-    """`x[places]`, in slices that vanish from the vector code."""
-    return jax.tree.map(lambda x: jnp.concatenate([x[i : i + 1] for i in places]), stacked)
+def _left(x: Array) -> Array:
+    """x[i] for each pair i <= j. Unlike a gather, slices cost the vector code nothing."""
+    return jnp.concatenate([jnp.broadcast_to(x[i], x[i:].shape) for i in range(len(x))])
+
+
+def _right(x: Array) -> Array:
+    return jnp.concatenate([x[i:] for i in range(len(x))])
 
 
 def _through(function: Callable[[Array, PyTree], PyTree], theta: Array, state: Jet) -> Jet:
@@ -33,13 +37,15 @@ def _through(function: Callable[[Array, PyTree], PyTree], theta: Array, state: J
         def along_i(theta: Array, value: PyTree, d_i: PyTree) -> PyTree:
             return jax.jvp(function, (theta, value), (seed_i, d_i))
 
-        (value, first), (_, second) = jax.jvp(along_i, (theta, state[0], d_i), (seed_j, d_j, d_ij))
+        (value, _), (first, second) = jax.jvp(along_i, (theta, state[0], d_i), (seed_j, d_j, d_ij))
         return value, first, second
 
+    d_i, d_j = (jax.tree.map(side, state[1]) for side in (_left, _right))
     value, first, second = jax.vmap(pair, out_axes=(None, 0, 0))(
-        seeds[i], seeds[j], _at(state[1], i), _at(state[1], j), state[2]
+        seeds[i], seeds[j], d_i, d_j, state[2]
     )
-    return value, _at(first, np.flatnonzero(i == j)), second
+    # The pairs (0, j) come first, and hold the derivative in every parameter.
+    return value, jax.tree.map(lambda x: x[: len(theta)], first), second
 
 
 def summed_derivatives(
@@ -58,11 +64,11 @@ def summed_derivatives(
             *_through(lambda theta, state: step(theta, state, row), theta, carry[0]), strict=True
         )
         score = jnp.where(free, score, 0)
-        own = Sums(bend, _at(score, i) * _at(score, j), jnp.any(score != 0).astype(theta.dtype))
+        own = Sums(bend, _left(score) * _right(score), jnp.any(score != 0).astype(theta.dtype))
         return state, jax.tree.map(jnp.add, carry[1], own)  # type: ignore[return-value]
 
-    first, zeros = _through(lambda theta, _: begin(theta), theta, ((), (), ())), jnp.zeros(len(i))
-    nothing = jax.tree.map(lambda x: x.astype(theta.dtype), Sums(zeros, zeros, zeros[0]))
+    first = _through(lambda theta, _: begin(theta), theta, ((), (), ()))
+    nothing = Sums(*(jnp.zeros(shape, theta.dtype) for shape in (i.shape, i.shape, ())))
     hessian, outer, days = fold(add_row, (first, nothing), rows, length=length)[1]
     places = np.zeros((len(theta),) * 2, np.int32)
     places[i, j] = places[j, i] = np.arange(len(i))

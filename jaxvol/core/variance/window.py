@@ -11,14 +11,14 @@ from jax import Array, lax
 from jaxvol.backends.lanes import fold
 from jaxvol.core.criteria import FEWEST_OBSERVATIONS, Row, is_likelihood
 from jaxvol.core.params import Layout, Params
-from jaxvol.core.sandwich import COVARIANCE_KINDS, covariances, standard_errors
+from jaxvol.core.sandwich import COVARIANCE_KINDS, Sums, covariances, standard_errors
 from jaxvol.core.variance import stale
 from jaxvol.core.variance.contract import listed_constraints
 from jaxvol.core.variance.curvature import summed_derivatives
 from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.variance.scoring import observe, weighted
 from jaxvol.core.windows import Inputs
-from jaxvol.solvers.minimize import Loss, Options
+from jaxvol.solvers.minimize import MOST_IN_VECTOR_CODE, Loss, Options
 from jaxvol.solvers.status import Status, first_status
 
 
@@ -259,17 +259,18 @@ class VarianceWindow(Coordinates):
 
     def std_errors(self, params: Params, options: Options) -> dict[str, Params]:
         theta, free = self.layout.flatten(params), jnp.asarray(self.free)
-        sums = summed_derivatives(
-            lambda theta: self._begin(self.layout.unflatten(theta)),
-            lambda theta, state, row: self._step(self.layout.unflatten(theta), state, row),
-            theta,
-            free,
-            self.rows,
-            self.length,
-        )
-        if options.penalty is not None:
-            bend = jax.hessian(self.penalised(options.penalty))(theta)
-            sums = sums._replace(hessian=sums.hessian + bend)
+        if len(theta) > MOST_IN_VECTOR_CODE:
+            sums = Sums.of_terms(self.terms, theta, free)
+        else:
+            sums = summed_derivatives(
+                lambda theta: self._begin(self.layout.unflatten(theta)),
+                lambda theta, state, row: self._step(self.layout.unflatten(theta), state, row),
+                theta,
+                free,
+                self.rows,
+                self.length,
+            )
+        sums = sums.penalised(options.penalty and self.penalised(options.penalty), theta)
         found = covariances(sums, free, self.on_bound(params))
         kinds = valid_kinds(options, self.inputs)
         return {kind: self.layout.unflatten(standard_errors(found[kind])) for kind in kinds}

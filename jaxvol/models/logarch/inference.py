@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.core.sandwich import covariances_from, standard_errors
+from jaxvol.core.sandwich import Sums, covariances, standard_errors
 from jaxvol.models.logarch.design import Design, Slopes
 from jaxvol.models.logarch.qml import LogJacobian, Regression, pooled_products, products
 
@@ -47,10 +47,8 @@ def std_errors(
     if jacobian is not None and not rho_is_free:
         free = free.at[-2].set(False)
 
-    found = {}
-    for kind, covariance in covariances_from(
-        hessian, jnp.hstack([own_scores, scores]), free
-    ).items():
+    found, sums = {}, Sums.of_scores(hessian, jnp.hstack([own_scores, scores]))
+    for kind, covariance in covariances(sums, free).items():
         each, shared = jnp.split(standard_errors(covariance), [assets * own])
         named, intercept = columns.named(each.reshape(assets, own), shared[:-1], len(design.own))
         found[kind] = {**named, "phi": intercept, "sigma2": shared[-1]}

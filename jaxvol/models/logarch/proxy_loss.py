@@ -17,7 +17,7 @@ from jaxvol.core.distributions import Normal
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.own_loss import one_number
 from jaxvol.core.params import Params
-from jaxvol.core.sandwich import covariances_from, standard_errors
+from jaxvol.core.sandwich import Sums, covariances, standard_errors
 from jaxvol.models.logarch.design import Design, Slopes
 from jaxvol.models.logarch.qml import RHO_BOUND, Estimate
 from jaxvol.solvers.minimize import Loss, Options, minimize
@@ -143,7 +143,7 @@ class ProxyFit:
         x, identity = jnp.zeros_like(self.units), jnp.diag(jnp.ones_like(self.units))
         scores = lax.map(jax.linearize(self.daily_losses, x)[1], identity).T
         hessian = lax.map(jax.linearize(jax.grad(self.loss), x)[1], identity)
-        covariance = covariances_from(hessian, scores, self.units > 0)["robust"]
+        covariance = covariances(Sums.of_scores(hessian, scores), self.units > 0)["robust"]
         errors = self.unravel(standard_errors(covariance) * self.units)
         del errors["smear"]
         return {"robust": {k: jnp.broadcast_to(v, self.around[k].shape) for k, v in errors.items()}}

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxvol.core.sandwich import covariances_from, inverse_over_free, standard_errors
+from jaxvol.core.sandwich import Sums, covariances, inverse_over_free, standard_errors
 from jaxvol.core.variance.window import VarianceWindow
 from jaxvol.core.windows import blank
 from jaxvol.models.pooled.members import Member, Members
@@ -60,7 +60,7 @@ def robust_errors(
         known = _flat(jnp.nan_to_num(theta), places)
         hessian += jax.hessian(lambda x: members.penalty(x[places], weights))(known)
     free = _flat(own | (members.free & members.shared)[None], places)
-    return standard_errors(covariances_from(hessian, by_date, free)["robust"])[places]
+    return standard_errors(covariances(Sums.of_scores(hessian, by_date), free)["robust"])[places]
 
 
 def with_derivatives(
