@@ -98,7 +98,7 @@ def covariances(
         free = free & (~on_bound | jnp.all(jnp.isfinite(inverse_over_free(sums.hessian, free))))
     bread, opg = jax.vmap(inverse_over_free, (0, None))(jnp.stack(sums[:2]), free)
     # With no more days than parameters the outer product is singular, whatever rounding says.
-    opg = jnp.where(sums.days > jnp.sum(free), opg, jnp.nan)
+    opg = jnp.where(sums.days > jnp.sum(free, dtype=sums.days.dtype), opg, jnp.nan)
     return {"robust": bread @ sums.outer @ bread, "hessian": bread, "opg": opg}
 
 
