@@ -33,8 +33,8 @@ def test_the_pass_equals_automatic_derivatives(x64, seed, length):
 def test_the_chosen_order_is_at_least_as_good_as_archs(request, source):
     """arch has the same skewed t, as Hansen writes it, but no MA term: it tries four orders."""
     if source == "arch":
-        years = shipped_returns().to_numpy()[-500:]
-        table = pd.DataFrame(np.hstack(np.split(years, 2))).rename(columns=str)
+        years = shipped_returns().to_numpy()[-1000:]
+        table = pd.DataFrame(np.hstack(np.split(years, 4))).rename(columns=str)
     else:
         returns = 100 * jv.log_returns(request.getfixturevalue("real")("world_indices_close"))
         table = pd.DataFrame(
