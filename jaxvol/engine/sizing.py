@@ -17,7 +17,7 @@ _MOST_SIDE_BY_SIDE = 1 << 14
 _SUMMARY_BYTES = 2048
 # Slots go idle one by one at the end of a launch, so each should get several chains. But a GPU
 # takes no longer over this many slots than over one.
-_CHAINS_FOR_EACH_SLOT, _FREE_SLOTS = 5, 512
+_CHAINS_FOR_EACH_SLOT, _FREE_SLOTS = 4, 512
 
 _BLOCKS_FOR_EACH_WORKER = 4
 _CLUSTER_BLOCKS_FOR_EACH_WORKER = 12

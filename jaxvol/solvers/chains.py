@@ -19,7 +19,7 @@ from jaxvol.solvers.search import Progress, Search, choose
 from jaxvol.solvers.status import Status
 
 # A few chains take several times as long as most. A wide loop hands them to a narrower one.
-_WIDE, _NARROWING = 1024, 8
+_WIDE, _NARROWING = 1024, 5
 
 
 class Sequel(Protocol):
@@ -180,11 +180,11 @@ def minimize_chains(
         )
 
     rounds = {}
-    if slots >= _WIDE:
-        loop, rounds[slots] = while_busy(loop, slots // _NARROWING)
-        busy = jnp.argsort(loop.places)[: slots // _NARROWING]
+    while (width := len(loop.places)) >= _WIDE:
+        loop, rounds[width] = while_busy(loop, width // _NARROWING)
+        busy = jnp.argsort(loop.places)[: width // _NARROWING]
         kept = {name: x[:, busy] for name, x in loop.slots.items()}
         loop = loop._replace(places=loop.places[busy], slots=kept)
-    last, rounds[len(loop.places)] = while_busy(loop, 0)
+    last, rounds[width] = while_busy(loop, 0)
     columns = zip(jnp.split(last.results, edges[:-1], axis=1), best_like, strict=True)
     return Minima(*(x.reshape(size, *y.shape).astype(y.dtype) for x, y in columns)), rounds

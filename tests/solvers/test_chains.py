@@ -52,8 +52,10 @@ def test_no_slot_waits_and_no_minimum_depends_on_the_slots(x64):
 
 
 def test_a_wide_loop_hands_its_stragglers_to_a_narrow_one(x64, monkeypatch):
-    monkeypatch.setattr("jaxvol.solvers.chains._WIDE", 8)
-    found, rounds = jax.jit(lambda x: minimize_chains(Wells(), x, CHAINS, 8))(CENTRES)
+    monkeypatch.setattr("jaxvol.solvers.chains._WIDE", 3)
+    monkeypatch.setattr("jaxvol.solvers.chains._NARROWING", 3)
+    found, rounds = jax.jit(lambda x: minimize_chains(Wells(), x, CHAINS, 9))(CENTRES)
     assert_allclose(found.point[12:35, 0], CENTRES[12:35], atol=1e-6)
     assert_allclose(found.point[:8, 0], CENTRES[:8], atol=1e-6)
-    assert rounds[1] > 0 and rounds[8] + rounds[1] == found.steps[:4].sum()
+    assert set(rounds) == {9, 3, 1} and rounds[1] > 0
+    assert sum(rounds.values()) == found.steps[:4].sum()
