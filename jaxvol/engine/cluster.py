@@ -66,12 +66,17 @@ def run_on_cluster(
     work: Callable[..., Any], blocks: Sequence[Block], client: Any, device: Any
 ) -> Iterator[tuple[Block, Any]]:
     """`work` holds the panel. It is sent as data, and again if every worker that had it dies."""
-    left = dict.fromkeys(blocks)
+    left, failure = dict.fromkeys(blocks), None
     for sending in range(_MOST_SENDINGS):
         token = uuid.uuid4().hex
         if not client.nthreads():
             _wait(client, [client.submit(int, pure=False)], gives_up=sending > 0)
-        (shared,) = client.scatter([work], hash=False)
+        try:
+            (shared,) = client.scatter([work], hash=False)
+        except OSError as error:  # The worker died, and the scheduler needs a moment to notice.
+            failure = error
+            time.sleep(_POLL_SECONDS)
+            continue
         futures = {
             client.submit(
                 _on_worker, shared, block, device, key=f"jaxvol-block-{token}-{block.first}"
@@ -90,7 +95,8 @@ def run_on_cluster(
                     yield block, result
                     future.release()
                     del left[block]
-                if any(future.cancelled() for future in ended):
+                # A future that has been released also calls itself cancelled.
+                if any(future.cancelled() for future in ended if future in futures):
                     break
         finally:
             client.cancel([shared, *futures])
@@ -98,4 +104,4 @@ def run_on_cluster(
             return
     raise ConnectionError(
         f"the cluster lost the panel {_MOST_SENDINGS} times; see its workers' logs"
-    )
+    ) from failure

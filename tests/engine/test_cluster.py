@@ -78,6 +78,35 @@ def test_a_block_that_is_lost_on_its_way_back_is_run_again(client, monkeypatch):
     assert lost and [found[block] for block in BLOCKS] == list(range(6))
 
 
+def test_a_healthy_cluster_gets_the_panel_once(client, monkeypatch):
+    monkeypatch.setattr("jaxvol.engine.cluster._MOST_SENDINGS", 1)
+    blocks, found = [Block(i, i + 1) for i in range(30)], []
+    for _, result in run_on_cluster(lambda block, _: block.first, blocks, client, None):
+        found.append(result)
+        threading.Event().wait(0.01)  # Saving a block takes time, in which others end.
+    assert sorted(found) == list(range(30))
+
+
+@pytest.mark.parametrize("deaths", [1, 2])
+def test_a_panel_that_is_lost_on_its_way_out_is_sent_again(client, monkeypatch, deaths):
+    send, closed = client.scatter, [distributed.comm.CommClosedError("Stream is closed")] * deaths
+
+    def to_a_dying_worker(*arguments, **options):
+        if closed:
+            raise closed.pop()
+        return send(*arguments, **options)
+
+    monkeypatch.setattr(client, "scatter", to_a_dying_worker)
+    monkeypatch.setattr("jaxvol.engine.cluster._MOST_SENDINGS", 2)
+    run = run_on_cluster(lambda block, _: block.first, BLOCKS, client, None)
+    if deaths == 1:
+        assert dict(run) == {block: block.first for block in BLOCKS}
+    else:
+        with pytest.raises(ConnectionError, match="lost the panel 2 times") as raised:
+            dict(run)
+        assert "Stream is closed" in str(raised.value.__cause__)
+
+
 def test_a_run_without_workers_ends_and_says_why(client, monkeypatch):
     monkeypatch.setenv("JAXVOL_WORKER_WAIT", "0.6")
     with pytest.raises(ConnectionError, match=r"no worker for 0\.6 s"):
