@@ -122,8 +122,7 @@ class Job:
         kernel = functools.partial(program.function, *program.static)
         with jax.enable_x64(self.dtype == np.float64):
             packed = jax.eval_shape(kernel, self._by_position(), lanes, *self.limits)
-        shapes = [jax.ShapeDtypeStruct(shape, name) for name, shape in packed.forms]
-        return jax.tree.unflatten(packed.tree, shapes).params
+        return packed.packing.shapes().params
 
     def estimate(self, block: Block, device: Any) -> Solution:
         def launch(part: Block, sizing: Sizing) -> Packed:

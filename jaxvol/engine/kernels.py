@@ -1,7 +1,6 @@
 """The two compiled programs: estimate a launch of lanes, and apply a task to their estimates."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxvol.backends.packing import Packing
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.solve import without_guesses
@@ -65,31 +65,22 @@ class Lane:
         return self._windows.blanked(i, lambda x: x.at[positions].get(mode="clip"), real)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """A lane's results as one vector for each dtype. XLA compiles kernels for every output."""
+class Packed(NamedTuple):
+    """What a kernel returns, with one row for each lane."""
 
+    packing: Packing
     vectors: dict[str, Any]
-    tree: Any = dataclasses.field(metadata={"static": True})
-    forms: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, results: PyTree) -> "Packed":
-        leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, results))
-        vectors = {
-            name: jnp.concatenate([x.ravel() for x in leaves if x.dtype.name == name])
-            for name in sorted({x.dtype.name for x in leaves})
-        }
-        return cls(vectors, tree, tuple((x.dtype.name, x.shape) for x in leaves))
+        results = jax.tree.map(jnp.asarray, results)
+        packing = Packing.of(results)
+        return cls(packing, packing.pack(results))
 
     def first(self, count: int) -> PyTree:
         """The results of the first `count` lanes, as NumPy arrays of their own."""
-        rest, leaves = {name: np.asarray(x)[:count] for name, x in self.vectors.items()}, []
-        for name, shape in self.forms:
-            own, rest[name] = np.hsplit(rest[name], [math.prod(shape)])
-            leaves.append(own.copy().reshape(count, *shape))
-        return jax.tree.unflatten(self.tree, leaves)
+        rows = {name: np.asarray(x)[:count] for name, x in self.vectors.items()}
+        return jax.tree.map(np.ndarray.copy, self.packing.unpack(rows))
 
 
 Task = Callable[[Model, Params, Lane], PyTree]

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxvol.backends.lanes import lanewise
+from jaxvol.backends.packing import Packing
 from jaxvol.solvers.search import Progress, Search, choose
 from jaxvol.solvers.status import Status
 
@@ -67,31 +68,6 @@ def best_of(progress: Progress) -> Minima:
     return Minima(point, value, sides, status, progress.evaluations)
 
 
-class _Packing:
-    """A tree as one vector for each dtype. XLA spends time on every array that a loop touches."""
-
-    def __init__(self, like: PyTree) -> None:
-        self._leaves, self._tree = jax.tree.flatten(like)
-        self._places: dict[str, list[int]] = {}
-        for i, leaf in enumerate(self._leaves):
-            self._places.setdefault(leaf.dtype.name, []).append(i)
-
-    def sizes(self) -> dict[str, int]:
-        return {k: sum(self._leaves[i].size for i in own) for k, own in self._places.items()}
-
-    def pack(self, tree: PyTree) -> dict[str, Array]:
-        leaves = [lax.reshape(x, [np.size(x)]) for x in jax.tree.leaves(tree)]
-        return {k: lax.concatenate([leaves[i] for i in own], 0) for k, own in self._places.items()}
-
-    def unpack(self, packed: dict[str, Array]) -> PyTree:
-        leaves = list(self._leaves)
-        for name, own in self._places.items():
-            parts = lax.split(packed[name], [leaves[i].size for i in own])
-            for i, part in zip(own, parts, strict=True):
-                leaves[i] = lax.reshape(part, leaves[i].shape)
-        return jax.tree.unflatten(self._tree, leaves)
-
-
 class _Loop(NamedTuple):
     places: Int[Array, " slots"]
     """Each slot's case; past the last for a slot that has run out of work."""
@@ -115,7 +91,7 @@ def minimize_chains(
     entries = (cases, chains.is_head.astype(np.int32), jnp.where(is_last, size, successors))
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), entries)
     idle = jax.eval_shape(lambda case: sequel.search(case).idle(), like[0])
-    entry_form, slot_form = _Packing(like), _Packing((idle, no_memory, np.False_))
+    entry_form, slot_form = Packing.of(like), Packing.of((idle, no_memory, np.False_))
     table, best_like = jax.vmap(entry_form.pack)(entries), jax.eval_shape(best_of, idle)
 
     def prepare(place: Array, entry: PyTree, slot: PyTree) -> Any:
