@@ -1,6 +1,7 @@
 """Find variance forecasts that are out of all proportion to the window they came from."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -60,7 +61,7 @@ def wild_cells(estimates: Estimates, variances: np.ndarray) -> Cells:
 
     # The extremes of a group of lanes are quick to find, and clear nearly all of them.
     heads = np.arange(0, len(usual), _GROUP)
-    flat, starts = variances.reshape(-1, *usual.shape[1:]), heads * np.prod(variances.shape[1:3])
+    flat, starts = variances.reshape(-1, *usual.shape[1:]), heads * math.prod(variances.shape[1:3])
     calm = FACTOR * np.minimum.reduceat(flat, starts) >= np.maximum.reduceat(usual, heads)
     calm &= np.maximum.reduceat(flat, starts) <= FACTOR * np.minimum.reduceat(usual, heads)
     suspect = np.repeat(~calm.reshape(len(calm), -1).all(axis=1), _GROUP)[: len(usual)]

@@ -126,7 +126,7 @@ class RollingBook:
     def _lanes_before(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(rows, units): the lane in force before each row or -1, and the rows it has passed."""
         plan, lanes, passed = self._run.lanes, [], []
-        for unit in [0] if plan.joint else self._columns:
+        for unit in [0] if plan.joint else map(int, self._columns):
             own, observed, _, stops = plan.of_unit(unit)
             count = np.searchsorted(observed, rows)
             number = np.searchsorted(stops, count, "right") - 1

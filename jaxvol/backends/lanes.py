@@ -73,7 +73,7 @@ def fold(
         return flagged[0]
     starts = [jnp.asarray(x, np.int32) for x in jax.tree.leaves(start)]
     start, available = (
-        (jnp.stack(starts), available) if starts[1:] else (starts[0], available.min())
+        (jnp.stack(starts), available) if starts[1:] else (starts[0], np.asarray(available.min()))
     )
     start = jnp.clip(start, 0, available - most)
     length = jnp.clip(jnp.asarray(most if length is None else length, np.int32), 0, most)

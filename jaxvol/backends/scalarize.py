@@ -28,7 +28,7 @@ _REDUCTIONS |= {"max": ("max", 0), "min": ("min", 0)}
 
 
 def _broadcast(x: Nodes, *_: Any, shape: Any, broadcast_dimensions: Any, **__: Any) -> Nodes:
-    added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(x, added), shape)
 
 

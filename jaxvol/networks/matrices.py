@@ -24,13 +24,17 @@ def normalize_rows(weights: Matrix) -> Matrix:
     return weights / (totals + (totals == 0).astype(totals.dtype))
 
 
+def spectrum(matrix: np.ndarray) -> np.ndarray:
+    """The eigenvalues, which are real if the matrix is symmetric."""
+    is_symmetric = np.array_equal(matrix, matrix.T)
+    return np.linalg.eigvalsh(matrix) if is_symmetric else np.linalg.eigvals(matrix)
+
+
 def spectral_radius(weights: ArrayLike) -> float:
     """The largest modulus of an eigenvalue. It also runs under `jit` and `grad`."""
     if in_jax := _traced(weights):
         return in_jax.spectral_radius(weights)
-    matrix = _checked(weights)
-    eigenvalues = np.linalg.eigvalsh if np.array_equal(matrix, matrix.T) else np.linalg.eigvals
-    return float(np.abs(eigenvalues(matrix)).max())
+    return float(np.abs(spectrum(_checked(weights))).max())
 
 
 def normalize_spectral(weights: Matrix) -> Matrix:

@@ -112,7 +112,7 @@ def histogram(title: str, values: np.ndarray, limits: Mapping[str, float]) -> Ch
         return np.round(bottom - count / counts.max() * (bottom - _TOP), 1)
 
     steps = "".join(f"V{y}H{x}" for y, x in zip(to_y(counts), to_x(edges[1:]), strict=True))
-    levels, heights = _round_levels(low, high, 5), _round_levels(0, counts.max(), 3)
+    levels, heights = _round_levels(low, high, 5), _round_levels(0, int(counts.max()), 3)
     drawn = Chart(
         title,
         width,

@@ -45,8 +45,8 @@ class ClusterHost(ModelHost):
             self.about_states += filter(
                 None, [small_panel_notice(self._clustering.count, model.groups)]
             )
-        gaps = np.isnan(values).reshape(*panel.returns.shape, -1).any(axis=-1)
-        gaps = np.sum(gaps & ~np.isnan(panel.returns), axis=0)
+        missing = np.isnan(values).reshape(*panel.returns.shape, -1).any(axis=-1)
+        gaps = np.sum(missing & ~np.isnan(panel.returns), axis=0)
         if places := [f"{panel.assets[i]} ({gaps[i]} days)" for i in np.flatnonzero(gaps)]:
             self.about_states.append(
                 f"{source} are missing on days with a return, so the last known state stands "

@@ -20,7 +20,7 @@ from jaxvol.core.plan import Plan
 from jaxvol.core.windows import BY_AGE, Inputs
 from jaxvol.errors import warn
 from jaxvol.models.logarch.floors import with_log_squares
-from jaxvol.networks import normalize_spectral
+from jaxvol.networks.matrices import normalize_spectral, spectrum
 from jaxvol.solvers.minimize import Options
 
 _MOST_SHARED_BYTES = 1 << 26
@@ -84,8 +84,7 @@ class NetworkLogARCHHost(NetworkHost):
 
     def as_inputs(self, weights: np.ndarray) -> Table:
         weights = normalize_spectral(weights)
-        symmetric = np.array_equal(weights, weights.T)
-        eigenvalues = (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(weights)
+        eigenvalues = spectrum(weights)
         return {"W": weights, "spectrum": np.stack([eigenvalues.real, eigenvalues.imag])}
 
     def take(self, results: Sequence[list[np.ndarray]]) -> None:

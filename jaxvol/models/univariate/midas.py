@@ -262,7 +262,7 @@ class GARCHMIDAS(LongMemoryModel):
         if self.is_monthly:
             return {}
         values = self.daily_variance(y, series)
-        ends = _DAYS_A_MONTH * np.arange(1, self.lags + 1)
+        ends = [_DAYS_A_MONTH * months for months in range(1, self.lags + 1)]
         return {"month_ends": jnp.stack([lagged(values, days) for days in ends], axis=1)}
 
     def window_constants(self, y: Array, inputs: Inputs) -> dict[str, Array]:

@@ -186,7 +186,8 @@ class RealizedGARCH(LaggedModel):
         lacking = ~np.isnan(panel.returns) & ~(panel.series["realized"] > 0)
         counts, first = lacking.sum(axis=0), lacking.argmax(axis=0)
         places = [
-            f"{panel.place(first[i], i)} ({counts[i]} days in all)" for i in np.flatnonzero(counts)
+            f"{panel.place(first[i], i)} ({counts[i]} days in all)"
+            for i in np.flatnonzero(counts).tolist()
         ]
         trouble = (
             "realized variances are missing or zero on days with a return, so the measurement "
