@@ -66,7 +66,9 @@ def store_notebook(path: Path) -> None:
     import nbformat
 
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, timeout=1800, record_timing=False)
+    # Under any backend but the kernel's own, the pictures would be left out in silence.
+    environment = {name: x for name, x in os.environ.items() if name != "MPLBACKEND"}
+    nbclient.NotebookClient(notebook, timeout=1800, record_timing=False).execute(env=environment)
     for cell in (x for x in notebook.cells if "outputs" in x):
         # A warning names a file of this machine. Text is enough for a table.
         cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr"]
