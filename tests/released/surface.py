@@ -14,9 +14,9 @@ import jaxvol as jv
 from jaxvol.cli import app
 
 PACKAGES = ["data", "evaluation", "networks", "plots", "clusterwise", "lasso", "nar"]
-PACKAGES += ["network_garch"]
+PACKAGES += ["network_garch", "protocol"]
 MODULES = [f"models.{x}" for x in ("clusterwise", "covariance", "lasso", "logarch", "nar")]
-MODULES += ["report.plots"]
+MODULES += ["report", "report.plots"]
 
 
 def signature(function):
