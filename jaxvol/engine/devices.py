@@ -1,6 +1,5 @@
 """Where and in what precision the work is done."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from jaxvol.backends.machine import memory_bytes, usable_cores
 from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError
 
@@ -59,10 +59,6 @@ class Compute:
         return [devices[i % len(devices)] for i in range(count)]
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def find_devices(device: Any) -> list[Any]:
     if device is None or device == "auto":
         return jax.local_devices()
@@ -94,10 +90,7 @@ def kind_of(device: Any) -> Kind:
 
 
 def memory_of(device: Any) -> int:
-    limit = (device.memory_stats() or {}).get("bytes_limit")
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return int(limit or 8 << 30)
+    return int((device.memory_stats() or {}).get("bytes_limit") or memory_bytes())
 
 
 def is_out_of_memory(error: Exception) -> bool:
