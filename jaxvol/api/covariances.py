@@ -8,6 +8,8 @@ import pandas as pd
 
 from jaxvol.api.arguments import JOINT
 from jaxvol.api.rolled import Rolled
+from jaxvol.engine.kernels import Task
+from jaxvol.engine.run import rolling_forecasts
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.evaluation.comparison import common_losses
 from jaxvol.evaluation.covariance import COVARIANCE_LOSSES, covariance_losses
@@ -17,6 +19,13 @@ LOSSES = COVARIANCE_LOSSES
 
 def _targets(run: Rolled) -> tuple[str, ...]:
     return ("covariance", "mean") if "mean" in run.model.targets else ("covariance",)
+
+
+def scoring_tasks(run: Rolled) -> list[Task]:
+    """What `daily_losses` will run on the device."""
+    if "covariance" not in run.model.targets:
+        return []
+    return [rolling_forecasts(run.job, run.request(_targets(run)), covariance_losses)]
 
 
 def daily_losses(

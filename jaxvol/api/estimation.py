@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
@@ -32,8 +31,8 @@ from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
 
 
-def _properties(model: Model, params: Params, y: jax.Array, inputs: Inputs) -> Any:
-    return model.properties(params, y, inputs)
+def summary_tasks(options: Options) -> tuple[tasks.Properties, tasks.StandardErrors]:
+    return tasks.Properties(), tasks.StandardErrors(options.loss, options.horizons, options.penalty)
 
 
 @explained()
@@ -126,10 +125,7 @@ class Estimation:
 
     @functools.cached_property
     def _errors(self) -> dict[str, Params]:
-        task = tasks.StandardErrors(
-            self._options.loss, self._options.horizons, self._options.penalty
-        )
-        return self._estimates.apply(task)
+        return self._estimates.apply(summary_tasks(self._options)[1])
 
     def std_errors(self, kind: str = "robust", *, common: bool = False) -> pd.DataFrame | pd.Series:
         """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
@@ -141,7 +137,7 @@ class Estimation:
 
     @functools.cached_property
     def _figures(self) -> dict[str, np.ndarray]:
-        return self._estimates.apply(tasks.OnWindow(_properties, unpadded=False))
+        return self._estimates.apply(tasks.Properties())
 
     def describe(self, name: str) -> pd.Series:
         """One of the figures that the model reports about a fit, such as "persistence".

@@ -13,7 +13,8 @@ from jaxvol.api.arguments import (
     make_options,
     warn_about_lanes,
 )
-from jaxvol.api.fitted import Fit
+from jaxvol.api.estimation import summary_tasks
+from jaxvol.api.fitted import Fit, usual_forecast
 from jaxvol.api.plausibility import probed
 from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
@@ -105,6 +106,7 @@ def fit(
     name = type(model).__name__
     schedule = Schedule(rows=len(data.index))
     job = engine.prepare(model, data.panel_for(model, loss), schedule, options, compute)
+    engine.expect(job, compute, [*summary_tasks(options)[::-1], usual_forecast(model, options)])
     estimates = probed(engine.estimate(job, compute, label=name)[0])
     warn_about_lanes({name: estimates})
     return Fit(data, estimates, options)

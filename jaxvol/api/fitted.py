@@ -15,7 +15,7 @@ from jaxvol.api.arguments import (
     warn_about_lanes,
 )
 from jaxvol.api.estimation import Estimation
-from jaxvol.api.forecast import Forecast, check_method
+from jaxvol.api.forecast import Forecast, check_method, usual_targets
 from jaxvol.api.plausibility import probed
 from jaxvol.api.shocks import checked_shocks, following_shocks
 from jaxvol.checks import whole_number
@@ -37,6 +37,26 @@ from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 from jaxvol.store import saving
+
+
+_PATHS = 10_000
+
+
+def _horizons_to(steps: int, model: Model, options: Options) -> tuple[int, ...]:
+    if not getattr(model, "direct", False):
+        return tuple(range(1, steps + 1))
+    if steps not in options.horizons:
+        raise InputError(
+            f"{type(model).__name__} forecasts each horizon by its own regression, "
+            f"and was fitted for {options.horizons}; pass horizons= to fit to include {steps}"
+        )
+    return tuple(h for h in options.horizons if h <= steps)
+
+
+def usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
+    """The task of `forecast()` without arguments."""
+    horizons = _horizons_to(options.horizons[-1], model, options)
+    return tasks.FinalForecast(Request(horizons, usual_targets(model), paths=_PATHS), 0)
 
 
 @explained()
@@ -100,7 +120,7 @@ class Fit(Estimation):
         horizon: int | None = None,
         *,
         method: str = "auto",
-        paths: int = 10_000,
+        paths: int = _PATHS,
         seed: int = 0,
         x_mean: TableLike | None = None,
         x_variance: TableLike | None = None,
@@ -121,18 +141,9 @@ class Fit(Estimation):
         >>> forecast.volatility.shape
         (5, 4)
         """
-        fitted = self._options.horizons
-        steps = fitted[-1] if horizon is None else whole_number("horizon", horizon)
-        horizons = tuple(range(1, steps + 1))
-        if getattr(self.model, "direct", False):
-            if steps not in fitted:
-                raise InputError(
-                    f"{type(self.model).__name__} forecasts each horizon by its own regression, "
-                    f"and was fitted for {fitted}; pass horizons= to fit to include {steps}"
-                )
-            horizons = tuple(h for h in fitted if h <= steps)
+        steps = self._options.horizons[-1] if horizon is None else whole_number("horizon", horizon)
         request = Request(
-            horizons,
+            _horizons_to(steps, self.model, self._options),
             method=check_method(self.model, method),
             paths=whole_number("paths", paths),
             seed=whole_number("seed", seed, 0),

@@ -21,7 +21,7 @@ from jaxvol.engine.extension import Earlier, extend
 from jaxvol.engine.job import Job
 from jaxvol.engine.kernels import Task
 from jaxvol.engine.study import Study
-from jaxvol.engine.tasks import Scorer
+from jaxvol.engine.tasks import RollingForecasts, Scorer
 from jaxvol.errors import InputError
 from jaxvol.store.run_folder import RunFolder
 
@@ -57,16 +57,19 @@ class Rolled:
         request = Request(study.options.horizons, targets, paths=study.paths, seed=study.seed)
         return dataclasses.replace(request, **settings)
 
+    @property
+    def usual_task(self) -> RollingForecasts:
+        return engine.rolling_forecasts(self.job, self.request(usual_targets(self.model)))
+
     def estimate(
         self, checkpoint: Checkpoint | None = None, earlier: "Rolled | None" = None, first: int = 0
     ) -> None:
         """`earlier` is this model's run on data that are the same before the row `first`."""
-        task = engine.rolling_forecasts(self.job, self.request(usual_targets(self.model)))
         known = None
         if earlier is not None:
             known = Earlier(earlier.lanes, earlier.solution, earlier.outputs, first)
         self.solution, self.outputs = extend(
-            self.job, self.study.compute, task, known, checkpoint, self.name
+            self.job, self.study.compute, self.usual_task, known, checkpoint, self.name
         )
         self.solution = plausibility.with_degenerate(self.estimates, self.wild)
 

@@ -5,8 +5,10 @@ import os
 from collections.abc import Mapping
 
 from jaxvol.api.arguments import warn_about_lanes
+from jaxvol.api.covariances import scoring_tasks
 from jaxvol.api.rolled import Rolled
 from jaxvol.core.protocol import Model
+from jaxvol.engine import run as engine
 from jaxvol.engine.study import Study
 from jaxvol.store.run_folder import RunFolder
 
@@ -34,11 +36,16 @@ def run_models(
         # Every model checks its inputs before any is estimated, so that errors come at once.
         for run in runs.values():
             run.job  # noqa: B018
-        for name, run in runs.items():
+        left = [run for run in runs.values() if folder is None or not run.restore(folder)]
+        for run in left:
+            later = [run.usual_task, *scoring_tasks(run)]
+            engine.expect(run.job, study.compute, later, soon=run is not left[0])
+        for run in left:
+            name = run.name
             known = (earlier[name], first) if earlier else (None, 0)
             if folder is None:
                 run.estimate(None, *known)
-            elif not run.restore(folder):
+            else:
                 if before := folder.before:
                     # A killed run's blocks are numbered by what the folder itself left to do.
                     old = Rolled(name, run.model, before.study)

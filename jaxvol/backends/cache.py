@@ -13,14 +13,18 @@ import tempfile
 import time
 from pathlib import Path
 
+import platformdirs
+
 from jaxvol.errors import InputError
 
 _DEFAULT_MEGABYTES = 1000
 _SUFFIX, _UNFINISHED = ".jaxvol", ".jaxvol-tmp"
 _ABANDONED_SECONDS = 3600
+# Entries of the first format may hold programs without their kernels, and are never read.
+_FORMAT = 2
 
 
-def _limit() -> float:
+def limit_bytes() -> float:
     given = os.environ.get("JAXVOL_CACHE_MB") or _DEFAULT_MEGABYTES
     try:
         return 1e6 * float(given)
@@ -30,19 +34,36 @@ def _limit() -> float:
 
 def folder() -> Path | None:
     """None when the cache is switched off."""
-    if not _limit() > 0:
+    if not limit_bytes() > 0:
         return None
     if given := os.environ.get("JAXVOL_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return None if "://" in given else Path(given)
+    if given := os.environ.get("XDG_CACHE_HOME"):
+        return Path(given, "jaxvol")
     try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxvol"
-    except RuntimeError:
+        usual = platformdirs.user_cache_path("jaxvol", appauthor=False)
+    except (OSError, RuntimeError):
         return None
+    return usual if usual.is_absolute() else None  # A user may have no home.
+
+
+def sizes() -> list[int]:
+    """The bytes of each entry."""
+    found = []
+    for path in home.glob(f"*{_SUFFIX}") if (home := folder()) else ():
+        with contextlib.suppress(OSError):
+            found.append(path.stat().st_size)
+    return found
+
+
+def is_writable() -> bool:
+    write("probe", stamp := os.urandom(8))
+    return read("probe") == stamp
 
 
 def _name(key: object) -> str:
     owner = os.getuid() if hasattr(os, "getuid") else None
-    return hashlib.sha256(repr((key, owner)).encode()).hexdigest() + _SUFFIX
+    return hashlib.sha256(repr((_FORMAT, key, owner)).encode()).hexdigest() + _SUFFIX
 
 
 def _seal(name: str, content: bytes) -> bytes:
@@ -101,7 +122,7 @@ def _evict(home: Path) -> None:
                 and time.time() - status.st_mtime > _ABANDONED_SECONDS
             ):
                 os.unlink(entry.path)
-    excess = sum(size for _, size, _ in entries) - _limit()
+    excess = sum(size for _, size, _ in entries) - limit_bytes()
     for _, size, path in sorted(entries):
         if excess <= 0:
             break

@@ -29,14 +29,19 @@ _MEMBERS = {
     "Buffer": ["struct_size", "extension_start", "dtype", "data"],
     "Metadata_Extension": ["extension_base", "metadata"],
     "Metadata": ["struct_size", "api_version", "traits"],
+    "Extension_Base": ["struct_size", "type", "next"],
     "Api_Version": ["struct_size", "extension_start", "major_version", "minor_version"],
 }
-_EMBEDDED = ("Args", "Rets", "Api_Version")
+_EMBEDDED = ("Args", "Rets", "Api_Version", "Extension_Base")
 _ARGS, _RETS, _LIST_BYTES = 40, 80, 40
 _METADATA_QUERY = 1
 
 _lock = threading.RLock()
 _objects: dict[str, bytes] = {}
+
+
+class Unloadable(Unsupported):
+    """This system, or this XLA, runs no generated code at all."""
 
 
 class Processor(NamedTuple):
@@ -58,6 +63,11 @@ def host() -> Processor:
 def version_in(header: str) -> tuple[int, int] | None:
     """The interface's version, if the structures in its C header are laid out as expected."""
     header = re.sub(r"//.*", "", header)
+    # Its name changes between versions.
+    base = re.search(r"(\w+) extension_base;\s*XLA_FFI_Metadata\*", header)
+    if base is None:
+        return None
+    header = re.sub(rf"\b{base[1]}\b", "XLA_FFI_Extension_Base", header)
     for name, expected in _MEMBERS.items():
         body = re.search(rf"struct XLA_FFI_{name} \{{(.*?)\}}", header, re.S)
         members = re.findall(r"(\w+);", body[1]) if body else []
@@ -84,7 +94,7 @@ def _member(function: Function, structure: str, offset: int, kind: str = "ptr") 
 def buffers(function: Function, operands: int, results: int) -> tuple[list[str], list[str]]:
     """Open a handler: answer XLA's question about versions, or else find the arrays."""
     if (version := _version()) is None:
-        raise Unsupported("this version of XLA's foreign function interface")
+        raise Unloadable("XLA's foreign function interface has an unknown layout")
     extension = _member(function, "%frame", 8)
     function.only_if(function.value(f"icmp ne ptr {extension}, null"), "run")
     kind = _member(function, extension, 8, "i32")
@@ -131,19 +141,15 @@ def _engine() -> Any:
 def target_for(text: str) -> str:
     """Compile and register a handler, and return the name by which XLA calls it."""
     name = "jaxvol_" + hashlib.sha256(f"{host()}{text}".encode()).hexdigest()[:32]
-    with _lock:
-        if name not in _objects:
-            try:
-                _engine()
-            except (OSError, AttributeError, RuntimeError) as error:
-                raise Unsupported("this system does not run generated code") from error
-            key = (name, binding.llvm_version_info)
+    if name not in _objects:
+        key = (name, binding.llvm_version_info)
+        try:
             if (code := cache.read(key)) is None:
-                code = _machine().emit_object(
-                    binding.parse_assembly(text.replace("@handler", f"@{name}"))
-                )
-                cache.write(key, code)
+                module = binding.parse_assembly(text.replace("@handler", f"@{name}"))
+                cache.write(key, code := _machine().emit_object(module))
             register(name, code)
+        except (OSError, AttributeError, RuntimeError) as error:
+            raise Unloadable(f"it does not load ({error})") from error
     return name
 
 
@@ -154,8 +160,10 @@ def register(name: str, code: bytes) -> None:
             engine = _engine()
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
-            address = ctypes.c_void_p(engine.get_function_address(name))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
+            if not (address := engine.get_function_address(name)):
+                raise OSError("the linker found no handler")
+            capsule = jax.ffi.pycapsule(ctypes.c_void_p(address))
+            jax.ffi.register_ffi_target(name, capsule, platform="cpu")
             _objects[name] = code
 
 

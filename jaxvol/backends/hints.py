@@ -8,7 +8,7 @@ on a marked call that it cannot emit. So only tested versions and operations get
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxvol.backends.scalarize import CALLS, REARRANGEMENTS
 from jaxvol.backends.tracing import Traced, trace
 
 Result = TypeVar("Result")
+Effort = Literal["full", "light", "least"]
+"""How hard to optimise. The last two are for a program that compiles for longer than it runs."""
 
 VERSION = jax.__version_info__[:2]
 IS_TESTED = VERSION in ((0, 10), (0, 12))
@@ -36,6 +38,7 @@ _IN_PARTS = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_pa
 # XLA's older emitters take half as long, for kernels that run up to a third longer.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if VERSION == (0, 10) else {}
 _IN_QUICK_PARTS = _IN_PARTS | _OLDER_EMITTERS
+UNOPTIMISED = _IN_QUICK_PARTS | {"xla_backend_optimization_level": 0}
 # XLA hands reductions of this many numbers to a library, which native code cannot call. A whole
 # program can turn that off.
 _LIBRARY_REDUCTION = 4096
@@ -68,16 +71,15 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
     return jax.tree.unflatten(traced.tree, in_turn(*captured, *jax.tree.leaves(arguments)))
 
 
-def for_cpu(traced: Traced, light: bool) -> tuple[Callable[..., list[Array]], dict[str, Any]]:
-    """A whole program, as native code if that is safe, and the options to compile it with.
-
-    A `light` program is one that takes longer to compile than to run.
-    """
+def for_cpu(traced: Traced, effort: Effort) -> tuple[Callable[..., list[Array]], dict[str, Any]]:
+    """A whole program, as native code if that is safe, and the options to compile it with."""
     if not IS_TESTED:
         return traced, {}
+    if effort == "least":
+        return traced, UNOPTIMISED
     if operations_in(traced) <= SAFE_OPERATIONS:
         return functools.partial(_marked, traced), _WHOLE
-    return traced, _IN_QUICK_PARTS if light else _IN_PARTS
+    return traced, _IN_QUICK_PARTS if effort == "light" else _IN_PARTS
 
 
 def operations_in(traced: Traced) -> frozenset[str]:

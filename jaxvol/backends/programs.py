@@ -17,24 +17,29 @@ import re
 import sys
 import threading
 import types
+import uuid
+import weakref
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-import jaxvol
-from jaxvol.backends import cache, ffi, hints
+from jaxvol.backends import cache, ffi, hints, selfcheck, source, threads
 from jaxvol.backends.tracing import Traced, trace
 
 _MOST_IN_MEMORY = 256
 _LEAVES_CODE_ALONE = re.compile("_cache|_log|_promotion")
-_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "llvmlite")
+_SINGLE_USE_NAME = re.compile("once_[0-9a-f]{32}")
+LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "llvmlite")
+
+Scope = Callable[[], str | None]
+"""What else an entry on disk depends on. None if it may be neither read nor written."""
 
 _lock = threading.Lock()
 _in_memory: collections.OrderedDict[str, Any] = collections.OrderedDict()
+_under_way: weakref.WeakValueDictionary[str, threading.Lock] = weakref.WeakValueDictionary()
 _listeners: list[Callable[[int], None]] = []
 
 
@@ -47,27 +52,36 @@ class _Executable(NamedTuple):
 class Program:
     """`function(*static, *arrays)`, compiled for each device and shape when first called.
 
-    What a user's code closes over is read then. A `light` program is one that takes longer to
-    compile than to run. It can be pickled, and leaves its machine code behind.
+    What a user's code closes over is read then. It can be pickled, and leaves its machine code
+    behind.
     """
 
-    def __init__(self, function: Callable[..., Any], *static: Any, light: bool = False) -> None:
-        self.function, self.static, self.light = function, static, light
+    def __init__(
+        self, function: Callable[..., Any], *static: Any, effort: hints.Effort = "full"
+    ) -> None:
+        self.function, self.static, self.effort = function, static, effort
+        self.on_trace: Callable[[Any], None] | None = None
+        """It is told the results' shapes before the compiler starts, unless the code is cached."""
         self._executables: dict[Any, _Executable] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
     def __reduce__(self) -> Any:
-        return functools.partial(Program, light=self.light), (self.function, *self.static)
+        return functools.partial(Program, effort=self.effort), (self.function, *self.static)
 
     def __call__(self, device: Any, *arrays: Any) -> Any:
+        call, tree, captured = self.prepare(device, *arrays)
+        return jax.tree.unflatten(tree, call(*captured, *jax.tree.leaves(arrays)))
+
+    def prepare(self, device: Any, *arrays: Any) -> _Executable:
+        """Load or compile the code for arrays of these shapes."""
+        threads.claim_jax()
         leaves, tree = jax.tree.flatten(arrays)
         signature = (device, tree, *((x.shape, x.dtype) for x in leaves))
         # Threads share one compilation, and none holds a lock while its device works.
         with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._executables:
                 self._executables[signature] = self._find(device, arrays, signature[1:])
-        call, tree, captured = self._executables[signature]
-        return jax.tree.unflatten(tree, call(*captured, *leaves))
+        return self._executables[signature]
 
     def lower(self, sharding: Any, *arrays: Any) -> tuple[Any, dict[str, Any], Traced, list[Any]]:
         """The lowered program, its compiler options, its trace and what that captured."""
@@ -80,37 +94,58 @@ class Program:
         # A GPU would otherwise round the factors of a float32 product to ten bits.
         with jax.default_matmul_precision("highest"):
             traced, captured = trace(functools.partial(self.function, *self.static), *shapes)
+        if self.on_trace is not None:
+            results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.results]
+            self.on_trace(jax.tree.unflatten(traced.tree, results))
         on_cpu = all(device.platform == "cpu" for device in sharding.device_set)
-        function, options = hints.for_cpu(traced, self.light) if on_cpu else (traced, {})
+        function, options = hints.for_cpu(traced, self.effort) if on_cpu else (traced, {})
         operands = map(there, [*captured, *jax.tree.leaves(arrays)])
-        program = jax.jit(lambda *xs: function(*xs), out_shardings=sharding, keep_unused=True)
+
+        def kernel(*xs: Any) -> Any:
+            return function(*xs)
+
+        # An executable from JAX's own cache is serialised without its kernels. That cache cannot
+        # be switched off for one call, but it has never seen this name.
+        kernel.__name__ = f"once_{uuid.uuid4().hex}" if cache.folder() else kernel.__name__
+        program = jax.jit(kernel, out_shardings=sharding, keep_unused=True)
         return program.lower(*operands), options, traced, captured
 
     def _find(self, device: Any, arrays: Any, signature: Any) -> _Executable:
-        setting, own = _setting(device), describe((self.function, self.static, self.light))
-        name = own and _source() and _digest(setting, _source(), own, signature)
-        if name and (known := _recall(name, pickle.loads)):
-            text, tree = known
-            if call := _recall(text, functools.partial(_load, device)):
-                return _Executable(call, tree, [])
+        setting, own = _setting(device), describe((self.function, self.static, self.effort))
+        if own is None:
+            return self._compile(device, arrays, setting)[0]
+        name = _digest(setting, own, signature)
+        with _alone(name):
+            if known := _recall(name, pickle.loads, source.digest):
+                text, tree = known
+                if call := _recall(text, functools.partial(_load, device)):
+                    return _Executable(call, tree, [])
+            found, text = self._compile(device, arrays, setting)
+            # Generated code may have been given up in the meantime.
+            if text and not found.captured and setting == _setting(device):
+                _keep(name, (text, found.tree), pickle.dumps, source.digest)
+        return found
+
+    def _compile(self, device: Any, arrays: Any, setting: str) -> tuple[_Executable, str | None]:
+        """Also the key of the machine code, if that may be kept."""
         with _announced():
             sharding = jax.device_put(np.zeros(0, bool), device).sharding
             lowered, options, traced, captured = self.lower(sharding, *arrays)
-            program, tree = lowered.as_text(), traced.tree
+            program, tree = _SINGLE_USE_NAME.sub("", lowered.as_text()), traced.tree
             captured = jax.device_put(captured, device)
             if "callback" in program:  # The text does not say which Python function is called.
-                return _Executable(lowered.compile(options), tree, captured)
+                return _Executable(lowered.compile(options), tree, captured), None
             text = _digest(setting, options, program, traced.digest_of_constants())
-            if (call := _recall(text, functools.partial(_load, device))) is None:
-                call = lowered.compile(options)
-                _keep(text, call, functools.partial(_dump, program))
-        if name and not captured:
-            _keep(name, (text, tree), pickle.dumps)
-        return _Executable(call, tree, captured)
+            with _alone(text):
+                if (call := _recall(text, functools.partial(_load, device))) is None:
+                    call = lowered.compile(options)
+                    _keep(text, call, functools.partial(_dump, program))
+        return _Executable(call, tree, captured), text
 
 
 def call(function: Callable[..., Any], static: tuple[Any, ...], *arrays: Any) -> Any:
     """`jax.jit(function)(*static, *arrays)` for a function that may run a user's code."""
+    threads.claim_jax()
     if describe((function, static)) is not None:
         return _jitted(function, static, *arrays)
     traced, captured = trace(functools.partial(function, *static), *arrays)
@@ -165,37 +200,32 @@ def describe(value: Any) -> str | None:
     )
 
 
-@functools.cache
-def _source() -> str | None:
-    """The digest of jaxvol's code. None if that has changed since this process imported it."""
-    paths = sorted(Path(jaxvol.__file__).parent.rglob("*.py"))
-    try:
-        if not paths or max(path.stat().st_ctime for path in paths) > jaxvol._imported_at:
-            return None
-        return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
-    except OSError:
-        return None
-
-
 def _setting(device: Any) -> str:
     """All that shapes the machine code, besides the program."""
-    versions = [sys.version, *(__import__(name).__version__ for name in _LIBRARIES)]
+    versions = [sys.version, *(__import__(name).__version__ for name in LIBRARIES)]
     flags = {k: x for k, x in jax.config.values.items() if not _LEAVES_CODE_ALONE.search(k)}
     hardware = (platform.machine(), ffi.host(), device.id, device.device_kind)
     runtime = (device.client.platform_version, os.environ.get("XLA_FLAGS"))
-    return _digest(versions, sorted(flags.items()), hardware, runtime)
+    generates = device.platform == "cpu" and selfcheck.is_trusted()
+    return _digest(versions, sorted(flags.items()), hardware, runtime, generates)
 
 
 def _digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _recall(key: str, load: Callable[[bytes], Any]) -> Any:
+def _alone(key: str) -> threading.Lock:
+    """A thread that wants what another is compiling waits for it."""
+    with _lock:
+        return _under_way.setdefault(key, threading.Lock())
+
+
+def _recall(key: str, load: Callable[[bytes], Any], scope: Scope = lambda: "") -> Any:
     with _lock:
         if key in _in_memory:
             _in_memory.move_to_end(key)
             return _in_memory[key]
-    if (content := cache.read(key)) is None:
+    if (within := scope()) is None or (content := cache.read(within + key)) is None:
         return None
     try:
         return _remember(key, load(content))
@@ -211,12 +241,12 @@ def _remember(key: str, value: Any) -> Any:
     return value
 
 
-def _keep(key: str, value: Any, dump: Callable[[Any], bytes]) -> None:
+def _keep(key: str, value: Any, dump: Callable[[Any], bytes], scope: Scope = lambda: "") -> None:
     _remember(key, value)
-    if cache.folder() is not None:
+    if cache.folder() is not None and (within := scope()) is not None:
         # Not every back end can serialise what it compiles.
         with contextlib.suppress(Exception):
-            cache.write(key, dump(value))
+            cache.write(within + key, dump(value))
 
 
 def _dump(program: str, compiled: Any) -> bytes:

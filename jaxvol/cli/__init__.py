@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxvol
-from jaxvol.cli import backtest, demo, fit, inspect, names, risk, shared
+from jaxvol.cli import backtest, demo, doctor, fit, inspect, names, risk, shared
 from jaxvol.errors import InputError, JaxvolWarning
 
 # Plain help, because importing rich's would double the time to show it.
@@ -27,6 +27,7 @@ for command in (
     backtest.backtest,
     backtest.report,
     names.models,
+    doctor.doctor,
 ):
     app.command()(command)
 

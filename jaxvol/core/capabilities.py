@@ -23,6 +23,15 @@ class Direct:
     direct: ClassVar[bool] = True
 
 
+class AnyWidth:
+    """A joint model in which an asset that never trades changes nothing, so assets may be padded.
+
+    The assets are the last axis of all that it forecasts, and of the parameters in `_by_asset`.
+    """
+
+    _by_asset: ClassVar[tuple[str, ...]] = ()
+
+
 class Clocked:
     """It works in clock time, so `Fit.forecast` takes `as_of=`."""
 

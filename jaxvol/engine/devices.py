@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from jaxvol.backends import threads
 from jaxvol.backends.machine import memory_bytes, usable_cores
 from jaxvol.checks import one_of, whole_number
 from jaxvol.errors import InputError
@@ -30,6 +31,7 @@ class Compute:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
+        threads.claim_jax()
         try:
             name = np.dtype(self.dtype).name
         except TypeError:

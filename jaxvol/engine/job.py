@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxvol.backends.programs import Program, is_built_in
+from jaxvol.backends import threads
+from jaxvol.backends.programs import Program, describe, is_built_in
+from jaxvol.core.capabilities import AnyWidth, Direct
 from jaxvol.core.estimator import Solution, observed_cells, plan_for
 from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel, Schedule
@@ -20,15 +22,17 @@ from jaxvol.core.tunable import with_arrays_as
 from jaxvol.core.windows import BY_AGE
 from jaxvol.engine import devices
 from jaxvol.engine.kernels import Data, Launch, Packed, Task, estimate_kernel, task_kernel
+from jaxvol.engine.padding import at_width, padded_assets, padded_rows, widened
 from jaxvol.engine.sizing import Sizing
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options, default_max_steps, default_tolerance
 
 # For a per-asset model, then for a joint one.
 _FEWEST_POSITIONS = (1 << 17, 1 << 10)
-# A joint model pays for every row of padding, so it gets just enough that a growing series keeps
-# its kernel for a while.
-_JOINT_ROWS = 32
+
+def _effort(light=False):
+    import os
+    return os.environ.get("EL" if light else "EF") or ("light" if light else "full")
 
 
 class TaskKernels:
@@ -62,11 +66,13 @@ class Job:
         self.lanes = plan_for(model, panel, schedule)
         self.longest = longest = int(self.lanes.length.max(initial=1))
         self.rows = rows or bucket(max(longest, 32))
+        self.width = len(panel.assets) if model.joint else 1
+        """The assets of a lane, with any padding."""
         if model.joint:
-            grows = schedule.window is None or schedule.expanding
-            step = _JOINT_ROWS if grows and is_built_in(type(model)) else 1
-            self.rows = -(-longest // step) * step
-        self.lane_bytes = model.lane_bytes(self.rows, len(panel.assets) if model.joint else 1)
+            self.rows = padded_rows(longest) if is_built_in(type(model)) else longest
+        if isinstance(model, AnyWidth) and is_built_in(type(model)):
+            self.width = padded_assets(self.width)
+        self.lane_bytes = model.lane_bytes(self.rows, self.width)
         if memory is not None and self.lane_bytes > memory:
             raise InputError(
                 f"one window of {type(model).__name__} on {len(panel.assets)} assets and "
@@ -109,11 +115,52 @@ class Job:
 
     def estimation(self, block: Block, sizing: Sizing) -> tuple[Program, Launch]:
         """The kernel for a block that fits one launch, and its lanes."""
+        size = sizing.padded(block.stop - block.first, sizing.capacity)
+        return self._estimator(block, sizing), self._launch(block, size)
+
+    def _estimator(self, block: Block, sizing: Sizing) -> Program:
         spread = sizing.spread(len(self.lanes.heads(block)))
         options = dataclasses.replace(self.options, tolerance=None, max_steps=None)
-        program = Program(estimate_kernel, self.core, options, self.rows, spread)
-        size = sizing.padded(block.stop - block.first, sizing.capacity)
-        return self._programs.setdefault(spread, program), self._launch(block, size)
+        if is_built_in(type(self.model)) and not isinstance(self.model, Direct):
+            options = dataclasses.replace(options, horizons=(1,))
+        program = Program(estimate_kernel, self.core, options, self.rows, spread, effort=_effort())
+        return self._programs.setdefault(spread, program)
+
+    def expect(self, tasks: Sequence[Task], block: Block, device: Any, *, soon: bool) -> None:
+        """If the estimation must be compiled, have these tasks compiled beside it.
+
+        With `soon` the estimation itself begins to compile now, ahead of its turn. A user's code is
+        left to the thread that calls it.
+        """
+        sizing = self.sizing(devices.kind_of(device))
+        block = self.lanes.split(block, sizing.capacity)[0]
+        program = self._estimator(block, sizing)
+        if describe(program.static) is None:
+            return
+
+        def estimation() -> None:
+            size = sizing.padded(block.stop - block.first, sizing.capacity)
+            lanes = self._launch(Block(block.first, block.first + 1), size)
+            with jax.enable_x64(self.dtype == np.float64):
+                program.prepare(device, self.data_on(device), lanes, *self.limits)
+
+        def following(one: Params) -> None:
+            params = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), one)
+            for task in (x for x in tasks if describe(x) is not None):
+                capacity = sizing.for_task(task)[0]
+                size = sizing.padded(min(block.stop - block.first, capacity), capacity)
+                first = Block(block.first, block.first + 1)
+                with jax.enable_x64(self.dtype == np.float64):
+                    own, arrays = self._task(TaskKernels(task), first, size, sizing, params, {})
+                    own.prepare(device, self.data_on(device, self._width_for(task)), *arrays)
+
+        def on_trace(packed: Packed) -> None:
+            program.on_trace = None
+            threads.ahead(functools.partial(following, packed.packing.shapes().params))
+
+        program.on_trace = on_trace
+        if soon:
+            threads.ahead(estimation)
 
     def parameter_shapes(self) -> Params:
         """Those of one lane's estimates, found without estimating."""
@@ -121,15 +168,17 @@ class Job:
         program, lanes = self.estimation(Block(0, 1), self.sizing(devices.kind_of(device)))
         kernel = functools.partial(program.function, *program.static)
         with jax.enable_x64(self.dtype == np.float64):
-            packed = jax.eval_shape(kernel, self._by_position(), lanes, *self.limits)
-        return packed.packing.shapes().params
+            packed = jax.eval_shape(kernel, self._by_position(self.width), lanes, *self.limits)
+        params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), packed.packing.shapes().params)
+        return self._at_width(params, len(self.panel.assets))
 
     def estimate(self, block: Block, device: Any) -> Solution:
         def launch(part: Block, sizing: Sizing) -> Packed:
             program, lanes = self.estimation(part, sizing)
             return program(device, self.data_on(device), lanes, *self.limits)
 
-        return self._run(lambda sizing: self.lanes.split(block, sizing.capacity), launch, device)
+        found = self._run(lambda sizing: self.lanes.split(block, sizing.capacity), launch, device)
+        return found._replace(params=self._at_width(found.params, len(self.panel.assets)))
 
     def apply(
         self,
@@ -146,18 +195,42 @@ class Job:
             return [Block(i, min(i + size, block.stop)) for i in range(*block, size)]
 
         def launch(part: Block, sizing: Sizing) -> Packed:
-            capacity, batch = sizing.for_task(kernels.task)
-            size = sizing.padded(part.stop - part.first, capacity)
-            own = _padded(part, size) - block.first
-            chosen, given = jax.tree.map(lambda x: self._cast(x[own]), (params, dict(ahead or {})))
-            unpadded = self.model.joint and getattr(kernels.task, "unpadded", False)
-            rows = self.longest if unpadded else self.rows
-            program = Program(task_kernel, kernels.task, self.core, rows, batch, light=True)
-            lanes = self._launch(part, size)._replace(ahead=given)
-            program = kernels.programs.setdefault(batch, program)
-            return program(device, self.data_on(device), lanes, chosen)
+            size = sizing.padded(part.stop - part.first, sizing.for_task(kernels.task)[0])
+            own = slice(part.first - block.first, part.stop - block.first)
+            given = jax.tree.map(lambda x: x[own], (params, dict(ahead or {})))
+            program, arrays = self._task(kernels, part, size, sizing, *given)
+            return program(device, self.data_on(device, width), *arrays)
 
-        return self._run(parts, launch, device)
+        width, assets = self._width_for(kernels.task), len(self.panel.assets)
+        found = self._run(parts, launch, device)
+        return found if width == assets else self._at_width(found, assets)
+
+    def _task(
+        self,
+        kernels: TaskKernels,
+        part: Block,
+        size: int,
+        sizing: Sizing,
+        params: Params,
+        ahead: dict[str, np.ndarray],
+    ) -> tuple[Program, tuple[Launch, Params]]:
+        """The kernel for a launch of `size` lanes, and what it takes after the data."""
+        task, own = kernels.task, _padded(part, size) - part.first
+        params = self._at_width(params, self._width_for(task))
+        params, ahead = jax.tree.map(lambda x: self._cast(x[own]), (params, ahead))
+        rows = self.longest if self.model.joint and getattr(task, "unpadded", False) else self.rows
+        batch = sizing.for_task(task)[1]
+        program = Program(task_kernel, task, self.core, rows, batch, effort=_effort(True))
+        lanes = self._launch(part, size)._replace(ahead=ahead)
+        return kernels.programs.setdefault(batch, program), (lanes, params)
+
+    def _width_for(self, task: Task) -> int:
+        is_exact = self.model.joint and not getattr(task, "any_width", False)
+        return len(self.panel.assets) if is_exact else self.width
+
+    def _at_width(self, tree: PyTree, width: int) -> PyTree:
+        is_padded = self.model.joint and self.width > len(self.panel.assets)
+        return at_width(tree, width, self.model._by_asset) if is_padded else tree
 
     def _run(
         self,
@@ -186,22 +259,24 @@ class Job:
         array = np.asarray(array)
         return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
 
-    def data_on(self, device: Any) -> Data:
-        with self._locks.setdefault(device, threading.Lock()):
-            if device not in self._data:
-                self._data[device] = jax.device_put(self._by_position(), device)
-            return self._data[device]
+    def data_on(self, device: Any, width: int | None = None) -> Data:
+        key = (device, width or self.width)
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._data:
+                self._data[key] = jax.device_put(self._by_position(key[1]), device)
+            return self._data[key]
 
-    def _by_position(self) -> Data:
+    def _by_position(self, width: int) -> Data:
         series = dict(self.panel.series)
         if self.model.joint:
             series["mask"] = observed_cells(self.model, self.panel)
         # Few sizes, so that another panel reuses the kernel; the slack lets any window be cut.
         size = len(self.lanes.row_of) + self.rows
-        size = max(1 << size.bit_length(), _FEWEST_POSITIONS[self.model.joint])
+        size = max(1 << (size - 1).bit_length(), _FEWEST_POSITIONS[self.model.joint])
 
         def by_position(array: np.ndarray) -> np.ndarray:
             line = self._cast(self.lanes.line_up(array))
+            line = widened(line, width, 1) if self.model.joint and width > len(self.panel.assets) else line
             return np.pad(line, [(0, size - len(line))] + [(0, 0)] * (line.ndim - 1))
 
         y = by_position(self.panel.returns)

@@ -1,7 +1,7 @@
 """Estimate every window of a panel, and put the estimates to use."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxvol.backends import threads
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Stage
@@ -128,6 +129,14 @@ def estimate(
     return Estimates(job, solution, compute.for_light_work()), outputs
 
 
+def expect(job: Job, compute: Compute, tasks: Sequence[Task], *, soon: bool = False) -> None:
+    """Say what will follow the estimation, so that it all compiles side by side."""
+    is_local = compute.client is None and compute.workers != 1
+    if is_local and threads.compiles_ahead() and len(job.lanes) and not job.awaits_stages:
+        block = job.lanes.split(Block(0, len(job.lanes)), _block_size(job, compute))[0]
+        job.expect(tasks, block, compute.thread_devices()[0], soon=soon)
+
+
 def rolling_forecasts(job: Job, request: Request, scorer: Scorer | None = None) -> RollingForecasts:
     span = int(job.lanes.span.max())
     return RollingForecasts(request, span if job.model.joint else bucket(span), scorer)
@@ -189,6 +198,7 @@ def _gather(
     label: str = "",
     is_light: bool = False,
 ) -> PyTree:
+    threads.claim_jax()
     results = {} if checkpoint is None else checkpoint.load()
     size, blocks, first = _block_size(job, compute), [], 0
     for done in [*sorted(results), Block(len(job.lanes), len(job.lanes))]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jaxvol.core.protocol import Model
 from jaxvol.core.scenarios import cannot_simulate, resampled
 from jaxvol.core.windows import blank
 from jaxvol.engine.kernels import Lane
+from jaxvol.engine.padding import widened
 from jaxvol.engine.run import Estimates
 
 
@@ -27,6 +29,8 @@ class Scenarios:
     cumulative: bool
     span: int
     result_size: int
+
+    any_width: ClassVar[bool] = True
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> Array:
         ahead = lane.constants | lane.ahead
@@ -68,10 +72,12 @@ def simulate(
     a kernel.
     """
     check_can_simulate(estimates, regressors)
-    lanes = estimates.lanes
+    lanes, job = estimates.lanes, estimates.job
     passed = lanes.span if passed is None else passed
-    # A pool that has grown by a day keeps its kernel.
-    padding = [(0, 0), (0, bucket(pools.shape[1]) - pools.shape[1])] + [(0, 0)] * lanes.joint
+    # A pool keeps its kernel for as long as the window that it comes from does.
+    dates = job.rows if pools.shape[1] <= job.rows else bucket(pools.shape[1])
+    padding = [(0, 0), (0, dates - pools.shape[1])] + [(0, 0)] * lanes.joint
+    pools = widened(pools, job.width) if lanes.joint else pools
     draws = np.broadcast_to(draws.astype(np.int32), (len(lanes), *draws.shape[-2:]))
     ahead = {"pool": np.pad(pools, padding), "draws": draws, "passed": passed.astype(np.int32)}
     span, width = max(span, int(passed.max())), pools.shape[2] if lanes.joint else 1

@@ -36,6 +36,11 @@ class RollingForecasts:
     """Whether most of its work is the filter's pass, which a CPU runs for many lanes at once."""
 
     @property
+    def any_width(self) -> bool:
+        """Whether it allows padded assets. A scorer and a random draw know the true number."""
+        return self.scorer is None
+
+    @property
     def result_size(self) -> int:
         return self.span * len(self.request.horizons)
 
@@ -70,6 +75,8 @@ class FinalForecast:
     request: Request
     span: int
 
+    any_width: ClassVar[bool] = True
+
     @property
     def result_size(self) -> int:
         paths = self.request.paths if "paths" in self.request.targets else 1
@@ -91,6 +98,8 @@ class FittedPaths:
     names: tuple[str, ...]
     span: int
 
+    any_width: ClassVar[bool] = True
+
     def __call__(self, model: Model, params: Params, lane: Lane) -> list[dict[str, Array]]:
         state, parts = model.begin(params, lane.y, lane.inputs), []
         for y, inputs in [(lane.y, lane.inputs)] + [lane.following(self.span)] * (self.span > 0):
@@ -105,7 +114,8 @@ class OnWindow:
     """Call `function(model, params, y, inputs)` on the estimation window."""
 
     function: Callable[[Model, Params, Array, Inputs], PyTree]
-    unpadded: bool = True
+
+    unpadded: ClassVar[bool] = True
     """Whether a joint model's window must have its own length, which a new day then changes."""
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> PyTree:
@@ -113,10 +123,20 @@ class OnWindow:
 
 
 @dataclass(frozen=True)
+class Properties:
+    any_width: ClassVar[bool] = True
+
+    def __call__(self, model: Model, params: Params, lane: Lane) -> dict[str, Array]:
+        return model.properties(params, lane.y, lane.inputs)
+
+
+@dataclass(frozen=True)
 class StandardErrors:
     loss: object
     horizons: tuple[int, ...]
     penalty: object = None
+
+    any_width: ClassVar[bool] = True
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> dict[str, Params]:
         options = Options(self.loss, horizons=self.horizons, penalty=self.penalty)  # type: ignore[arg-type]

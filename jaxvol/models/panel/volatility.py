@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
-from jaxvol.core.capabilities import Direct
+from jaxvol.core.capabilities import AnyWidth, Direct
 from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
@@ -49,7 +49,7 @@ def fitted_horizons(params: Params) -> list[int]:
     return [int(name.partition("@")[2] or 1) for name in params if name.startswith("weights")]
 
 
-class PanelVol(Direct, Model):
+class PanelVol(AnyWidth, Direct, Model):
     """One set of weights forecasts every asset's variance, from its own past and the market's.
 
         ln h_it = ln(level_it) + weights . x_it
@@ -84,6 +84,7 @@ class PanelVol(Direct, Model):
     chain: ClassVar[int] = 8
     shared: ClassVar[tuple[str, ...]] = ("weights",)
     hidden: ClassVar[tuple[str, ...]] = ("left_out", "residual_shares")
+    _by_asset: ClassVar[tuple[str, ...]] = ("left_out",)
 
     def __init__(self, proxy: str = "auto", shrinkage: float = 1.0) -> None:
         self.proxy = one_of("proxy", proxy, _PROXIES)
