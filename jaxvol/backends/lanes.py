@@ -39,6 +39,16 @@ def lanewise(function: Callable[..., Result], *arguments: Any) -> Result:
     return jax.tree.unflatten(traced.tree, _lanes.bind(*operands, work=Lanewise(traced), axes=0))
 
 
+def along_last_axis(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`lanewise` for each entry of the last axis, which is where vector code keeps its lanes."""
+    return jax.vmap(functools.partial(lanewise, function), -1, -1)(*arguments)
+
+
+def elementwise(function: Callable[[Array], Array], x: Array) -> Array:
+    """For a function with a logarithm, which XLA takes one number at a time on a CPU."""
+    return along_last_axis(function, x.ravel()).reshape(x.shape)
+
+
 def fold(
     step: Callable[[Result, Any], Result],
     carry: Result,

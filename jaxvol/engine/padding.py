@@ -25,8 +25,8 @@ def padded_rows(rows: int) -> int:
 
 
 def padded_assets(assets: int) -> int:
-    """8, 16, 24, ..., 128, 144, 160, ..."""
-    return _rounded(assets, _FEWEST_ASSETS, _ASSETS_TO_A_DOUBLING)
+    """8, 16, 24, ..., 136, 152, 168, ... Rows a power of two apart would collide in the caches."""
+    return _FEWEST_ASSETS + _rounded(assets - _FEWEST_ASSETS, _FEWEST_ASSETS, _ASSETS_TO_A_DOUBLING)
 
 
 def widened(array: Any, width: int, axis: int = -1) -> np.ndarray:

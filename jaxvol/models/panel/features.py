@@ -1,5 +1,6 @@
 """The features of the panel model, none of which has units, and the weights it starts from."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,13 +9,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxvol.backends.lanes import along_last_axis
 from jaxvol.models.panel.memory import (
     FIRST_DAYS,
     IDLE_DAYS,
     REALIZED_AVERAGES,
     RETURN_AVERAGES,
+    Averages,
     Flags,
     Memory,
+    usual_size,
 )
 
 Weights = Float[Array, " features"]
@@ -91,41 +95,19 @@ class Features(NamedTuple):
     @classmethod
     def of(cls, memory: Memory, horizon: Array | int, of_realized: bool) -> "Features":
         """`of_realized` says whether the realized variance is what is forecast."""
-        returns, realized = memory.returns, memory.realized
-        values, sd = returns.values, jnp.sqrt(returns.level)
-        sizes = jnp.log((_SIZE_TO_SD * values["size"] / sd[None] + _FLOOR) / (1 + _FLOOR))
-        parts = [
-            sizes,
-            values["sign"] / memory.usual_size[None],
-            jnp.log((values["specific"][:1] + _FLOOR) / (values["specific"][1:] + _FLOOR)),
-            _damped(values["surprise"]),
-        ]
-        parts = [jnp.where(returns.is_ready[None], part, 0) for part in parts]
-        target, level = returns, returns.level
-        if realized is not None and memory.realized_quarter is not None:
-            # Where the measure has stopped, the size of the returns stands in for it.
-            fresh = realized.is_ready & (realized.idle < IDLE_DAYS)
-            relative = realized.values["realized"] - jnp.log(realized.level)[None]
-            relative = jnp.where(fresh[None], relative, parts[0])
-            echo = 4 * memory.realized_quarter.echo(horizon)
-            parts += [relative, relative[:1] ** 2, echo[None]]
-            if of_realized:
-                target, level = realized, realized.level**2
-        ready = target.is_ready
-        gap = jnp.sqrt(1 + jnp.minimum(target.idle, IDLE_DAYS)) - 1
-        youth = FIRST_DAYS / jnp.maximum(target.days, FIRST_DAYS)
-        own = jnp.concatenate(
-            [*parts, jnp.stack([_damped(memory.quarter.echo(horizon)), gap, youth])]
+        quarters = (memory.quarter, memory.realized_quarter)
+        own, level, ready, shares = along_last_axis(
+            functools.partial(_of_asset, of_realized),
+            memory.returns,
+            memory.realized,
+            *(quarter and quarter.echo(horizon) for quarter in quarters),
         )
-
-        members = ready & (target.idle < IDLE_DAYS)
-        shared = jnp.concatenate([parts[0][1:], parts[1], *parts[4:6]])
-        means = jnp.sum(jnp.where(members[None], shared, 0), axis=1)
-        means /= jnp.maximum(jnp.sum(members, dtype=sd.dtype), 1)
+        sums = jnp.sum(shares, axis=1)
+        means = sums[1:] / jnp.maximum(sums[0], 1)
         together, each = memory.common
         comovement = jnp.where(each > 0, together / jnp.where(each > 0, each, 1), 0.5)
         rest = jnp.stack([jnp.log((comovement + _FLOOR) / (0.5 + _FLOOR)), jnp.ones_like(each)])
-        return cls(own, jnp.concatenate([means, rest]), jnp.where(ready, level, 1), ready)
+        return cls(own, jnp.concatenate([means, rest]), level, ready)
 
     def log_ratio(self, weights: Weights) -> Array:
         """ln(variance / level)."""
@@ -151,6 +133,39 @@ class Features(NamedTuple):
         high = 2 * jnp.max(averages, axis=0, initial=0) + math.log(_MOST_ABOVE)
         ratio = jnp.exp(jnp.clip(self.log_ratio(weights), low, high))
         return jnp.where(self.ready, self.level * ratio, jnp.nan)
+
+
+def _of_asset(
+    of_realized: bool,
+    returns: Averages,
+    realized: Averages | None,
+    echo: Array,
+    realized_echo: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """Its features, level and readiness; then 1 and its part in the market's features, or zeros."""
+    values, sd = returns.values, jnp.sqrt(returns.level)
+    parts = [
+        jnp.log((_SIZE_TO_SD / sd * values["size"] + _FLOOR) * (1 / (1 + _FLOOR))),
+        values["sign"] / usual_size(returns),
+        jnp.log((values["specific"][:1] + _FLOOR) / (values["specific"][1:] + _FLOOR)),
+        _damped(values["surprise"]),
+    ]
+    parts = [jnp.where(returns.is_ready, part, 0) for part in parts]
+    target, level = returns, returns.level
+    if realized is not None:
+        # Where the measure has stopped, the size of the returns stands in for it.
+        fresh = realized.is_ready & (realized.idle < IDLE_DAYS)
+        relative = jnp.where(fresh, realized.values["realized"] - jnp.log(realized.level), parts[0])
+        parts += [relative, relative[:1] ** 2, 4 * realized_echo[None]]
+        if of_realized:
+            target, level = realized, realized.level**2
+    ready = target.is_ready
+    gap = jnp.sqrt(1 + jnp.minimum(target.idle, IDLE_DAYS)) - 1
+    youth = FIRST_DAYS / jnp.maximum(target.days, FIRST_DAYS)
+    own = jnp.concatenate([*parts, jnp.stack([_damped(echo), gap, youth])])
+    shared = jnp.concatenate([jnp.ones_like(sd)[None], parts[0][1:], parts[1], *parts[4:6]])
+    is_member = ready & (target.idle < IDLE_DAYS)
+    return own, jnp.where(ready, level, 1), ready, jnp.where(is_member, shared, 0)
 
 
 def _damped(surprise: Array) -> Array:

@@ -1,4 +1,8 @@
-"""What the panel model remembers of the past: running averages, and a quarter of surprises."""
+"""What the panel model remembers of the past: running averages, and a quarter of surprises.
+
+Arrays have the assets last. What concerns one asset alone is written for one, and run through
+`along_last_axis`, which on a CPU is one piece of vector code in place of dozens of kernels.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
+
+from jaxvol.backends.lanes import along_last_axis
 
 Vector = Float[Array, " assets"]
 Flags = Bool[Array, " assets"]
@@ -65,14 +71,14 @@ class Averages(NamedTuple):
         return jnp.where(level > 0, level, 1)
 
     def after(
-        self, half_lives: dict[str, tuple], news: dict[str, Vector], seen: Flags, step: Array
+        self, half_lives: dict[str, tuple], news: dict[str, Array], seen: Array, step: Array
     ) -> "Averages":
+        """For one asset."""
         count = self.days + seen.astype(self.days.dtype)
         share, values = 1 / jnp.maximum(count, 1), {}
         for name, old in self.values.items():
             rates = (1 - 0.5 ** (1 / np.array(half_lives[name]))).astype(old.dtype)
-            rates = jnp.where(seen[None], jnp.maximum(rates[:, None], share[None]), 0)
-            values[name] = old + rates * (news[name][None] - old)
+            values[name] = old + jnp.where(seen, jnp.maximum(rates, share), 0) * (news[name] - old)
         return Averages(values, count, jnp.where(seen, 0, self.idle + step))
 
 
@@ -97,8 +103,8 @@ class Quarter(NamedTuple):
         return cls(jnp.zeros((_SLOTS, len(like)), like.dtype), jnp.int32(0), zeros, zeros)
 
     def _back(self, rows: Array | int) -> Vector:
-        slot = (self.place - rows) % _SLOTS
-        return lax.dynamic_index_in_dim(self.ring, slot, keepdims=False)
+        slot = lax.rem(self.place + _SLOTS - rows, np.int32(_SLOTS))
+        return lax.dynamic_index_in_dim(self.ring, slot, 0, False, allow_negative_indices=False)
 
     def echo(self, horizon: Array | int) -> Vector:
         """The surprises around whole quarters before the row that is `horizon` ahead."""
@@ -111,14 +117,21 @@ class Quarter(NamedTuple):
         for offset in range(-_SPREAD, _SPREAD + 1):
             rows = QUARTER - (horizon - 1) % QUARTER + offset
             weight = (_SPREAD + 1 - abs(offset)) / (_SPREAD + 1) ** 2
-            total += weight * self._back(jnp.where(rows < 1, rows + QUARTER, rows).astype("int32"))
+            total += weight * self._back(jnp.where(rows < 1, rows + QUARTER, rows))
         return total
 
-    def after(self, surprise: Vector, seen: Flags, step: Array) -> "Quarter":
-        entry = jnp.where(seen, _FADE * self.due + (1 - _FADE) * surprise, self.due)
-        ring = lax.dynamic_update_index_in_dim(self.ring, entry, self.place, 0)
-        moved = self._replace(ring=ring, place=(self.place + step.astype("int32")) % _SLOTS)
+    def after(self, entry: Vector, step: Array) -> "Quarter":
+        ring = lax.dynamic_update_index_in_dim(
+            self.ring, entry, self.place, 0, allow_negative_indices=False
+        )
+        place = lax.rem(self.place + step.astype(np.int32), np.int32(_SLOTS))
+        moved = self._replace(ring=ring, place=place)
         return moved._replace(due=moved._back(QUARTER), tomorrow=moved._around(1))
+
+
+def _blended(due: Array, surprise: Array, seen: Array) -> Array:
+    """The entry of a `Quarter` for this row."""
+    return jnp.where(seen, _FADE * due + (1 - _FADE) * surprise, due)
 
 
 class Observation(NamedTuple):
@@ -153,77 +166,119 @@ class Memory(NamedTuple):
             zeros,
         )
 
-    @property
-    def usual_size(self) -> Vector:
-        """The recent mean absolute return, kept off zero."""
-        return self.returns.values["size"][2] + 0.05 * jnp.sqrt(self.returns.level)
-
     def after(
         self, y: Vector, seen: Flags, realized: Vector | None
     ) -> tuple["Memory", Observation]:
         """Take in one row. A row in which nothing is `seen` changes nothing."""
-        own, step = self.returns, jnp.any(seen).astype(y.dtype)
-        y, sd = jnp.where(seen, y, 0), jnp.sqrt(own.level)
-        same = jnp.abs(y - self.last) <= 1e-6 * jnp.abs(y)
-        repeats = jnp.where(seen, jnp.where(same, self.repeats + 1, 0), self.repeats)
-        traded = seen & (repeats <= _MOST_REPEATS) & ((own.days > 0) | (y != 0))
-        sizes = own.values["size"]
-        largest = _LARGEST * jnp.maximum(jnp.maximum(sizes[0], sizes[2]), sd)
-        x = jnp.where(own.is_ready, jnp.clip(y, -largest, largest), y)
-
-        active = traded & own.is_ready
-        count = jnp.sum(active, dtype=y.dtype)
-        move, shock = (
-            jnp.where(active, jnp.clip(x / scale, -_LARGEST_SHARED, _LARGEST_SHARED), 0)
-            for scale in (sd, self.usual_size)
+        if self.realized is not None and realized is None:
+            realized = jnp.zeros_like(y)
+        averages, quarters = (self.returns, self.realized), (self.quarter, self.realized_quarter)
+        observation, shares, last, repeats = along_last_axis(
+            _observed, *averages, self.last, self.repeats, y, seen, realized
         )
-        totals = jnp.sum(jnp.stack([move, jnp.abs(move), jnp.abs(shock)]), axis=1)
-        means = totals[:2] / jnp.maximum(count, 1)
-        # A surprise is a move of over twice the day's usual. Three imagined assets with ordinary
-        # moves let a narrow panel have surprises too.
-        usual = 0.2 + 0.8 * (totals[2] + 3) / (count + 3)
-        surprise = jnp.maximum(jnp.abs(shock) / usual - 2, 0)
-        news = {
-            "level": x * x,
-            "size": jnp.abs(x),
-            "sign": x,
-            "specific": jnp.where(active, jnp.abs(move - means[0]), 0),
-            "surprise": surprise,
-        }
+        sums = jnp.sum(shares, axis=1)
+        averages, entries = along_last_axis(
+            lambda *own: _moved(_Shares(*sums), *own),
+            *averages,
+            [quarter and quarter.due for quarter in quarters],
+            observation,
+            shares,
+        )
+        panel = _Shares(*sums)
+        means = jnp.abs(jnp.stack([panel.move, panel.size])) / jnp.maximum(panel.active, 1)
         # A day on which most markets are shut says little about how they move together.
-        listed = jnp.sum(active | (own.is_ready & (own.idle < IDLE_DAYS)), dtype=y.dtype)
-        rate = (1 - 0.5 ** (1 / _COMMON_HALF_LIFE)) * count / jnp.maximum(listed, 1)
-
-        averages, quarter, measured = self.realized, self.realized_quarter, None
-        if averages is not None and quarter is not None:
-            realized = jnp.zeros_like(y) if realized is None else realized
-            measured = seen & (realized > 0)
-            averages, quarter, realized = _with_realized(
-                averages, quarter, realized, measured, step
-            )
-        moved = Memory(
-            own.after(RETURN_AVERAGES, news, traded, step),
-            averages,
-            self.quarter.after(surprise, active, step),
-            quarter,
-            self.common + rate * (jnp.abs(means) - self.common),
-            jnp.where(seen, y, self.last),
-            repeats,
+        rate = (1 - 0.5 ** (1 / _COMMON_HALF_LIFE)) * panel.active / jnp.maximum(panel.listed, 1)
+        quarter, realized_quarter = (
+            old and old.after(entry, panel.seen > 0)
+            for old, entry in zip(quarters, entries, strict=True)
         )
-        return moved, Observation(x, traded, realized, measured)
+        common = self.common + rate * (means - self.common)
+        return Memory(*averages, quarter, realized_quarter, common, last, repeats), observation
 
 
-def _with_realized(
-    own: Averages, quarter: Quarter, realized: Vector, measured: Flags, step: Array
-) -> tuple[Averages, Quarter, Vector]:
-    """These averages are of the realized volatility and of its logarithm."""
-    sd = jnp.sqrt(jnp.where(measured, realized, 1))
-    latest = jnp.exp(own.values["realized"][0])
-    low, high = jnp.minimum(own.level, latest), jnp.maximum(own.level, latest)
-    sd = jnp.where(own.is_ready, jnp.clip(sd, low / _LARGEST, high * _LARGEST), sd)
+class _Shares(NamedTuple):
+    """What one asset tells the others of a row, or the sums of that over the panel."""
+
+    seen: Array
+    listed: Array
+    active: Array
+    move: Array
+    size: Array
+    shock: Array
+    measured: Array
+    rise: Array
+    """Of the log of the realized volatility."""
+
+
+def usual_size(returns: Averages) -> Array:
+    """The recent mean absolute return, kept off zero."""
+    return returns.values["size"][2] + 0.05 * jnp.sqrt(returns.level)
+
+
+def _observed(
+    own: Averages,
+    measures: Averages | None,
+    last: Array,
+    repeats: Array,
+    y: Array,
+    seen: Array,
+    realized: Array,
+) -> tuple[Observation, Array, Array, Array]:
+    """One asset's row and its `_Shares`, then its last return and how often that has repeated."""
+    y, sd = jnp.where(seen, y, 0), jnp.sqrt(own.level)
+    same = jnp.abs(y - last) <= 1e-6 * jnp.abs(y)
+    repeats = jnp.where(seen, jnp.where(same, repeats + 1, 0), repeats)
+    traded = seen & (repeats <= _MOST_REPEATS) & ((own.days > 0) | (y != 0))
+    sizes = own.values["size"]
+    largest = _LARGEST * jnp.maximum(jnp.maximum(sizes[0], sizes[2]), sd)
+    x = jnp.where(own.is_ready, jnp.clip(y, -largest, largest), y)
+    active = traded & own.is_ready
+    move, shock = (
+        jnp.where(active, jnp.clip(x / scale, -_LARGEST_SHARED, _LARGEST_SHARED), 0)
+        for scale in (sd, usual_size(own))
+    )
+    listed = active | (own.is_ready & (own.idle < IDLE_DAYS))
+
+    observation, counts, rise = Observation(x, traded, None, None), jnp.zeros_like(seen), jnp.zeros_like(y)
+    if measures is not None:
+        measured = seen & (realized > 0)
+        sd = jnp.sqrt(jnp.where(measured, realized, 1))
+        latest = jnp.exp(measures.values["realized"][0])
+        low, high = jnp.minimum(measures.level, latest), jnp.maximum(measures.level, latest)
+        sd = jnp.where(measures.is_ready, jnp.clip(sd, low / _LARGEST, high * _LARGEST), sd)
+        observation, counts = Observation(x, traded, sd * sd, measured), measured & measures.is_ready
+        rise = jnp.where(counts, jnp.log(sd) - measures.values["realized"][2], 0)
+    shares = _Shares(seen, listed, active, move, jnp.abs(move), jnp.abs(shock), counts, rise)
+    return observation, jnp.stack([x.astype(y.dtype) for x in shares]), jnp.where(seen, y, last), repeats
+
+
+def _moved(
+    panel: _Shares,
+    own: Averages,
+    measures: Averages | None,
+    due: list[Array],
+    row: Observation,
+    shares: Array,
+) -> tuple[tuple[Averages, Averages | None], tuple[Array, Array | None]]:
+    """One asset's averages after the row, and its entries for the quarters."""
+    asset, x, step = _Shares(*shares), row.returns, jnp.minimum(panel.seen, 1)
+    # A surprise is a move of over twice the day's usual. Three imagined assets with ordinary
+    # moves let a narrow panel have surprises too.
+    usual = 0.2 + 0.8 * (panel.shock + 3) / (panel.active + 3)
+    surprise, active = jnp.maximum(asset.shock / usual - 2, 0), asset.active > 0
+    specific = jnp.abs(asset.move - panel.move / jnp.maximum(panel.active, 1))
+    news = {
+        "level": x * x,
+        "size": jnp.abs(x),
+        "sign": x,
+        "specific": jnp.where(active, specific, 0),
+        "surprise": surprise,
+    }
+    own, entry = own.after(RETURN_AVERAGES, news, row.traded, step), _blended(due[0], surprise, active)
+    if measures is None or row.realized is None or row.measured is None:
+        return (own, None), (entry, None)
+    # These averages are of the realized volatility and of its logarithm.
+    sd, surprise = jnp.sqrt(row.realized), asset.rise - panel.rise / (panel.measured + 1)
     news = {"level": sd, "realized": jnp.log(sd)}
-    active = measured & own.is_ready
-    rise = jnp.where(active, news["realized"] - own.values["realized"][2], 0)
-    surprise = rise - jnp.sum(rise) / (jnp.sum(active, dtype=sd.dtype) + 1)
-    moved = own.after(REALIZED_AVERAGES, news, measured, step)
-    return moved, quarter.after(surprise, active, step), sd * sd
+    measures = measures.after(REALIZED_AVERAGES, news, row.measured, step)
+    return (own, measures), (entry, _blended(due[1], surprise, asset.measured > 0))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.backends.lanes import elementwise
 from jaxvol.core.criteria import FEWEST_OBSERVATIONS, LOSSES
 from jaxvol.core.distributions import LOG_2PI
 from jaxvol.core.own_loss import one_number
@@ -123,17 +124,13 @@ class Regression:
     def loglik(self, weights: Weights) -> Array:
         """That of normal returns."""
         log_ratio = self.features.log_ratio(weights)
-        qlike = log_ratio + jnp.log(self.features.level) + self.ratio * jnp.exp(-log_ratio)
+        qlike = log_ratio + elementwise(jnp.log, self.features.level) + self.ratio / jnp.exp(log_ratio)
         return -jnp.sum(self._weighted(qlike + LOG_2PI)) / 2
 
     def residual_shares(self, weights: Weights) -> Array:
         """The histogram of the standardised returns, at the horizon 1."""
         features = self.features
-        z = (
-            self.seen.returns
-            * jnp.exp(-features.log_ratio(weights) / 2)
-            * lax.rsqrt(features.level)
-        )
+        z = self.seen.returns * lax.rsqrt(features.level * jnp.exp(features.log_ratio(weights)))
         return histogram(z, features.ready & self.seen.traded)
 
     @property

@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxvol.backends.lanes import elementwise
+
 # Even in asinh z, from z = -45 to 1.2.
 _LOWEST, _WIDTH, _BINS = -4.5, 1 / 32, 176
 _EDGES = np.sinh(_LOWEST + _WIDTH * np.arange(_BINS + 1))
@@ -12,10 +14,13 @@ _EDGES = np.sinh(_LOWEST + _WIDTH * np.arange(_BINS + 1))
 
 def histogram(z: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[Array, " bins"]:
     """The share of the `counted` residuals in each bin. The end bins hold all beyond them."""
-    z = lax.stop_gradient(jnp.where(counted, z, 0))
-    place = (jnp.log(z + jnp.sqrt(1 + z * z)) - _LOWEST) / _WIDTH
-    place = jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
-    counts = jnp.zeros(_BINS, z.dtype).at[place.ravel()].add(counted.ravel().astype(z.dtype))
+
+    def bin_of(z: Array) -> Array:
+        place = (jnp.log(z + jnp.sqrt(1 + z * z)) - _LOWEST) / _WIDTH
+        return jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
+
+    place = elementwise(bin_of, lax.stop_gradient(jnp.where(counted, z, 0))).ravel()
+    counts = jnp.zeros(_BINS, z.dtype).at[place].add(counted.ravel().astype(z.dtype), wrap_negative_indices=False)
     return counts / jnp.sum(counts)
 
 
