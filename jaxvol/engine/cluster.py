@@ -12,6 +12,7 @@ from jaxvol.engine import devices
 from jaxvol.errors import warn
 
 _POLL_SECONDS = 0.5
+_GLANCE_SECONDS = 0.005
 _MOST_SENDINGS = 10
 
 
@@ -29,19 +30,19 @@ def _on_worker(work: Callable[..., Any], block: Block, device: Any) -> Any:
 
 
 def _wait(client: Any, futures: list[Any], *, gives_up: bool = True) -> set[Any]:
-    """The first futures to end. The time without any worker is limited."""
-    import distributed
+    """The first futures to end. The time without any worker is limited.
 
-    seen = time.monotonic()
-    while True:
-        try:
-            return distributed.wait(futures, _POLL_SECONDS, "FIRST_COMPLETED").done
-        except TimeoutError:
-            if client.nthreads():
-                seen = time.monotonic()
-        except distributed.CancelledError:
-            return {future for future in futures if future.done()}
-        if time.monotonic() - seen > _patience():
+    `distributed.wait` is of no use here, because it needs a default client.
+    """
+    seen = asked = time.monotonic()
+    while not (ended := {future for future in futures if future.done()}):
+        time.sleep(_GLANCE_SECONDS)
+        if time.monotonic() - asked < _POLL_SECONDS:
+            continue
+        asked = time.monotonic()
+        if client.nthreads():
+            seen = time.monotonic()
+        elif time.monotonic() - seen > _patience():
             problem = f"the cluster has had no worker for {_patience():g} s"
             if gives_up:
                 raise ConnectionError(
@@ -50,6 +51,7 @@ def _wait(client: Any, futures: list[Any], *, gives_up: bool = True) -> set[Any]
                 )
             warn(f"{problem}; waiting for the first")
             seen = float("inf")
+    return ended
 
 
 def survey(client: Any, device: Any) -> tuple[devices.Kind, int]:

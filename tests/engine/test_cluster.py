@@ -53,6 +53,17 @@ def test_a_large_panel_travels_as_data(client):
     assert [found[block] for block in BLOCKS] == list(panel[:6])
 
 
+def test_the_client_need_not_be_the_default():
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+    with (
+        distributed.LocalCluster(**options, **LOOPBACK) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        assert engine.survey(client, None)[1] == 1
+        found = dict(run_on_cluster(lambda block, _: block.first, BLOCKS, client, None))
+    assert found == {block: block.first for block in BLOCKS}
+
+
 def test_a_new_worker_takes_over_when_all_who_had_the_panel_are_gone(client):
     found = {}
     for block, result in run_on_cluster(slow_work, BLOCKS, client, None):
