@@ -35,6 +35,8 @@ class ForecastCovariance(BaseCovariance):
             raise InputError(f"{self.model!r} has no estimate: {self.fit_.status.item()}")
         if all(isinstance(name, str) for name in returns.columns):
             self.feature_names_in_ = returns.columns.to_numpy(object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self._set_covariance(covariance)
         return self
 
