@@ -1,7 +1,6 @@
 """`jaxvol risk`."""
 
 import json
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -118,11 +117,16 @@ def _show(result: "Risk") -> None:
 def _check_folder(out: Path, fit: Path | None) -> None:
     """Tonight's files replace last night's, and nothing else."""
     from jaxvol.data.saved_files import saved_kind
+    from jaxvol.store.lock import locked
+    from jaxvol.store.output_files import leftovers, sweep
 
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, and --out needs a folder")
     if saved_kind(out) or (fit is not None and fit.resolve() == out.resolve()):
         raise InputError(f"{out} is for a saved {saved_kind(out) or 'fit'}; choose another --out")
+    if leftovers(out):  # A first night that was killed may have left tables without their JSON.
+        with locked(out):
+            sweep(out)
     try:
         is_own = "jaxvol" in json.loads((out / _JSON).read_text(encoding="utf-8"))
     except (OSError, ValueError, TypeError):
@@ -137,6 +141,8 @@ def _check_folder(out: Path, fit: Path | None) -> None:
 def _write(result: "Risk", out: Path, about: dict[str, str]) -> None:
     from jaxvol.data import write_csv
     from jaxvol.report.text import label
+    from jaxvol.store.lock import locked
+    from jaxvol.store.output_files import replacing_all
 
     parts = result.contributions.rename(columns=lambda h: f"contribution_{h}")
     tables = (
@@ -150,10 +156,9 @@ def _write(result: "Risk", out: Path, about: dict[str, str]) -> None:
     content |= {"notes": list(dict.fromkeys([*content["notes"], *warnings]))}
     content |= {name.lower(): text for name, text in about.items() if name != "Positions"}
     out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".tmp", ".outputs.", out) as scratch:
+    with locked(out), replacing_all(out, _FILES) as scratch:
         for name, table in zip(_FILES, tables, strict=False):
-            write_csv(table, Path(scratch, name))
-        result.report(Path(scratch, "report.html"), about=about, notes=warnings)
-        Path(scratch, _JSON).write_text(json.dumps(content, indent=1, allow_nan=False) + "\n")
-        for name in _FILES:
-            Path(scratch, name).replace(out / name)
+            write_csv(table, scratch / name)
+        result.report(scratch / "report.html", about=about, notes=warnings)
+        text = json.dumps(content, indent=1, allow_nan=False)
+        (scratch / _JSON).write_text(f"{text}\n", encoding="utf-8")

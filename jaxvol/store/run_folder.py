@@ -21,13 +21,13 @@ from jaxvol.engine.growth import Growth, joined
 from jaxvol.engine.inputs import Dataset
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError, warn
-from jaxvol.store import saving, staging
+from jaxvol.store import output_files, saving, staging
 from jaxvol.store.lock import locked
 from jaxvol.store.resuming import describe_penalty, reconciled
 from jaxvol.store.specification import decode, encode
 
 _RESULTS = re.compile(r"model-\d+\.(parquet|blocks)")
-_LEFTOVERS = re.compile(r"\..+\.parquet\.[0-9a-f]{32}\.tmp")
+_LEFTOVERS = re.compile(r"\.(.+\.parquet|manifest\.json)\.[0-9a-f]{32}\.tmp")
 
 
 class Before(NamedTuple):
@@ -64,6 +64,7 @@ class RunFolder:
             raise InputError(f"{path} is a file, and a run needs a folder")
         path.mkdir(parents=True, exist_ok=True)
         with locked(path):
+            output_files.sweep(path)
             staging.settle(path)
             folder = cls(path, names)
             if not (path / saving.MANIFEST).exists():

@@ -1,14 +1,15 @@
 """The tables and the report in a run's folder. Only what the run wrote is ever replaced."""
 
 import hashlib
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxvol.data.saved_files import MANIFEST
 from jaxvol.errors import InputError, name_some
 from jaxvol.store import saving, staging
 from jaxvol.store.lock import locked
+from jaxvol.store.output_files import replacing_all
 
 REPORT = "report.html"
 Writer = Callable[[Path], object]
@@ -35,7 +36,7 @@ def write_outputs(
 
     A file that the user `named` may replace anything, as may those of a run that keeps no record.
     """
-    with locked(folder), tempfile.TemporaryDirectory(".tmp", ".outputs.", folder) as scratch:
+    with locked(folder), replacing_all(folder, [MANIFEST, *writers]) as scratch:
         staging.settle(folder)
         manifest = saving.read_manifest(folder)
         record = manifest.get(saving.OUTPUTS)
@@ -50,15 +51,12 @@ def write_outputs(
                 "The estimates are saved"
             )
         for name, write in writers.items():
-            write(Path(scratch, name))
+            write(scratch / name)
         if record is not None:
             # The old content stays on record, in case the run dies before the files are renamed.
             for name in writers:
                 old = [present[name]] if present.get(name) in record.get(name, ()) else []
-                record[name] = sorted({*old, _digest(Path(scratch, name))})
+                record[name] = sorted({*old, _digest(scratch / name)})
         if report is not None:
             manifest[saving.REPORT_OPTIONS] = dict(report)
-        if record is not None or report is not None:
-            saving.write_manifest(folder, manifest["kind"], manifest)
-        for name in writers:
-            Path(scratch, name).replace(folder / name)
+        saving.write_manifest(scratch, manifest["kind"], manifest)

@@ -113,3 +113,40 @@ def test_ranges_help_the_panel_model_and_leave_the_scores_on_returns(command):
     assert_allclose(pd.read_csv("run/scores.csv", index_col=0), run.scores())
     assert_allclose(run.against("realized").outcomes(), run.realized)
     assert "against squared returns" in Path("run/report.html").read_text()
+
+
+WRITERS = [
+    ("risk {} --positions book.csv --model ewma --scenarios 500 --out out", "worst.csv"),
+    ("backtest {} --models ewma --window 900 --out out", "ewma.csv"),
+]
+
+
+def outputs():
+    return {x.name: x.read_bytes() for x in Path("out").iterdir() if x.suffix in (".csv", ".html")}
+
+
+@pytest.mark.parametrize(("words", "held"), WRITERS)
+def test_a_file_that_is_open_elsewhere_keeps_all_old_outputs(command, monkeypatch, words, held):
+    assert command(words.format("yesterday.csv"))[0] == 0
+    before, replace = outputs(), Path.replace
+
+    def as_on_windows(source, target):
+        if Path("out", held) in (source, target):
+            raise PermissionError(13, "Access is denied")
+        return replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", as_on_windows)
+        code, printed = command(words.format("prices.csv"))
+    assert code == 2 and f"cannot replace {Path('out', held)}" in printed
+    assert outputs() == before and not list(Path("out").glob(".*.tmp"))
+    assert command(words.format("prices.csv"))[0] == 0
+    assert outputs()[held] != before[held]
+
+
+@pytest.mark.parametrize("words", [words for words, _ in WRITERS])
+def test_what_a_killed_writer_left_is_swept(command, words):
+    Path("out/.outputs.k3_x9a1b.tmp").mkdir(parents=True)
+    Path("out/.outputs.k3_x9a1b.tmp/scores.csv").write_text("half")
+    assert command(words.format("prices.csv"))[0] == 0
+    assert not list(Path("out").glob(".*.tmp"))
