@@ -1,7 +1,9 @@
 """Flags and output that the estimating commands share."""
 
 import contextvars
+import io
 import os
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -150,10 +152,23 @@ def keep_inputs(outputs: Iterable[Path | None], inputs: Sequence[Path]) -> None:
             raise InputError(f"{out} is an input, and would be replaced; choose another --out")
 
 
-def show(table: "pd.DataFrame", heading: str = "", digits: int = 5) -> None:
+def escape_what_streams_lack() -> None:
+    r"""A legacy code page, as of a log file on Windows, gets `\u0141` for a letter it lacks."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _as_printed(name: object) -> str:
+    """Escaped before the table is laid out, so that its columns stay in line."""
     from jaxvol.data import printable
 
-    text = table.rename(index=printable, columns=printable).to_string(
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(name).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def show(table: "pd.DataFrame", heading: str = "", digits: int = 5) -> None:
+    text = table.rename(index=_as_printed, columns=_as_printed).to_string(
         float_format=lambda x: f"{x:.{digits}g}", na_rep="-"
     )
     typer.echo(f"\n{heading}\n{text}" if heading else text)

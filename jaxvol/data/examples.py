@@ -44,5 +44,6 @@ def example_prices(days: int = 2500) -> tuple[pd.DataFrame, str]:
     if folder is None or not (path := folder / "datasets/data/sp500_dataset.csv.gz").exists():
         source = "A simulated market; install the 'examples' extra for 20 real stocks."
         return simulated_prices(days=days), source
-    prices = pd.read_csv(path, index_col=0, parse_dates=True).rename_axis("date").tail(days)
+    table = pd.read_csv(path, index_col=0, parse_dates=True, encoding="utf-8")
+    prices = table.rename_axis("date").tail(days)
     return prices, "20 real S&P 500 stocks, read from the skfolio package (for examples only)."

@@ -47,6 +47,7 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
             index=not numbered,
             quoting=csv.QUOTE_NONNUMERIC if _could_split(table) else csv.QUOTE_MINIMAL,
             compression="gzip" if packed else None,
+            encoding="utf-8",
             lineterminator="\n",
         )
         if is_bulk:

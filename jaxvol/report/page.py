@@ -66,13 +66,18 @@ def check_path(path: str | os.PathLike[str]) -> Path:
 def write_page(page: str, path: str | os.PathLike[str]) -> Path:
     """Whole or not at all."""
     path = check_path(path)
+
+    def write(file: Path) -> None:
+        # The name of an input, which the page records, may hold bytes that are not text.
+        file.write_text(page, encoding="utf-8", errors="backslashreplace")
+
     try:
         if path.name == REPORT and saved_kind(path.parent) == "backtest":
-            write_outputs(path.parent, {REPORT: lambda x: x.write_text(page, "utf-8")}, named=True)
+            write_outputs(path.parent, {REPORT: write}, named=True)
             return path
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary:
-            temporary.write_text(page, encoding="utf-8")
+            write(temporary)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     return path

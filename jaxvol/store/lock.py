@@ -58,14 +58,14 @@ def _has_system_locks(folder: Path) -> bool:
 def _claimed(file: Path) -> Iterator[None]:
     """A file that names its owner, who keeps it fresh so that another host can tell it is alive."""
     with contextlib.suppress(FileNotFoundError):
-        pid, _, host = file.read_text(errors="replace").partition(" ")
+        pid, _, host = file.read_text(encoding="utf-8", errors="replace").partition(" ")
         dead = host == socket.gethostname() and pid.isdigit() and not _is_alive(int(pid))
         if not dead and time.time() - file.stat().st_mtime < _ABANDONED:
             raise _busy(file, f" (process {pid} on {host})" if host else "")
         file.unlink()
     owner = f"{os.getpid()} {socket.gethostname()}"
     try:
-        with file.open("x") as claim:
+        with file.open("x", encoding="utf-8") as claim:
             claim.write(owner)
     except FileExistsError:
         raise _busy(file) from None
@@ -82,7 +82,7 @@ def _claimed(file: Path) -> Iterator[None]:
     finally:
         done.set()
         with contextlib.suppress(FileNotFoundError):
-            if file.read_text(errors="replace") == owner:
+            if file.read_text(encoding="utf-8", errors="replace") == owner:
                 file.unlink()
 
 
