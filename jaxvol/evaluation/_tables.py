@@ -81,14 +81,19 @@ def align(
         _require_overlap(first_name, first, what, frame, dates)
         dates = dates if dates.equals(frame.index) else dates.union(frame.index)
         if what in tables:
-            assets, own_dates = assets.append(frame.columns[~frame.columns.isin(assets)]), dates
-        elif len(unknown := assets[~assets.isin(frame.columns)]):
+            assets, own_dates = assets.append(frame.columns[~_among(frame.columns, assets)]), dates
+        elif len(unknown := assets[~_among(assets, frame.columns)]):
             raise InputError(
                 f"{what} has no column for {name_some(unknown)}; it has {name_some(frame.columns)}."
                 " Columns are assets: give several models as a dict, name -> table"
             )
     aligned = [frame.reindex(index=dates, columns=assets) for frame in frames.values()]
     return [frame.set_axis(spelled(dates)) for frame in aligned], spelled(own_dates)
+
+
+def _among(labels: pd.Index, others: pd.Index) -> np.ndarray:
+    """`isin`, which is slow for text, and needless in the usual case."""
+    return np.ones(len(labels), bool) if labels.equals(others) else labels.isin(others)
 
 
 def _by_date(
@@ -114,12 +119,12 @@ def _require_overlap(
     zoned = {getattr(index, "tz", None) is not None for index in (dates, frame.index)}
     if len(zoned) > 1:
         raise InputError(f"only one of {first_name} and {what} has a time zone on its dates")
-    if not frame.index.isin(dates).any():
+    if not _among(frame.index, dates).any():
         raise InputError(
             f"{first_name} (from {first.index[0]!r}) and {what} (from {frame.index[0]!r}) "
             "have no date in common"
         )
-    if not frame.columns.isin(first.columns).any():
+    if not _among(frame.columns, first.columns).any():
         raise InputError(
             f"{first_name} ({name_some(first.columns)}) and {what} ({name_some(frame.columns)}) "
             "have no asset in common. Columns are assets: give several models as a dict, "

@@ -1,15 +1,17 @@
 """Backtests of value at risk and expected shortfall, one day ahead.
 
 An exception is a day whose loss exceeds the value at risk. Exceptions are rare, so a sample of
-them is held as their day numbers: [samples, places], ascending, with unused places at `days` or
-more. The observed sample and those simulated under the null then share each statistic's code.
+them is held as their day numbers. The observed samples and those simulated under the null then
+share each statistic's code, and all assets with the same number of days share the simulated ones.
 """
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from jaxvol.checks import tail_level, whole_number
 from jaxvol.errors import InputError
@@ -18,11 +20,15 @@ from ._tables import Table, align, warn_untested
 from .losses import require_loss_sign
 from .scoring import require_shortfall
 
-# (exception days, number of days) -> (values at risk -> statistics, degrees of freedom)
-_Statistic = Callable[[np.ndarray, int], Callable[[np.ndarray], tuple[np.ndarray, int]]]
+# (samples, number of days) -> (values at risk [assets, days] -> (statistics, degrees of freedom)).
+# The statistics broadcast to [samples, assets]. The freedom is of sample i with asset i, on demand.
+_Statistic = Callable[["_Samples", int], Callable[[np.ndarray], tuple[np.ndarray, Callable]]]
 
 DRAWS = 1999
 _FEWEST_EXCEPTIONS = 5
+_ASSETS_AT_ONCE = 32
+_LAGS = 4
+_RIDGE = 1e-10
 
 
 def kupiec(
@@ -33,13 +39,7 @@ def kupiec(
     Returns one row an asset: `observations`, `exceptions`, `statistic`, a `pvalue` from `draws`
     samples under the null, and the textbook `chi2_pvalue`, which misleads when exceptions are few.
     """
-    level = tail_level(level)
-
-    def statistic(hits: np.ndarray, days: int) -> Callable:
-        ratio = _coverage_ratio(hits, days, level)
-        return lambda _: (ratio, 1)
-
-    return _test("Kupiec's test", statistic, value_at_risk, returns, level, 1, draws, seed)
+    return _Tests(value_at_risk, returns, level, draws, seed).kupiec()
 
 
 def christoffersen(
@@ -55,16 +55,7 @@ def christoffersen(
 
     `independence_only` leaves out the test of the rate. Otherwise as `kupiec`.
     """
-    level = tail_level(level)
-
-    def statistic(hits: np.ndarray, days: int) -> Callable:
-        ratio = _independence_ratio(hits, days)
-        if independence_only:
-            return lambda _: (ratio, 1)
-        joint = ratio + _coverage_ratio(hits, days, level)
-        return lambda _: (joint, 2)
-
-    return _test("Christoffersen's test", statistic, value_at_risk, returns, level, 2, draws, seed)
+    return _Tests(value_at_risk, returns, level, draws, seed).christoffersen(independence_only)
 
 
 def dynamic_quantile(
@@ -72,7 +63,7 @@ def dynamic_quantile(
     returns: Table,
     level: float,
     *,
-    lags: int = 4,
+    lags: int = _LAGS,
     draws: int = DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
@@ -81,12 +72,8 @@ def dynamic_quantile(
     The regressors are a constant, `lags` earlier exceptions and the day's value at risk.
     Otherwise as `kupiec`.
     """
-    level, lags = tail_level(level), whole_number("lags", lags, 0)
-    return _test(
-        "the dynamic quantile test",
-        lambda hits, days: _dynamic_quantile(hits, days, level, lags),
-        *(value_at_risk, returns, level, 2 * lags + 3, draws, seed),
-    )
+    lags = whole_number("lags", lags, 0)
+    return _Tests(value_at_risk, returns, level, draws, seed).dynamic_quantile(lags)
 
 
 def expected_shortfall_test(
@@ -110,17 +97,21 @@ def expected_shortfall_test(
     )
     require_loss_sign(at_risk, "value_at_risk")
     require_shortfall(at_risk, shortfall, "expected_shortfall")
-    rows = []
-    for residuals in (-actual / shortfall - 1).where(-actual > at_risk).to_numpy().T:
-        residuals = residuals[~np.isnan(residuals)]
-        count = len(residuals)
-        excess, statistic, pvalue = residuals.mean() if count else np.nan, np.nan, np.nan
+    loss, expected = -actual.to_numpy().T, shortfall.to_numpy().T
+    exceeded = (loss > at_risk.to_numpy().T) & ~np.isnan(expected)
+    counts = exceeded.sum(axis=1)
+    excess, statistics, pvalues = np.full((3, len(counts)), np.nan)
+    for count in np.unique(counts[counts > 0]):
+        assets = np.flatnonzero(counts == count)
+        cells = assets[:, None], np.nonzero(exceeded[assets])[1].reshape(-1, count)
+        residuals = loss[cells] / expected[cells] - 1
+        excess[assets] = mean = residuals.mean(axis=1)
         if count >= _FEWEST_EXCEPTIONS:
-            statistic = float(_t_statistic(residuals))
-            samples = np.random.default_rng(seed).choice(residuals - excess, (draws, count))
-            pvalue = _simulated_pvalue(statistic, _t_statistic(samples))
-        rows.append((count, excess, statistic, pvalue))
-    result = pd.DataFrame(rows, actual.columns, ["exceptions", "excess", "statistic", "pvalue"])
+            statistics[assets] = _t_statistic(mean, residuals.var(axis=1), count)
+            simulated = _resampled_t(residuals - mean[:, None], draws, seed)
+            pvalues[assets] = _simulated_pvalues(statistics[assets], simulated)
+    columns = {"exceptions": counts, "excess": excess, "statistic": statistics, "pvalue": pvalues}
+    result = pd.DataFrame(columns, actual.columns)
     warn_untested(result, "the expected shortfall test", f"{_FEWEST_EXCEPTIONS} exceptions")
     return result
 
@@ -163,64 +154,143 @@ def risk_backtest(
     `independence`, `conditional_coverage`, `dynamic_quantile` and, if it is given,
     `expected_shortfall`.
     """
-    options: dict = {"draws": draws, "seed": seed}
-    inputs = (value_at_risk, returns, level)
-    coverage = kupiec(*inputs, **options)
+    tests = _Tests(value_at_risk, returns, level, draws, seed)
+    coverage = tests.kupiec()
     result = coverage[["observations", "exceptions"]].assign(
         rate=coverage["exceptions"] / coverage["observations"],
         kupiec=coverage["pvalue"],
-        independence=christoffersen(*inputs, independence_only=True, **options)["pvalue"],
-        conditional_coverage=christoffersen(*inputs, **options)["pvalue"],
-        dynamic_quantile=dynamic_quantile(*inputs, **options)["pvalue"],
+        independence=tests.christoffersen(independence_only=True)["pvalue"],
+        conditional_coverage=tests.christoffersen(independence_only=False)["pvalue"],
+        dynamic_quantile=tests.dynamic_quantile(_LAGS)["pvalue"],
     )
     if expected_shortfall is not None:
-        test = expected_shortfall_test(value_at_risk, expected_shortfall, returns, **options)
+        test = expected_shortfall_test(
+            value_at_risk, expected_shortfall, returns, draws=draws, seed=seed
+        )
         result["expected_shortfall"] = test["pvalue"]
     return result
 
 
-def _test(
-    name: str,
-    statistic: _Statistic,
-    value_at_risk: Table,
-    returns: Table,
-    level: float,
-    fewest_days: int,
-    draws: int,
-    seed: int,
-) -> pd.DataFrame:
-    draws, seed = whole_number("draws", draws, 10), whole_number("seed", seed, 0)
-    (table, actual), _ = align({"value_at_risk": value_at_risk}, {"returns": returns})
-    require_loss_sign(table, "value_at_risk")
-    at_risk, loss = table.to_numpy().T, -actual.to_numpy().T
-    used, exceeded = ~np.isnan(at_risk + loss), loss > at_risk
-    counts = used.sum(axis=1)
-    if not counts.any():
-        raise InputError("there is no date and asset with both a value at risk and a return")
-    statistics, pvalues, chi2_pvalues = np.full((3, len(counts)), np.nan)
-    # Day numbers are drawn slot by slot, so a short series sees the same draws whatever the length
-    # of the other columns.
-    gaps = np.random.default_rng(seed).geometric(level, (_most_hits(counts.max(), level), draws))
-    null_hits = gaps.cumsum(axis=0).T - 1
-    for days in np.unique(counts[counts >= fewest_days]):
-        null = statistic(np.ascontiguousarray(null_hits[:, : _most_hits(days, level)]), days)
-        for j in np.flatnonzero(counts == days):
-            hits, risk = np.flatnonzero(exceeded[j, used[j]])[None], at_risk[j, used[j]]
-            (statistics[j],), freedom = statistic(hits, days)(risk)
-            pvalues[j] = _simulated_pvalue(statistics[j], null(risk)[0])
-            chi2_pvalues[j] = special.chdtrc(freedom, statistics[j])
-    result = pd.DataFrame(
-        {
-            "observations": counts,
-            "exceptions": exceeded.sum(axis=1),
-            "statistic": statistics,
-            "pvalue": pvalues,
-            "chi2_pvalue": chi2_pvalues,
-        },
-        index=table.columns,
-    )
-    warn_untested(result, name, f"{fewest_days} day(s) with a forecast and a return")
-    return result
+class _Samples:
+    """Samples of exceptions, as day numbers [places, samples] that ascend and may overrun."""
+
+    def __init__(self, hits: np.ndarray) -> None:
+        self.hits, self._samples = hits.astype(np.int32), np.arange(hits.shape[1])
+        self._counts: dict[int, np.ndarray] = {}
+        self._pairs: dict[int, np.ndarray] = {}
+
+    @classmethod
+    def observed(cls, exceeded: np.ndarray) -> Self:
+        """From a table [samples, days]."""
+        counts = exceeded.sum(axis=1)
+        hits = np.full((len(counts), counts.max()), exceeded.shape[1])
+        hits[np.arange(hits.shape[1]) < counts[:, None]] = np.nonzero(exceeded)[1]
+        return cls(hits.T)
+
+    def first(self, places: int) -> Self:
+        """The samples cut short. They share the counts of pairs, which are made only once."""
+        cut = copy.copy(self)
+        cut.hits, cut._counts = self.hits[:places], {}
+        return cut
+
+    def before(self, day: int) -> np.ndarray:
+        """How many exceptions each sample has before that day."""
+        if day not in self._counts:
+            self._counts[day] = (self.hits[:day] < day).sum(axis=0, dtype=np.int32).astype(int)
+        return self._counts[day]
+
+    def pairs(self, distance: int, count: np.ndarray) -> np.ndarray:
+        """How many of each sample's first `count` exceptions come `distance` days after another."""
+        if distance == 0:
+            return count
+        if len(self._pairs.get(distance, ())) <= len(hits := self.hits):
+            follows = np.zeros((len(hits) + 1, hits.shape[1]), bool)
+            for back in range(1, distance + 1):
+                follows[back + 1 :] |= hits[back:] - hits[:-back] == distance
+            self._pairs[distance] = follows.cumsum(axis=0, dtype=np.int32)
+        return self._pairs[distance].take(count * len(self._samples) + self._samples)
+
+    def matrix(self, days: int) -> sparse.csr_array:
+        """[samples, days], with a one for each exception."""
+        hits, starts = self.hits.T.ravel(), np.r_[0, self.before(days).cumsum()]
+        return sparse.csr_array(
+            (np.ones(starts[-1]), hits[hits < days], starts), shape=(len(self._samples), days)
+        )
+
+
+class _Tests:
+    """The tests of one table of values at risk, which share its exceptions and their draws."""
+
+    def __init__(
+        self, value_at_risk: Table, returns: Table, level: float, draws: int, seed: int
+    ) -> None:
+        self._level = level = tail_level(level)
+        draws, seed = whole_number("draws", draws, 10), whole_number("seed", seed, 0)
+        (table, actual), _ = align({"value_at_risk": value_at_risk}, {"returns": returns})
+        require_loss_sign(table, "value_at_risk")
+        at_risk, loss = table.to_numpy().T, -actual.to_numpy().T
+        used, exceeded = ~np.isnan(at_risk + loss), loss > at_risk
+        counts = used.sum(axis=1)
+        if not counts.any():
+            raise InputError("there is no date and asset with both a value at risk and a return")
+        columns = {"observations": counts, "exceptions": exceeded.sum(axis=1)}
+        self._counts = pd.DataFrame(columns, table.columns)
+        # Day numbers are drawn slot by slot, so a short series sees the same draws whatever the
+        # length of the other columns.
+        places = _most_hits(counts.max(), level)
+        gaps = np.random.default_rng(seed).geometric(level, (places, draws))
+        self._null = _Samples(np.minimum(gaps.cumsum(axis=0) - 1, counts.max()))
+        # The longest come first, so that the pairs counted for them serve all the others.
+        self._groups: dict[int, list[tuple[np.ndarray, _Samples, np.ndarray]]] = {}
+        for days in np.unique(counts[counts > 0])[::-1].tolist():
+            alike = np.flatnonzero(counts == days)
+            for assets in np.split(alike, range(_ASSETS_AT_ONCE, len(alike), _ASSETS_AT_ONCE)):
+                hits, risk = (
+                    x[assets][used[assets]].reshape(-1, days) for x in (exceeded, at_risk)
+                )
+                self._groups.setdefault(days, []).append((assets, _Samples.observed(hits), risk))
+
+    def kupiec(self) -> pd.DataFrame:
+        def statistic(samples: _Samples, days: int) -> Callable:
+            return _whatever_the_risk(_coverage_ratio(samples, days, self._level), 1)
+
+        return self._test("Kupiec's test", statistic, 1)
+
+    def christoffersen(self, independence_only: bool) -> pd.DataFrame:
+        def statistic(samples: _Samples, days: int) -> Callable:
+            ratio = _independence_ratio(samples, days)
+            if independence_only:
+                return _whatever_the_risk(ratio, 1)
+            return _whatever_the_risk(ratio + _coverage_ratio(samples, days, self._level), 2)
+
+        return self._test("Christoffersen's test", statistic, 2)
+
+    def dynamic_quantile(self, lags: int) -> pd.DataFrame:
+        def statistic(samples: _Samples, days: int) -> Callable:
+            return _dynamic_quantile(samples, days, self._level, lags)
+
+        return self._test("the dynamic quantile test", statistic, 2 * lags + 3)
+
+    def _test(self, name: str, statistic: _Statistic, fewest_days: int) -> pd.DataFrame:
+        statistics, pvalues, freedoms = np.full((3, len(self._counts)), np.nan)
+        for days, groups in self._groups.items():
+            if days < fewest_days:
+                continue
+            null = statistic(self._null.first(_most_hits(days, self._level)), days)
+            for assets, observed, risk in groups:
+                found, freedom = statistic(observed, days)(risk)
+                statistics[assets] = np.broadcast_to(found, (len(assets),) * 2).diagonal()
+                pvalues[assets] = _simulated_pvalues(statistics[assets], null(risk)[0])
+                freedoms[assets] = freedom()
+        result = self._counts.assign(
+            statistic=statistics, pvalue=pvalues, chi2_pvalue=special.chdtrc(freedoms, statistics)
+        )
+        warn_untested(result, name, f"{fewest_days} day(s) with a forecast and a return")
+        return result
+
+
+def _whatever_the_risk(statistics: np.ndarray, freedom: int) -> Callable:
+    return lambda _: (statistics[:, None], lambda: freedom)
 
 
 def _most_hits(days: int, level: float) -> int:
@@ -228,15 +298,26 @@ def _most_hits(days: int, level: float) -> int:
     return int(days * level + 5 * np.sqrt(days * level)) + 5
 
 
-def _simulated_pvalue(observed: float, simulated: np.ndarray) -> float:
+def _simulated_pvalues(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """`simulated` is [draws, assets], or one column for all."""
     # The statistics are discrete, and ties count against rejection.
-    at_least = (simulated >= observed) | np.isclose(simulated, observed, rtol=1e-9, atol=1e-9)
-    return float((1 + at_least.sum()) / (1 + len(simulated)))
+    at_least = simulated >= observed - 1e-9 * (1 + np.abs(observed))
+    return (1 + at_least.sum(axis=0)) / (1 + len(simulated))
 
 
-def _t_statistic(samples: np.ndarray) -> np.ndarray:
-    std_error = samples.std(axis=-1, ddof=1) / np.sqrt(samples.shape[-1])
-    return samples.mean(axis=-1) / np.maximum(std_error, 1e-12)
+def _t_statistic(mean: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray:
+    return mean / np.maximum(np.sqrt(np.maximum(variance, 0) / (count - 1)), 1e-12)
+
+
+def _resampled_t(centred: np.ndarray, draws: int, seed: int) -> np.ndarray:
+    """The t statistics [draws, assets] of resamples of the rows, all at the same places."""
+    count = centred.shape[1]
+    places = np.random.default_rng(seed).choice(count, draws * count)
+    starts = np.arange(draws + 1) * count
+    # A place that is drawn twice has two entries, which the product adds.
+    drawn = sparse.csr_array((np.ones(len(places)), places, starts), shape=(draws, count))
+    mean, square = np.hsplit(drawn @ np.vstack([centred, centred**2]).T / count, 2)
+    return _t_statistic(mean, square - mean**2, count)
 
 
 def _best_loglik(hits: np.ndarray, days: np.ndarray | int) -> np.ndarray:
@@ -245,49 +326,67 @@ def _best_loglik(hits: np.ndarray, days: np.ndarray | int) -> np.ndarray:
     return special.xlogy(hits, rate) + special.xlogy(days - hits, 1 - rate)
 
 
-def _coverage_ratio(hits: np.ndarray, days: int, level: float) -> np.ndarray:
-    count = (hits < days).sum(axis=1)
+def _coverage_ratio(samples: _Samples, days: int, level: float) -> np.ndarray:
+    count = samples.before(days)
     null = count * np.log(level) + (days - count) * np.log1p(-level)
     return np.maximum(2 * (_best_loglik(count, days) - null), 0)
 
 
-def _independence_ratio(hits: np.ndarray, days: int) -> np.ndarray:
-    following = ((hits > 0) & (hits < days)).sum(axis=1)
-    followed = (hits < days - 1).sum(axis=1)
-    repeats = ((np.diff(hits, axis=1) == 1) & (hits[:, 1:] < days)).sum(axis=1)
+def _independence_ratio(samples: _Samples, days: int) -> np.ndarray:
+    count, followed = samples.before(days), samples.before(days - 1)
+    following, repeats = count - samples.before(1), samples.pairs(1, count)
     chain = _best_loglik(repeats, followed) + _best_loglik(following - repeats, days - 1 - followed)
     return np.maximum(2 * (chain - _best_loglik(following, days - 1)), 0)
 
 
-def _dynamic_quantile(hits: np.ndarray, days: int, level: float, lags: int) -> Callable:
-    # Cross products over days lags..days-1 of: the exception at lags 0..lags, 1, the value at risk.
-    products = np.zeros((len(hits), lags + 3, lags + 3))
-    one, risk = lags + 1, lags + 2
-    has_earlier = np.zeros((lags + 1, *hits.shape), dtype=bool)
-    has_earlier[0] = True
-    for back in range(1, lags + 1):
-        gap = hits[:, back:] - hits[:, :-back]
-        for distance in range(back, lags + 1):
-            has_earlier[distance, :, back:] |= gap == distance
-    for lag in range(lags + 1):
-        counted = (hits + lag >= lags) & (hits + lag < days)
-        pairs = (counted & has_earlier[: lags + 1 - lag]).sum(axis=2).T
-        products[:, lag, lag:one] = products[:, lag:one, lag] = pairs
-        products[:, lag, one] = products[:, one, lag] = pairs[:, 0]
-    products[:, one, one] = days - lags
-    places = np.minimum(hits, days)
+def _dynamic_quantile(samples: _Samples, days: int, level: float, lags: int) -> Callable:
+    # Each sample's cross products over days lags..days-1: the exception at lags 0..lags, and 1.
+    one = lags + 1
+    products = np.empty((one + 1, one + 1, samples.hits.shape[1]))
+    for lag in range(one):
+        first, last = samples.before(lags - lag), samples.before(days - lag)
+        pairs = [samples.pairs(k, last) - samples.pairs(k, first) for k in range(one - lag)]
+        products[lag, lag:one] = products[lag:one, lag] = pairs
+        products[lag, one] = products[one, lag] = pairs[0]
+    products[one, one] = days - lags
+    gram = products[1:, 1:]
+    # These regressors are the same for every asset, so they are eliminated once. The ridge stands
+    # in for dropping the empty columns of a sample without exceptions.
+    system = np.concatenate([gram, (products[1:, 0] - level * products[1:, one])[:, None]], axis=1)
+    pivots, factors = np.empty_like(gram[0]), []
+    for k in range(one):
+        pivots[k] = np.maximum(system[k, k], 0) + _RIDGE
+        factors.append(system[k + 1 :, k] / pivots[k])
+        system[k + 1 :, k + 1 :] -= factors[k][:, None] * system[k, k + 1 :]
+    slopes = system[:, -1] / pivots
+    explained = (slopes * system[:, -1]).sum(axis=0)[:, None]
+    exceptions = samples.matrix(days)
 
-    def given(value_at_risk: np.ndarray) -> tuple[np.ndarray, int]:
-        x = value_at_risk[lags:] - value_at_risk[lags:].mean()
-        varies = x.std() > 1e-12 * np.abs(value_at_risk).mean()
-        x = np.pad(x / x.std() if varies else 0 * x, (lags, lags + 1))
-        for lag in range(lags + 1):
-            products[:, lag, risk] = products[:, risk, lag] = x[lag:][places].sum(axis=1)
-        products[:, risk, risk] = x @ x
-        gram, moment = products[:, 1:, 1:], products[:, 1:, 0] - level * products[:, 1:, one]
-        # The ridge stands in for dropping the empty columns of a sample without exceptions.
-        slopes = np.linalg.solve(gram + 1e-10 * np.eye(lags + 2), moment[..., None])[..., 0]
-        explained = np.maximum((slopes * moment).sum(axis=1), 0)
-        return explained / (level * (1 - level)), int(np.linalg.matrix_rank(gram[0]))
+    def given(value_at_risk: np.ndarray) -> tuple[np.ndarray, Callable]:
+        x = value_at_risk[:, lags:] - value_at_risk[:, lags:].mean(axis=1, keepdims=True)
+        spread = x.std(axis=1)
+        varies = spread > 1e-12 * np.abs(value_at_risk).mean(axis=1)
+        padded = np.zeros((days + lags, len(x)))
+        padded[lags:days] = x.T / np.where(varies, spread, np.inf)
+        squares = varies * float(days - lags)
+        # [lag, samples, assets]. The value at risk is centred, so its product with 1 is 0.
+        sums = np.zeros((one + 1, len(explained), len(x)))
+        for lag in range(one):
+            sums[lag] = exceptions @ padded[lag : lag + days]
+        own = sums[1:].diagonal(axis1=1, axis2=2).T.copy()
+        moment, rest, left = sums[0], sums[1:], squares
+        for k in range(one):
+            rest[k + 1 :] -= factors[k][..., None] * rest[k]
+            moment -= slopes[k][:, None] * rest[k]
+            left = left - rest[k] ** 2 / pivots[k][:, None]
+        total = explained + moment**2 / (np.maximum(left, 0) + _RIDGE)
+
+        def freedom() -> np.ndarray:
+            whole = np.empty((len(own), one + 1, one + 1))
+            whole[:, :one, :one], whole[:, one, one] = gram.T, squares
+            whole[:, one, :one] = whole[:, :one, one] = own
+            return np.linalg.matrix_rank(whole)
+
+        return total / (level * (1 - level)), freedom
 
     return given

@@ -137,6 +137,19 @@ def test_a_pvalue_ignores_the_other_columns(panel):
     assert_allclose(together.loc[["B"]], alone)
 
 
+def test_assets_share_their_draws_and_keep_the_released_pvalues(monkeypatch):
+    rng = np.random.default_rng(0)
+    returns = pd.DataFrame(rng.standard_normal((300, 40)))
+    at_risk = pd.DataFrame(rng.uniform(1.4, 1.9, (300, 40)))
+    returns.iloc[:100, 38] = np.nan
+    seeded, make = [], np.random.default_rng
+    monkeypatch.setattr(np.random, "default_rng", lambda seed: seeded.append(seed) or make(seed))
+    table = ev.risk_backtest(at_risk, returns, 0.05, expected_shortfall=1.25 * at_risk, draws=999)
+    released = [[419, 458, 512, 557, 8], [204, 769, 307, 410, 274], [494, 551, 715, 324, 262]]
+    assert_allclose(1000 * table.loc[[0, 38, 39], "kupiec":], released)
+    assert len(seeded) <= 1 + table["exceptions"].nunique()
+
+
 def test_wrong_risk_is_rejected():
     rng = np.random.default_rng(0)
     returns = rng.standard_t(4, 4000) * np.repeat(np.tile([0.5, 2], 20), 100)
