@@ -1,12 +1,15 @@
 """The error and the warning that jaxvol raises on purpose."""
 
+import contextlib
+import contextvars
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from sys import _getframe
 
 _PACKAGE = str(Path(__file__).parent)
+_LISTENERS = contextvars.ContextVar[tuple[list[str], ...]]("listeners", default=())
 
 
 class InputError(ValueError):
@@ -19,10 +22,23 @@ class JaxvolWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `JaxvolWarning` that points at the first caller outside jaxvol."""
+    for heard in _LISTENERS.get():
+        heard.append(message)
     level, frame = 1, _getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, JaxvolWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def overhearing() -> Iterator[list[str]]:
+    """Yields what `warn` says meanwhile, so that a result which is kept can say it again."""
+    heard: list[str] = []
+    token = _LISTENERS.set((*_LISTENERS.get(), heard))
+    try:
+        yield heard
+    finally:
+        _LISTENERS.reset(token)
 
 
 def name_some(names: Iterable[object], most: int = 10) -> str:

@@ -1,9 +1,10 @@
 """The comparisons between the models of a backtest."""
 
+import copy
 import functools
 import inspect
-from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import pandas as pd
 
@@ -13,12 +14,14 @@ from jaxvol.api.records import FLOOR, Records
 from jaxvol.checks import Function, older_name, one_of
 from jaxvol.core.derived import STANDARD_TARGETS, offered_targets
 from jaxvol.docstrings import explained
-from jaxvol.errors import InputError
+from jaxvol.errors import InputError, overhearing, warn
 from jaxvol.evaluation.losses import DailyLoss
 from jaxvol.solvers.status import has_estimate
 
 Names = Sequence[str] | None
 Loss = str | DailyLoss
+
+_Result = TypeVar("_Result")
 
 _FEWEST_DAYS_TO_TEST = 10
 
@@ -92,6 +95,24 @@ class Comparisons(Records):
         average: An older spelling: `average=True` is `by_asset=False`.
     """
 
+    @functools.cached_property
+    def _kept(self) -> dict[str, tuple[Any, list[str]]]:
+        return {}
+
+    def _once(self, work: Callable[[_Scoring], _Result], scoring: _Scoring) -> _Result:
+        """Keep a small result and its warnings: the terminal, report and files all ask for it."""
+        if not isinstance(scoring.loss, str):  # A user's function may change.
+            return work(scoring)
+        models = None if scoring.models is None else self._chosen(scoring.models)
+        scoring = scoring._replace(models=models)
+        if (key := repr((work.__name__, scoring))) in self._kept:
+            for message in self._kept[key][1]:
+                warn(message)
+        else:
+            with overhearing() as heard:
+                self._kept[key] = work(scoring), heard
+        return copy.deepcopy(self._kept[key][0])
+
     def _chosen(self, models: Names) -> list[str]:
         names = self._runs if models is None else [models] if isinstance(models, str) else models
         return [self._run(name).name for name in names]
@@ -132,12 +153,16 @@ class Comparisons(Records):
             return forecasts, _trailing_sums(self.outcomes("variance"), horizon), options
         return forecasts, self.outcomes(target, **floor), options
 
-    def _losses(self, scoring: _Scoring) -> dict[str, pd.DataFrame]:
+    def _covariance_losses(self, scoring: _Scoring) -> dict[str, pd.DataFrame]:
         loss, horizon, target, models = scoring[:4]
+        one_of(f"the target of {loss!r}", target, [None, "covariance"])
+        runs = [self._runs[name] for name in self._offering("variance", models)]
+        return covariances.daily_losses(runs, loss, horizon, **scoring.options())
+
+    def _losses(self, scoring: _Scoring) -> dict[str, pd.DataFrame]:
+        loss, horizon = scoring[:2]
         if loss in covariances.LOSSES:
-            one_of(f"the target of {loss!r}", target, [None, "covariance"])
-            runs = [self._runs[name] for name in self._offering("variance", models)]
-            return covariances.daily_losses(runs, loss, horizon, **scoring.options())
+            return self._once(self._covariance_losses, scoring)
         forecasts, outcome, options = self._to_score(scoring)
         return evaluation.daily_losses(forecasts, outcome, loss, horizon=horizon, **options)
 
@@ -150,7 +175,18 @@ class Comparisons(Records):
         )
 
     def _summary(self, scoring: _Scoring) -> pd.DataFrame:
-        return evaluation.summarize(self._scores(scoring)).sort_values("mean")
+        return evaluation.summarize(self._once(self._scores, scoring)).sort_values("mean")
+
+    def _ranking(self, scoring: _Scoring) -> pd.DataFrame:
+        table, horizon = self._summary(scoring)[["mean", "median", "share_best"]], scoring.horizon
+        if len(table) > 1:
+            losses = self._losses(scoring)
+            if losses[table.index[0]].notna().any(axis=1).sum() >= _FEWEST_DAYS_TO_TEST * horizon:
+                tests = evaluation.compare(losses, table.index[0], horizon=horizon)
+                table["pvalue"] = tests["pvalue"]
+                best = evaluation.model_confidence_set(losses, horizon=horizon)
+                table["in_set"] = best["included"]
+        return table
 
     @_passes_on_to_a_function
     def losses(
@@ -186,7 +222,7 @@ class Comparisons(Records):
     ) -> pd.DataFrame:
         """Assets x models: the mean loss. A covariance loss has the one row "joint"."""
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        return self._scores(scoring)
+        return self._once(self._scores, scoring)
 
     @_passes_on_to_a_function
     def summary(
@@ -250,15 +286,7 @@ class Comparisons(Records):
             offering = self._offering(meant if meant in STANDARD_TARGETS else "variance", None)
             models = [name for name in offering if name not in empty] or None
         scoring = _Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        table = self._summary(scoring)[["mean", "median", "share_best"]]
-        if len(table) > 1:
-            losses = self._losses(scoring)
-            if losses[table.index[0]].notna().any(axis=1).sum() >= _FEWEST_DAYS_TO_TEST * horizon:
-                tests = evaluation.compare(losses, table.index[0], horizon=horizon)
-                table["pvalue"] = tests["pvalue"]
-                best = evaluation.model_confidence_set(losses, horizon=horizon)
-                table["in_set"] = best["included"]
-        return table
+        return self._once(self._ranking, scoring)
 
     @_passes_on_to_a_function
     def compare(

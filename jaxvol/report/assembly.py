@@ -139,7 +139,9 @@ def _compare(
     charted: list[Any] | None,
     notes: list[str],
 ) -> Comparison:
-    options: dict[str, Any] = {"target": target, "models": models}
+    # Asked as the command line asks, the run has these results already.
+    is_all = models == _offering(run, target, list(run.models))
+    options: dict[str, Any] = {"target": target, "models": None if is_all else models}
     scores = run.scores(loss, horizon, **options)
     try:
         ranking = run.ranking(loss, horizon, **options)

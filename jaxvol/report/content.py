@@ -1,5 +1,6 @@
 """What a report holds: small, plain tables that are already summarised over the panel."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -61,10 +62,10 @@ class Coverage:
 
     def rejected(self, test: str) -> pd.Index:
         """The assets, the most clearly rejected first."""
-        pvalues = self.tests[test].sort_values(kind="stable")
-        return pvalues.index[pvalues < TEST_SIZE]
+        pvalues = self.tests[test].to_numpy()
+        return self.tests.index[pvalues.argsort(kind="stable")[: (pvalues < TEST_SIZE).sum()]]
 
-    @property
+    @functools.cached_property
     def failed(self) -> list[str]:
         """The tests that reject more assets than a correct model would, 19 times in 20."""
         counts = {test: (len(self.rejected(test)), self.tests[test].count()) for test in FAULTS}

@@ -184,3 +184,18 @@ def test_asking_for_what_a_run_lacks(run):
     ]:
         with pytest.raises(jv.InputError, match=message):
             call()
+
+
+def test_a_ranking_is_made_once_and_still_warns(monkeypatch):
+    returns = jv.log_returns(jv.data.simulated_prices(3, 301))
+    returns.iloc[:200, 2] = np.nan
+    with pytest.warns(jv.JaxvolWarning, match="too short"):
+        run = jv.backtest({"fast": jv.EWMA(0.9), "slow": jv.EWMA()}, returns, window=250)
+    with pytest.warns(jv.JaxvolWarning) as first:
+        table = run.ranking()
+    expected = table.copy()
+    table.iloc[0, 0] = 0
+    monkeypatch.setattr(jv.evaluation, "model_confidence_set", None)
+    with pytest.warns(jv.JaxvolWarning) as second:
+        assert run.ranking().equals(expected)
+    assert [str(x.message) for x in first] == [str(x.message) for x in second]
