@@ -5,8 +5,10 @@ import os
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxvol.data.containers import unpacked
@@ -40,18 +42,19 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         sep, packed = "\t" if ".tsv" in suffixes else ",", suffixes[-1:] == [".gz"]
-        is_bulk = not packed and _is_large_and_plain(table)
-        (table.iloc[:0] if is_bulk else table).to_csv(
+        is_quoted, is_large = _could_split(table), table.size >= _BULK_CELLS
+        by_arrow = not packed and _is_plain(table) and (is_large or not is_quoted)
+        (table.iloc[:0] if by_arrow else table).to_csv(
             scratch,
             sep=sep,
             index=not numbered,
-            quoting=csv.QUOTE_NONNUMERIC if _could_split(table) else csv.QUOTE_MINIMAL,
+            quoting=csv.QUOTE_NONNUMERIC if is_quoted else csv.QUOTE_MINIMAL,
             compression="gzip" if packed else None,
             encoding="utf-8",
             lineterminator="\n",
         )
-        if is_bulk:
-            _append_rows(table, scratch, sep)
+        if by_arrow:
+            _append_rows(table, scratch, sep, is_large)
         scratch.replace(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
@@ -60,18 +63,28 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
             scratch.unlink()
 
 
-def _is_large_and_plain(table: pd.DataFrame) -> bool:
+def _is_plain(table: pd.DataFrame) -> bool:
     dated = isinstance(table.index, pd.DatetimeIndex)
-    return table.size >= _BULK_CELLS and dated and bool((table.dtypes == "float64").all())
+    return dated and not table.empty and bool((table.dtypes == "float64").all())
 
 
-def _append_rows(table: pd.DataFrame, path: Path, sep: str) -> None:
+def _append_rows(table: pd.DataFrame, path: Path, sep: str, is_large: bool) -> None:
     """Arrow spells floats as exactly as pandas does, and many times faster."""
-    columns = [pa.array(x, from_pandas=True) for x in table.to_numpy().T]
+    columns = [
+        pa.array(x, from_pandas=True) if is_large else _spelled(x) for x in table.to_numpy().T
+    ]
     columns.insert(0, pa.array(table.index.astype(str).tolist(), pa.string(), from_pandas=True))
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=sep, quoting_style="none")
     with path.open("ab") as file:
         pyarrow.csv.write_csv(pa.table(columns, list(map(str, range(len(columns))))), file, options)
+
+
+def _spelled(values: np.ndarray) -> pa.Array:
+    """In Python's notation, from which Arrow's differs for small, large and whole numbers."""
+    differs = (np.abs(values) < 1e-4) | (np.abs(values) >= 1e9) | (values == np.floor(values))
+    texts = pa.array(values, from_pandas=True).cast(pa.string())
+    own = pa.array(map(repr, values[differs].tolist()), pa.string())
+    return pc.replace_with_mask(texts, pa.array(differs), own)
 
 
 def _guard_text(value: object) -> object:

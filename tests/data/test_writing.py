@@ -59,3 +59,20 @@ def test_a_large_table_keeps_every_digit(tmp_path):
     found = read_table(tmp_path / "large.csv", input="levels")
     assert list(found.columns) == list(table.columns) and found.index.equals(table.index)
     np.testing.assert_array_equal(found, table)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.bdate_range("2020", periods=300, name="date"),
+        pd.date_range("2020", periods=300, freq="7h", tz="Asia/Tokyo"),
+        pd.date_range("2020", periods=300, freq="250ms").delete(0).insert(0, pd.NaT),
+    ],
+)
+def test_a_small_table_is_spelled_as_pandas_spells_it(tmp_path, dates):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((300, 9)) * 10.0 ** rng.integers(-20, 20, (300, 9))
+    values[3], values[4] = np.nan, [0.0, -0.0, 1.0, np.inf, -np.inf, 1e-4, 1e16, 0.5, np.nan]
+    table = pd.DataFrame(values, dates)
+    write_csv(table, tmp_path / "small.csv")
+    assert (tmp_path / "small.csv").read_text() == table.to_csv(lineterminator="\n")
