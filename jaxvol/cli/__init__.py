@@ -55,7 +55,7 @@ def _complain(kind: str, message: object) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    shared.escape_what_streams_lack()
+    shared.prepare_process()
     show_others = warnings.showwarning
     said: list[str] = []
     command = shlex.join(["jaxvol", *(sys.argv[1:] if arguments is None else arguments)])

@@ -1,6 +1,8 @@
 """Flags and output that the estimating commands share."""
 
+import atexit
 import contextvars
+import gc
 import io
 import os
 import sys
@@ -152,8 +154,10 @@ def keep_inputs(outputs: Iterable[Path | None], inputs: Sequence[Path]) -> None:
             raise InputError(f"{out} is an input, and would be replaced; choose another --out")
 
 
-def escape_what_streams_lack() -> None:
-    r"""A legacy code page, as of a log file on Windows, gets `\u0141` for a letter it lacks."""
+def prepare_process() -> None:
+    # Python's last collections, over all that JAX and pandas define, would take half a second.
+    atexit.register(gc.freeze)
+    # A legacy code page, as of a log file on Windows, gets an escape for a letter that it lacks.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
