@@ -27,6 +27,8 @@ _TROUBLE = {
     **{status: f"no estimate, because {reason}" for status, reason in WITHOUT_ESTIMATE.items()},
     Status.MAX_STEPS: "not converged",
     Status.DEGENERATE: "degenerate, so its forecasts are not to be used",
+    Status.NOT_INVERTIBLE: "not invertible, so the estimate is arbitrary and its forecasts hang on "
+    "the start-up variance; prefer GJR or a longer window",
 }
 
 

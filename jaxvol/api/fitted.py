@@ -38,7 +38,6 @@ from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 from jaxvol.store import saving
 
-
 _PATHS = 10_000
 
 

@@ -1,16 +1,19 @@
-"""Find variance forecasts that are out of all proportion to the window they came from."""
+"""Find estimates that cannot be trusted: with wild forecasts, or a filter that never forgets."""
 
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from jaxvol.core.capabilities import MayNotForget
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution, observed_cells
+from jaxvol.core.params import Params
 from jaxvol.engine.job import Job
 from jaxvol.engine.run import Estimates
-from jaxvol.engine.tasks import RollingForecasts
+from jaxvol.engine.tasks import OnWindow, RollingForecasts
 from jaxvol.errors import about_assets
 from jaxvol.solvers.status import Status, has_estimate
 
@@ -94,8 +97,23 @@ def with_degenerate(estimates: Estimates, cells: Cells) -> Solution:
     return estimates.solution._replace(status=status)  # type: ignore[arg-type]
 
 
+def _sensitivity(model: Any, params: Params, y: Any, inputs: Any) -> Any:
+    return model._sensitivity(params, y, inputs)
+
+
+def with_invertibility(estimates: Estimates) -> Estimates:
+    """Say of a search that did not converge whether it ended where the model is not invertible."""
+    status = np.array(estimates.solution.status)
+    lanes = np.flatnonzero(status == Status.MAX_STEPS)
+    if not (len(lanes) and isinstance(estimates.job.model, MayNotForget)):
+        return estimates
+    status[lanes[estimates.only(lanes).apply(OnWindow(_sensitivity)) > 1]] = Status.NOT_INVERTIBLE
+    return dataclasses.replace(estimates, solution=estimates.solution._replace(status=status))  # type: ignore[arg-type]
+
+
 def probed(estimates: Estimates) -> Estimates:
-    """A single fit, with the status of each lane whose forecasts would be wild."""
+    """A single fit, with the status of each lane whose estimate cannot be trusted."""
+    estimates = with_invertibility(estimates)
     model, returns = estimates.job.model, estimates.job.panel.returns
     if model.joint or not model.iterative or "variance" not in model.targets:
         return estimates

@@ -71,7 +71,8 @@ class Rolled:
         self.solution, self.outputs = extend(
             self.job, self.study.compute, self.usual_task, known, checkpoint, self.name
         )
-        self.solution = plausibility.with_degenerate(self.estimates, self.wild)
+        judged = plausibility.with_invertibility(self.estimates)
+        self.solution = plausibility.with_degenerate(judged, self.wild)
 
     @functools.cached_property
     def wild(self) -> plausibility.Cells:

@@ -40,7 +40,10 @@ def _findings() -> Iterator[tuple[str, str]]:
     else:
         sizes, limit = cache.sizes(), cache.limit_bytes() / 1e6
         state = "" if cache.is_writable() else "; it cannot be written"
-        yield "Cache", f"{folder}: {len(sizes)} entries, {sum(sizes) / 1e6:.0f} of {limit:g} MB{state}"
+        yield (
+            "Cache",
+            f"{folder}: {len(sizes)} entries, {sum(sizes) / 1e6:.0f} of {limit:g} MB{state}",
+        )
     yield "JAX's cache", jax.config.values["jax_compilation_cache_dir"] or "off"
     yield "XLA hints", "on" if hints.IS_TESTED else "off, as this version of JAX is untested"
     fault = selfcheck.fault(afresh=True)
@@ -49,4 +52,7 @@ def _findings() -> Iterator[tuple[str, str]]:
     else:
         yield "Check", f"{'not run' if fault == selfcheck.SWITCHED_OFF else 'failed'}: {fault}"
     path = "lax.scan" if fault else "vector code"
-    yield "Path in use", path if jax.default_backend() == "cpu" else f"fused kernels; {path} on the CPU"
+    yield (
+        "Path in use",
+        path if jax.default_backend() == "cpu" else f"fused kernels; {path} on the CPU",
+    )

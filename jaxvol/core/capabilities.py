@@ -6,10 +6,13 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from jaxvol.core.host import ModelHost, Table
 from jaxvol.core.panel import Panel, Window
+from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
+from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
 from jaxvol.networks import FixedNetwork, Network, Threshold
@@ -30,6 +33,14 @@ class AnyWidth:
     """
 
     _by_asset: ClassVar[tuple[str, ...]] = ()
+
+
+class MayNotForget:
+    """A recursion that for some parameters is not invertible: an error in its state grows."""
+
+    def _sensitivity(self, params: Params, y: Array, inputs: Inputs) -> Array:
+        """By how much a small change in the first state has grown at the end of the window."""
+        raise NotImplementedError
 
 
 class Clocked:

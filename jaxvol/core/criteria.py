@@ -75,7 +75,7 @@ class Likelihood(Criterion):
         self.distribution = distribution
 
     def rest(self, params: Params, shock: Array, h: Array, precision: Array, row: Row) -> Array:
-        return -self.distribution.log_density(params, shock * jnp.sqrt(precision))
+        return -self.distribution.log_density_of(params, shock, precision)
 
     def information(self, h: Array, precision: Array) -> None:
         return None

@@ -25,6 +25,10 @@ class Distribution(abc.ABC):
     @abc.abstractmethod
     def sample(self, params: Params, key: Array, shape: tuple[int, ...], dtype: Any) -> Array: ...
 
+    def log_density_of(self, params: Params, shock: Array, precision: Array) -> Array:
+        """At the shock times the root of the precision."""
+        return self.log_density(params, shock * jnp.sqrt(precision))
+
     def downside_share(self, params: Params) -> Array | float:
         """E[z^2 1(z < 0)]."""
         return 0.5
@@ -57,7 +61,11 @@ class StudentT(Distribution):
     )
 
     def log_density(self, params: Params, z: Array) -> Array:
-        return _t_log_density(params.nu, z)
+        return _t_log_density(params.nu, z * z)
+
+    def log_density_of(self, params: Params, shock: Array, precision: Array) -> Array:
+        """Without the root, which with its derivative would take a quarter of a pass."""
+        return _t_log_density(params.nu, shock * shock * precision)
 
     def sample(self, params: Params, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         # Bailey's polar formula needs no rejection loop, and is differentiable in nu.
@@ -77,6 +85,8 @@ class SkewedT(StudentT):
 
     parameters = (*StudentT.parameters, Parameter("skew", 1.0, 0.1, 10.0, when_stale=(1.0, 1.0)))
 
+    log_density_of = Distribution.log_density_of
+
     def stretch(self, params: Params) -> Array:
         """The factor of the upper half."""
         return params.skew
@@ -86,7 +96,7 @@ class SkewedT(StudentT):
         mean, sd = skewed_moments(t_mean_absolute(params.nu), xi)
         u = z * sd + mean
         unskewed = u * jnp.where(u < 0, xi, 1 / xi)
-        return jnp.log(2 * sd / (xi + 1 / xi)) + _t_log_density(params.nu, unskewed)
+        return jnp.log(2 * sd / (xi + 1 / xi)) + _t_log_density(params.nu, unskewed * unskewed)
 
     def sample(self, params: Params, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         xi, (size_key, side_key) = self.stretch(params), jax.random.split(key)
@@ -103,7 +113,7 @@ class SkewedT(StudentT):
         below_mode = (1 / xi**2 + 2 * mean * absolute / xi + mean**2) / (1 + xi**2)
         nodes, weights = (np.asarray(x, nu.dtype) for x in np.polynomial.legendre.leggauss(16))
         u = mean * (nodes + 1) / 2
-        density = jnp.exp(_t_log_density(nu, u * jnp.where(mean < 0, xi, 1 / xi)))
+        density = jnp.exp(_t_log_density(nu, (u * jnp.where(mean < 0, xi, 1 / xi)) ** 2))
         between = mean * jnp.sum(weights * (u - mean) ** 2 * density) / (xi + 1 / xi)
         return (below_mode + between) / sd**2
 
@@ -158,8 +168,8 @@ def t_log_constant(nu: Array) -> Array:
     return lax.lgamma((nu + 1) / 2) - lax.lgamma(nu / 2) - jnp.log(math.pi * (nu - 2)) / 2
 
 
-def _t_log_density(nu: Array, z: Array) -> Array:
-    return t_log_constant(nu) - (nu + 1) / 2 * jnp.log(1 + z * z * (1 / (nu - 2)))
+def _t_log_density(nu: Array, square: Array) -> Array:
+    return t_log_constant(nu) - (nu + 1) / 2 * jnp.log(1 + square * (1 / (nu - 2)))
 
 
 def t_mean_absolute(nu: Array) -> Array:

@@ -30,8 +30,10 @@ from jaxvol.solvers.minimize import Options, default_max_steps, default_toleranc
 # For a per-asset model, then for a joint one.
 _FEWEST_POSITIONS = (1 << 17, 1 << 10)
 
+
 def _effort(light=False):
     import os
+
     return os.environ.get("EL" if light else "EF") or ("light" if light else "full")
 
 
@@ -276,7 +278,11 @@ class Job:
 
         def by_position(array: np.ndarray) -> np.ndarray:
             line = self._cast(self.lanes.line_up(array))
-            line = widened(line, width, 1) if self.model.joint and width > len(self.panel.assets) else line
+            line = (
+                widened(line, width, 1)
+                if self.model.joint and width > len(self.panel.assets)
+                else line
+            )
             return np.pad(line, [(0, size - len(line))] + [(0, 0)] * (line.ndim - 1))
 
         y = by_position(self.panel.returns)

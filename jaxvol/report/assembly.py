@@ -20,6 +20,7 @@ from jaxvol.report.content import Comparison, FitHistory, Report, Track, Validat
 from jaxvol.report.page import check_path, render, write_page
 from jaxvol.report.text import listed, target_name
 from jaxvol.report.validation import Run, add_tracks, noting, validate
+from jaxvol.solvers.status import WITH_ESTIMATE
 
 TITLE = "Volatility backtest"
 
@@ -30,7 +31,15 @@ _CHARTED_PARAMETERS = 12
 _PATH_DATES = 240
 _PER_CENT = {None: None, "decimal": 100, "percent": 1}
 
-_GRAVEST_FIRST = ("failed", "too_short", "constant", "degenerate", "max_steps", "boundary")
+_GRAVEST_FIRST = (
+    "failed",
+    "too_short",
+    "constant",
+    "degenerate",
+    "not_invertible",
+    "max_steps",
+    "boundary",
+)
 
 
 def write_report(run: Run, path: str | os.PathLike[str], *arguments: Any) -> Path:
@@ -55,9 +64,7 @@ def gather(
     factor, year = _PER_CENT[one_of("units", units, _PER_CENT)], rows_a_year(run.returns.index)
     chosen = run.usual_losses() if losses is None else _checked_losses(run, losses)
     counts = run.status_counts()
-    usable = list(
-        counts.index[counts[["converged", "boundary", "max_steps", "degenerate"]].any(axis=1)]
-    )
+    usable = list(counts.index[counts[WITH_ESTIMATE].any(axis=1)])
     notes = []
     if unusable := [name for name in run.models if name not in usable]:
         notes.append(f"Not scored, for want of a single estimate: {listed(unusable)}.")

@@ -11,6 +11,7 @@ from jaxvol import evaluation
 from jaxvol.errors import InputError, JaxvolWarning
 from jaxvol.evaluation.risk_tests import traffic_light
 from jaxvol.report.content import Coverage, Validation
+from jaxvol.solvers.status import WITH_ESTIMATE
 
 Run = Any
 """A `Backtest`, of which only public members are read."""
@@ -36,9 +37,7 @@ def noting(notes: list[str], subject: str) -> Iterator[None]:
 
 def validate(run: Run, level: float, positions: Any = None) -> Validation:
     """Each asset's one-step risk, and with `positions` the portfolio's by every method."""
-    estimated = run.status_counts()[["converged", "boundary", "max_steps", "degenerate"]].any(
-        axis=1
-    )
+    estimated = run.status_counts()[WITH_ESTIMATE].any(axis=1)
     found = Validation(level, {}, {}, [])
     for name, model in run.models.items():
         if not (estimated[name] and "variance" in model.targets):

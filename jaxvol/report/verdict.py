@@ -153,6 +153,7 @@ def on_fits(report: Report) -> Verdict:
     faults = [f"{empty:,} gave no estimate"] * bool(empty)
     faults += [f"{unfinished:,} did not converge"] * bool(unfinished)
     faults += [f"{counts['degenerate']:,} degenerated"] * bool(counts["degenerate"])
+    faults += [f"{counts['not_invertible']:,} were not invertible"] * bool(counts["not_invertible"])
     headline = f"Of {counted(fits, 'fit')}, {' and '.join(faults) or 'none failed'}."
     detail = f"{counts['boundary']:,} ended on a constraint." if counts["boundary"] else ""
     short = dict.fromkeys(x for model in report.estimations.values() for x in model.no_window)

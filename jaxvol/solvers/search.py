@@ -25,10 +25,10 @@ BASINS = 3
 _SAME_MINIMUM = 0.02
 _INSIDE_BASIN = 0.1
 _HOPELESS = 20.0
-_SURPRISE = 0.1
+_SURPRISE = 0.2
 
 # The searches between fresh starts, with and without a rival minimum.
-_RUGGED_INTERVAL, _CALM_INTERVAL = 4, 8
+_RUGGED_INTERVAL, _CALM_INTERVAL = 4, 16
 
 
 class Basins(NamedTuple):
@@ -159,8 +159,10 @@ class Search(NamedTuple):
         """Begin, warm from what `last` found. `explore` asks for fresh starts, or some of them."""
         warm, age = last.found, last.age + 1
         alive = warm.value < warm.value[0] + _HOPELESS
-        # Where there are two minima already, a third is the more likely to appear.
-        everywhere = ~alive[0] | (alive[1] & (age >= _RUGGED_INTERVAL))
+        # Where there are two minima already, a third is the more likely to appear. But among kinks
+        # there nearly always are two.
+        interval = _CALM_INTERVAL if len(self._nudges) else _RUGGED_INTERVAL
+        everywhere = ~alive[0] | (alive[1] & (age >= interval))
         if len(self.starts) > 1:
             everywhere |= age >= _CALM_INTERVAL
         nudged = jnp.broadcast_to(~alive[0], len(self._nudges))

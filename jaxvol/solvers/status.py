@@ -18,6 +18,8 @@ class Status(IntEnum):
     FAILED = 5
     DEGENERATE = 6
     """There is an estimate, but its forecasts are out of all proportion to the data."""
+    NOT_INVERTIBLE = 7
+    """The search ran out of steps where the variance never forgets its start-up value."""
 
     @property
     def label(self) -> str:
@@ -32,6 +34,9 @@ WITHOUT_ESTIMATE = {
 }
 
 
+WITH_ESTIMATE = [status.label for status in Status if status not in WITHOUT_ESTIMATE]
+
+
 def first_status(*cases: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Array:
     """The status of the first case whose condition holds."""
     status = jnp.asarray(otherwise, jnp.int32)
@@ -41,4 +46,4 @@ def first_status(*cases: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Arra
 
 
 def has_estimate(status: Array) -> Array:
-    return (status <= int(Status.MAX_STEPS)) | (status == int(Status.DEGENERATE))
+    return (status <= int(Status.MAX_STEPS)) | (status >= int(Status.DEGENERATE))

@@ -239,17 +239,29 @@ def _observed(
     )
     listed = active | (own.is_ready & (own.idle < IDLE_DAYS))
 
-    observation, counts, rise = Observation(x, traded, None, None), jnp.zeros_like(seen), jnp.zeros_like(y)
+    observation, counts, rise = (
+        Observation(x, traded, None, None),
+        jnp.zeros_like(seen),
+        jnp.zeros_like(y),
+    )
     if measures is not None:
         measured = seen & (realized > 0)
         sd = jnp.sqrt(jnp.where(measured, realized, 1))
         latest = jnp.exp(measures.values["realized"][0])
         low, high = jnp.minimum(measures.level, latest), jnp.maximum(measures.level, latest)
         sd = jnp.where(measures.is_ready, jnp.clip(sd, low / _LARGEST, high * _LARGEST), sd)
-        observation, counts = Observation(x, traded, sd * sd, measured), measured & measures.is_ready
+        observation, counts = (
+            Observation(x, traded, sd * sd, measured),
+            measured & measures.is_ready,
+        )
         rise = jnp.where(counts, jnp.log(sd) - measures.values["realized"][2], 0)
     shares = _Shares(seen, listed, active, move, jnp.abs(move), jnp.abs(shock), counts, rise)
-    return observation, jnp.stack([x.astype(y.dtype) for x in shares]), jnp.where(seen, y, last), repeats
+    return (
+        observation,
+        jnp.stack([x.astype(y.dtype) for x in shares]),
+        jnp.where(seen, y, last),
+        repeats,
+    )
 
 
 def _moved(
@@ -274,7 +286,10 @@ def _moved(
         "specific": jnp.where(active, specific, 0),
         "surprise": surprise,
     }
-    own, entry = own.after(RETURN_AVERAGES, news, row.traded, step), _blended(due[0], surprise, active)
+    own, entry = (
+        own.after(RETURN_AVERAGES, news, row.traded, step),
+        _blended(due[0], surprise, active),
+    )
     if measures is None or row.realized is None or row.measured is None:
         return (own, None), (entry, None)
     # These averages are of the realized volatility and of its logarithm.

@@ -124,7 +124,9 @@ class Regression:
     def loglik(self, weights: Weights) -> Array:
         """That of normal returns."""
         log_ratio = self.features.log_ratio(weights)
-        qlike = log_ratio + elementwise(jnp.log, self.features.level) + self.ratio / jnp.exp(log_ratio)
+        qlike = (
+            log_ratio + elementwise(jnp.log, self.features.level) + self.ratio / jnp.exp(log_ratio)
+        )
         return -jnp.sum(self._weighted(qlike + LOG_2PI)) / 2
 
     def residual_shares(self, weights: Weights) -> Array:

@@ -20,7 +20,11 @@ def histogram(z: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[Arra
         return jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
 
     place = elementwise(bin_of, lax.stop_gradient(jnp.where(counted, z, 0))).ravel()
-    counts = jnp.zeros(_BINS, z.dtype).at[place].add(counted.ravel().astype(z.dtype), wrap_negative_indices=False)
+    counts = (
+        jnp.zeros(_BINS, z.dtype)
+        .at[place]
+        .add(counted.ravel().astype(z.dtype), wrap_negative_indices=False)
+    )
     return counts / jnp.sum(counts)
 
 

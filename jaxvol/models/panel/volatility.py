@@ -313,7 +313,9 @@ def _without_forecast(regression: Regression, mask: Array) -> Array:
     """For each asset, 0 or the `Status` code that says why it has no forecast after the window."""
     memory = regression.memory
     own = memory.realized if regression.of_realized and memory.realized else memory.returns
-    is_constant = (jnp.sum(mask, axis=0, dtype=np.int32) > FIRST_DAYS) & (not regression.of_realized)
+    is_constant = (jnp.sum(mask, axis=0, dtype=np.int32) > FIRST_DAYS) & (
+        not regression.of_realized
+    )
     return first_status(
         (own.is_ready, Status.CONVERGED), (is_constant, Status.CONSTANT), otherwise=Status.TOO_SHORT
     )

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from jaxvol.core.capabilities import MayNotForget
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.windows import Inputs
 from jaxvol.models.univariate.lagged import LaggedModel
@@ -15,7 +17,7 @@ from jaxvol.models.univariate.lagged import LaggedModel
 _NORMAL_MEAN_ABSOLUTE = math.sqrt(2 / math.pi)
 
 
-class EGARCH(LaggedModel):
+class EGARCH(MayNotForget, LaggedModel):
     """ln h_t = omega + sum_i [alpha_i (|z_{t-i}| - sqrt(2/pi)) + gamma_i z_{t-i}]
     + sum_j beta_j ln h_{t-j} (Nelson, 1991), with |sum beta| < 1.
 
@@ -64,6 +66,15 @@ class EGARCH(LaggedModel):
 
     def constraints(self, params: Params) -> Sequence[Array]:
         return [1 - self.persistence(params), 1 + self.persistence(params)] if self.q else []
+
+    def _sensitivity(self, params: Params, y: Array, inputs: Inputs) -> Array:
+        """With one lag, the product of |beta - (alpha |z| + gamma z) / 2| (Wintenberger, 2013)."""
+        first, *others = self.begin(params, y, inputs)
+
+        def last(first: Array) -> Array:
+            return self.run(params, (first, *others), y, inputs)[0][0]
+
+        return jnp.max(jnp.abs(jax.jvp(last, (first,), (jnp.ones_like(first),))[1]))
 
     def long_run_variance(self, params: Params, inputs: Inputs) -> Array:
         down, up = self.distribution.half_moments(params, jnp.ones_like(params.omega))
