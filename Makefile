@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-thorough lint benchmarks docs outputs
+.PHONY: demo test test-slow lint benchmarks docs outputs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/jaxvol demo
@@ -19,10 +19,7 @@ lint: $(VENV)/dev.installed
 	$(BIN)/lint-imports
 
 test-slow: $(VENV)/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m 'slow and not thorough'
-
-test-thorough: $(VENV)/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m thorough
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m slow
 
 benchmarks: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks

@@ -29,7 +29,7 @@ from jaxvol.engine.job import Job
 from jaxvol.solvers import quadratic
 
 WINDOW = 1000
-FAMILIES = ["gjr-t", "egarch", "cwgarch", "dcc", "gngarch", "network-logarch", "har"]
+FAMILIES = ["gjr-t", "egarch", "cwgarch", "panel", "dcc", "gngarch", "network-logarch", "har"]
 FAMILIES += ["ordered-var", "arma-garch"]
 
 
@@ -66,7 +66,7 @@ def on_the_gpu_schedule() -> Iterator[tuple[list[Any], list[tuple[int, int]]]]:
         mock.patch.object(Program, "__call__", recorded),
         mock.patch.object(fitting, "minimize_chains", counted),
         # Patched code must not be taken for jaxvol's own, or cached as such.
-        mock.patch("jaxvol.backends.programs._source", lambda: None),
+        mock.patch("jaxvol.backends.programs.describe", lambda _: None),
     ):
         yield launches, loops
         jax.effects_barrier()
@@ -162,6 +162,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if "JAX_PLATFORMS" not in os.environ:
         jax.config.update("jax_platforms", "cpu")
+    os.environ["JAXVOL_COMPILE_AHEAD"] = "0"
     warnings.simplefilter("ignore", jv.JaxvolWarning)
     on_a100()
     figures = whole_panel(arguments.assets) if arguments.assets != 0 else {}

@@ -15,6 +15,8 @@ DATA = Path(os.environ.get("JAXVOL_DATA", ROOT.parent / "shared" / "data"))
 os.environ.setdefault("JAXVOL_CACHE_DIR", str(ROOT / ".cache" / "jaxvol"))
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXVOL_CACHE_DIR"] + "-core")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+# The test processes fill the cores, so compiling what a test may never ask for only delays them.
+os.environ.setdefault("JAXVOL_COMPILE_AHEAD", "0")
 
 settings.register_profile(
     "seeded",
@@ -25,6 +27,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Small problems compile for far longer than they run, so XLA does not optimise them."""
+    is_small = "data_dir" not in item.fixturenames and not item.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", is_small)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_small)
 
 
 @pytest.fixture(scope="session")

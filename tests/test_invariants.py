@@ -1,5 +1,6 @@
 """The conventions that every model keeps. A family joins by adding a module to tests/cases."""
 
+import collections
 import functools
 import re
 from pathlib import Path
@@ -16,54 +17,29 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import jaxvol as jv
 from jaxvol.backends import ffi, hints, unrolled
 from jaxvol.backends.programs import Program
-from jaxvol.core.plan import Block
-from jaxvol.engine import stages
-from jaxvol.engine.devices import Compute, Kind
-from jaxvol.engine.run import run_stages
-from tests.cases import all_cases
+from jaxvol.engine import devices, stages
+from jaxvol.engine.job import Job
+from tests.cases import REFIT_EVERY, all_cases
 
 CASES = {case.name: case for case in all_cases()}
-REFIT_EVERY = 2
 MANUAL = (Path(__file__).parents[1] / "docs" / "research.md").read_text()
-QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, **hints._OLDER_EMITTERS}
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
-
-
-def marked(is_thorough=lambda case: False):
-    for name, case in CASES.items():
-        tiers = [pytest.mark.slow] * case.slow + [pytest.mark.thorough] * is_thorough(case)
-        yield pytest.param(name, marks=[pytest.mark.xdist_group(name), *tiers])
+# Clean data draw no warning.
+pytestmark = pytest.mark.filterwarnings("error::jaxvol.JaxvolWarning")
+on_spoilt_data = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
 
-def thorough_if(condition):
-    return pytest.mark.parametrize("case", list(marked(condition)), indirect=True)
-
-
-@pytest.fixture(params=list(marked()))
+@pytest.fixture(
+    params=[
+        pytest.param(name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * case.slow])
+        for name, case in CASES.items()
+    ]
+)
 def case(request):
     case = CASES[request.param]
     if reason := case.exempt.get(request.node.originalname):
         pytest.skip(reason)
     return case
-
-
-@pytest.mark.slow
-def test_kernels_trace_under_strict_promotion(case, monkeypatch):
-    """No kernel mixes dtypes or ranks by accident. Tracing shows that, so nothing is run."""
-    traced = []
-
-    def strictly(program, device, *arrays):
-        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-            shapes = jax.eval_shape(functools.partial(program.function, *program.static), *arrays)
-        traced.append(program.function.__name__)
-        return jax.tree.map(lambda x: np.full(x.shape, 0.5).astype(x.dtype), shapes)
-
-    monkeypatch.setattr(Program, "__call__", strictly)
-    monkeypatch.setattr(stages, "_remembered", type(stages._remembered)())
-    result = fit(case, case.data())
-    result.summary(), result.forecast(), result.fitted(case.target)
-    assert traced.count("estimate_kernel") >= 1 and traced.count("task_kernel") >= 4
 
 
 def backtest(case, data, **options):
@@ -121,6 +97,7 @@ def test_forecasts_start_at_the_window(case):
     assert run.status("m").isin(["converged", "boundary"]).all(axis=None)
 
 
+@on_spoilt_data
 def test_no_look_ahead(case):
     for cut in (case.window, case.window + 5):
         data = {name: table.copy() for name, table in case.data().items()}
@@ -147,11 +124,19 @@ def test_column_order_does_not_matter(case):
     assert_close(forecasts(case, backtest(case, data))[expected.columns], expected, case.rtol)
 
 
-def test_block_size_does_not_matter(case):
-    expected = forecasts(case, baseline(case.name))
+def test_block_size_does_not_matter(case, monkeypatch):
+    expected, estimate, blocks = forecasts(case, baseline(case.name)), Job.estimate, []
+
+    def counted(job, block, device):
+        blocks[-1] += job.model is case.model
+        return estimate(job, block, device)
+
+    monkeypatch.setattr(Job, "estimate", counted)
     for options in ({"block_size": 1}, {"block_size": 10_000, "workers": 1}):
+        blocks.append(0)
         found = forecasts(case, backtest(case, case.data(), **options))
         assert_frame_equal(found, expected, check_exact=True)
+    assert blocks[0] > blocks[1] == 1
 
 
 def test_a_fit_and_its_update_agree_with_the_backtest(case):
@@ -166,6 +151,7 @@ def test_a_fit_and_its_update_agree_with_the_backtest(case):
             assert_close(forecast.loc[horizon], expected, 10 * case.rtol)
 
 
+@on_spoilt_data
 def test_missing_days(case):
     data = {name: table.copy() for name, table in case.data().items()}
     for table in data.values():
@@ -217,7 +203,6 @@ def first_window(case):
 
 
 @pytest.mark.slow
-@thorough_if(lambda case: case.costly)
 def test_jit_vmap_and_grad(case, x64):
     """One compiled program solves and filters three nearby data sets, with derivatives."""
     model, result = case.model, first_fit(case.name)
@@ -232,7 +217,9 @@ def test_jit_vmap_and_grad(case, x64):
         return jnp.sum(path[case.window - 1])
 
     step = 1e-5
-    program = jax.jit(jax.vmap(jax.value_and_grad(last_fitted)), compiler_options=QUICK_TO_COMPILE)
+    program = jax.jit(
+        jax.vmap(jax.value_and_grad(last_fitted)), compiler_options=hints.OLDER_EMITTERS
+    )
     values, slopes = program(np.array([0, step, -step]))
     last = pd.DataFrame(result.fitted(case.target)).iloc[-1]
     assert_close(values[0], last.sum() if model.joint else last.iloc[0], case.rtol)
@@ -243,7 +230,6 @@ REFUSED = re.findall(r"^\| (`.*`) \| (`.*`) \|", MANUAL.partition("## What is re
 
 
 @pytest.mark.slow
-@thorough_if(lambda case: case.slow or case.costly or case.target == "mean")
 def test_other_losses_and_optimisers(case, x64):
     """Each finds a minimum of its loss, or else is refused with a reason that the manual lists."""
     model, name = case.with_free_parameters or case.model, type(case.model).__name__
@@ -269,7 +255,7 @@ def test_other_losses_and_optimisers(case, x64):
         return solution.status, jax.vmap(loss)(both)
 
     for options in cells.values():
-        program = jax.jit(functools.partial(solved, options), compiler_options=QUICK_TO_COMPILE)
+        program = jax.jit(functools.partial(solved, options), compiler_options=hints.OLDER_EMITTERS)
         status, (found, before) = program(y, inputs)
         assert status <= jv.Status.BOUNDARY, options
         # An optimiser's error in a first step reaches the second step's loss in full.
@@ -278,21 +264,36 @@ def test_other_losses_and_optimisers(case, x64):
 
 
 @pytest.mark.slow
-def test_estimation_lowers_for_cuda(case, monkeypatch):
-    for dtype in case.model.precisions:
-        job = baseline(case.name)._runs["m"].job
-        job = type(job)(job.model, job.panel, job.schedule, job.options, dtype)
-        run_stages(job, Compute())
-        sizing = job.sizing(Kind(is_accelerator=True, memory=1 << 34))
-        with jax.enable_x64(dtype == "float64"), monkeypatch.context() as patch:
-            patch.setattr(jax, "default_backend", lambda: "gpu")
-            patch.setattr(unrolled, "MOST_ROWS_AT_ONCE", 2)
-            program, launch = job.estimation(Block(0, len(job.lanes)), sizing)
-            kernel = jax.jit(functools.partial(program.function, *program.static))
-            arguments = (job.data_on(jax.devices()[0]), launch, *job.limits)
-            module = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
+@on_spoilt_data
+def test_every_kernel_is_strictly_typed_and_lowers_for_cuda(case, monkeypatch):
+    """No kernel mixes dtypes or ranks by accident, or needs a CPU. Nothing is run."""
+    lowered = collections.defaultdict(set)
+
+    def lower(program, device, *arrays):
+        kernel = jax.jit(functools.partial(program.function, *program.static))
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            traced = kernel.trace(*arrays)
+        module = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert not ffi.TARGET.search(module)
-        assert "callback" not in module
-        assert "lapack" not in module
-        assert "xla_cpu" not in module
-        assert ("xf64" in module) == (dtype == "float64")
+        assert not re.search("callback|lapack", module)
+        assert ("xf64" in module) == jax.config.jax_enable_x64
+        is_task = program.function.__name__ == "task_kernel"
+        lowered[arrays[0].y.dtype.name].add(type(program.static[0]).__name__ if is_task else "fit")
+        return jax.tree.map(lambda x: np.full(x.shape, 0.5).astype(x.dtype), traced.out_info)
+
+    known = first_fit(case.name)
+    monkeypatch.setattr(Program, "__call__", lower)
+    monkeypatch.setattr(stages, "_remembered", type(stages._remembered)())
+    monkeypatch.setattr(devices, "kind_of", lambda _: devices.Kind(True, 1 << 34))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(unrolled, "MOST_ROWS_AT_ONCE", 1)
+    for dtype in case.model.precisions:
+        backtest(case, case.data(), dtype=dtype, workers=1)
+        assert lowered[dtype] >= {"fit", "RollingForecasts"}
+    result = jv.Fit(known._data, known._estimates, known._options)
+    result.summary(), result.forecast(), result.fitted(case.target)
+    expected = {"StandardErrors", "Properties", "FinalForecast", "FittedPaths"}
+    if case.inputs == ("returns",) and case.target == "variance":
+        result.simulate(shocks=np.zeros((2, case.assets)))
+        expected.add("Scenarios")
+    assert lowered["float64"] >= expected

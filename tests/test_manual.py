@@ -20,7 +20,7 @@ SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.thorough] * ("![" in text))
+        pytest.param(page, id=page.stem, marks=[pytest.mark.optimised] * ("![" in text))
         for page in PAGES
         if SAMPLE.search(text := page.read_text(encoding="utf-8"))
     ],
@@ -33,7 +33,6 @@ def test_samples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path):
     import nbclient

@@ -52,21 +52,19 @@ class _Executable(NamedTuple):
 class Program:
     """`function(*static, *arrays)`, compiled for each device and shape when first called.
 
-    What a user's code closes over is read then. It can be pickled, and leaves its machine code
-    behind.
+    What a user's code closes over is read then. A `light` program is one that takes longer to
+    compile than to run. It can be pickled, and leaves its machine code behind.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], *static: Any, effort: hints.Effort = "full"
-    ) -> None:
-        self.function, self.static, self.effort = function, static, effort
+    def __init__(self, function: Callable[..., Any], *static: Any, light: bool = False) -> None:
+        self.function, self.static, self.light = function, static, light
         self.on_trace: Callable[[Any], None] | None = None
         """It is told the results' shapes before the compiler starts, unless the code is cached."""
         self._executables: dict[Any, _Executable] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
     def __reduce__(self) -> Any:
-        return functools.partial(Program, effort=self.effort), (self.function, *self.static)
+        return functools.partial(Program, light=self.light), (self.function, *self.static)
 
     def __call__(self, device: Any, *arrays: Any) -> Any:
         call, tree, captured = self.prepare(device, *arrays)
@@ -98,11 +96,11 @@ class Program:
             results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.results]
             self.on_trace(jax.tree.unflatten(traced.tree, results))
         on_cpu = all(device.platform == "cpu" for device in sharding.device_set)
-        function, options = hints.for_cpu(traced, self.effort) if on_cpu else (traced, {})
+        options = hints.cpu_options(self.light) if on_cpu else {}
         operands = map(there, [*captured, *jax.tree.leaves(arrays)])
 
         def kernel(*xs: Any) -> Any:
-            return function(*xs)
+            return traced(*xs)
 
         # An executable from JAX's own cache is serialised without its kernels. That cache cannot
         # be switched off for one call, but it has never seen this name.
@@ -111,7 +109,7 @@ class Program:
         return program.lower(*operands), options, traced, captured
 
     def _find(self, device: Any, arrays: Any, signature: Any) -> _Executable:
-        setting, own = _setting(device), describe((self.function, self.static, self.effort))
+        setting, own = _setting(device), describe((self.function, self.static, self.light))
         if own is None:
             return self._compile(device, arrays, setting)[0]
         name = _digest(setting, own, signature)
@@ -145,7 +143,6 @@ class Program:
 
 def call(function: Callable[..., Any], static: tuple[Any, ...], *arrays: Any) -> Any:
     """`jax.jit(function)(*static, *arrays)` for a function that may run a user's code."""
-    threads.claim_jax()
     if describe((function, static)) is not None:
         return _jitted(function, static, *arrays)
     traced, captured = trace(functools.partial(function, *static), *arrays)

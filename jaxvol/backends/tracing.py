@@ -34,10 +34,6 @@ class Traced:
         count = len(self.captured)
         return jax.core.eval_jaxpr(self.jaxpr, self.constants(operands[:count]), *operands[count:])
 
-    def equations(self) -> Iterator[Any]:
-        """Every equation, in calls and loops too."""
-        return (equation for jaxpr, _ in self._parts() for equation in jaxpr.eqns)
-
     def digest_of_constants(self) -> str:
         """A lowered program's text may leave the large ones out."""
         digest = hashlib.sha256()

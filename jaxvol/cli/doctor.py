@@ -39,11 +39,9 @@ def _findings() -> Iterator[tuple[str, str]]:
         yield "Cache", "off"
     else:
         sizes, limit = cache.sizes(), cache.limit_bytes() / 1e6
+        used = f"{len(sizes)} entries, {sum(sizes) / 1e6:.0f} of {limit:g} MB"
         state = "" if cache.is_writable() else "; it cannot be written"
-        yield (
-            "Cache",
-            f"{folder}: {len(sizes)} entries, {sum(sizes) / 1e6:.0f} of {limit:g} MB{state}",
-        )
+        yield "Cache", f"{folder}: {used}{state}"
     yield "JAX's cache", jax.config.values["jax_compilation_cache_dir"] or "off"
     yield "XLA hints", "on" if hints.IS_TESTED else "off, as this version of JAX is untested"
     fault = selfcheck.fault(afresh=True)

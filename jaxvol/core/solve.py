@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxvol.backends import programs
+from jaxvol.backends import programs, threads
 from jaxvol.core.estimator import Solution
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.own_loss import loss_notices
@@ -86,6 +86,7 @@ def solve(
 
 def check_inputs(model: Model, y: Any, inputs: Inputs | None, loss: Loss) -> set[str]:
     """The names of the inputs that were given."""
+    threads.claim_jax()
     used = {"mask", *model.requires, *model.accepts(loss), *model.constants}
     given = {name for name, x in (inputs or {}).items() if x is not None}
     if unused := given - used:

@@ -31,12 +31,6 @@ from jaxvol.solvers.minimize import Options, default_max_steps, default_toleranc
 _FEWEST_POSITIONS = (1 << 17, 1 << 10)
 
 
-def _effort(light=False):
-    import os
-
-    return os.environ.get("EL" if light else "EF") or ("light" if light else "full")
-
-
 class TaskKernels:
     """One run of a task. A user's function is traced again for the next, as it may have changed."""
 
@@ -125,7 +119,7 @@ class Job:
         options = dataclasses.replace(self.options, tolerance=None, max_steps=None)
         if is_built_in(type(self.model)) and not isinstance(self.model, Direct):
             options = dataclasses.replace(options, horizons=(1,))
-        program = Program(estimate_kernel, self.core, options, self.rows, spread, effort=_effort())
+        program = Program(estimate_kernel, self.core, options, self.rows, spread)
         return self._programs.setdefault(spread, program)
 
     def expect(self, tasks: Sequence[Task], block: Block, device: Any, *, soon: bool) -> None:
@@ -222,7 +216,7 @@ class Job:
         params, ahead = jax.tree.map(lambda x: self._cast(x[own]), (params, ahead))
         rows = self.longest if self.model.joint and getattr(task, "unpadded", False) else self.rows
         batch = sizing.for_task(task)[1]
-        program = Program(task_kernel, task, self.core, rows, batch, effort=_effort(True))
+        program = Program(task_kernel, task, self.core, rows, batch, light=True)
         lanes = self._launch(part, size)._replace(ahead=ahead)
         return kernels.programs.setdefault(batch, program), (lanes, params)
 
@@ -278,11 +272,8 @@ class Job:
 
         def by_position(array: np.ndarray) -> np.ndarray:
             line = self._cast(self.lanes.line_up(array))
-            line = (
-                widened(line, width, 1)
-                if self.model.joint and width > len(self.panel.assets)
-                else line
-            )
+            if width > len(self.panel.assets):
+                line = widened(line, width, axis=1)
             return np.pad(line, [(0, size - len(line))] + [(0, 0)] * (line.ndim - 1))
 
         y = by_position(self.panel.returns)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxvol.backends.hints import by_platform, natively
+from jaxvol.backends.hints import by_platform
 from jaxvol.backends.lanes import when
 from jaxvol.solvers.accelerated import ProximalResult, accelerated_proximal_gradient
 from jaxvol.solvers.homotopy import follow_path
@@ -64,16 +64,13 @@ def _excess(moment: Array, strength: Array) -> Array:
 
 @jax.custom_jvp
 def _hierarchical_dual_norm(moment: Array) -> Array:
-    def bisect(moment: Array) -> Array:
-        def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bounds[0] + bounds[1]) / 2
-            survives = _excess(moment, middle) > 0
-            return jnp.where(survives, middle, bounds[0]), jnp.where(survives, bounds[1], middle)
+    def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        survives = _excess(moment, middle) > 0
+        return jnp.where(survives, middle, bounds[0]), jnp.where(survives, bounds[1], middle)
 
-        top = jnp.max(jnp.abs(moment))
-        return lax.fori_loop(0, _BISECTIONS, halve, (0 * top, top))[1]
-
-    return by_platform(lambda cpu, x: natively(bisect, x) if cpu else bisect(x), moment)
+    top = jnp.max(jnp.abs(moment))
+    return lax.fori_loop(0, _BISECTIONS, halve, (0 * top, top))[1]
 
 
 @_hierarchical_dual_norm.defjvp
@@ -139,15 +136,12 @@ def solve_path(
 
     A `guess` is the start wherever there is no exact one.
     """
-
-    def run(function: Any, *arguments: Any) -> Any:
-        return natively(function, *arguments) if native else function(*arguments)
-
     starts, steps = jnp.zeros((len(strengths), len(gram)), gram.dtype), jnp.int32(0)
     given = strengths >= largest_strength(moment, method.hierarchical)
     if method.capacity:
-        follow = functools.partial(follow_path, capacity=method.capacity, native=native)
-        members, values, steps = run(follow, gram, moment.ravel(), strengths)
+        members, values, steps = follow_path(
+            gram, moment.ravel(), strengths, capacity=method.capacity, native=native
+        )
         starts = starts.at[jnp.arange(len(strengths))[:, None], members].add(values)
         given = jnp.ones_like(given)
     else:
@@ -158,7 +152,7 @@ def solve_path(
         given |= strengths == 0
         if guess is not None:
             starts, given = jnp.where(given[:, None], starts, guess[None]), jnp.ones_like(given)
-    found = run(functools.partial(_descend, method, native), gram, moment, strengths, starts, given)
+    found = _descend(method, native, gram, moment, strengths, starts, given)
     steps += found.steps.sum(dtype=jnp.int32)
     return PenalizedPath(found.point.reshape(-1, *moment.shape), found.residual <= 0, steps)
 

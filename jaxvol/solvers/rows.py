@@ -1,4 +1,4 @@
-"""Products that read only some rows of a matrix, for solvers that run as one native loop."""
+"""Products that read only some rows of a matrix, for the loops of solvers on a CPU."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,7 +7,7 @@ _ROWS_AT_ONCE = 8
 
 
 def sum_rows(matrix: Array, rows: Array, weights: Array, count: Array) -> Array:
-    """`weights[:count] @ matrix[rows[:count]]`, at a cost that follows `count` in native code."""
+    """`weights[:count] @ matrix[rows[:count]]`, at a cost that follows `count` on a CPU."""
 
     def add(k: Array, total: Array) -> Array:
         for place in (_ROWS_AT_ONCE * k + i for i in range(_ROWS_AT_ONCE)):

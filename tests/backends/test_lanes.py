@@ -195,16 +195,15 @@ def test_an_operation_without_a_scalar_form_falls_back():
     assert_allclose(found, (by_scan(step, carry, rows), step(carry, rows[0])))
 
 
-def test_an_unknown_foreign_interface_falls_back(monkeypatch):
+def test_an_unknown_foreign_interface_is_recognised():
     header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
     assert ffi.version_in(header) is not None
     for old, new in (
         ("MAJOR 0", "MAJOR 1"),
         ("XLA_FFI_Args args;", "int more; XLA_FFI_Args args;"),
+        ("_Type type;", "_Type type; int more;"),
     ):
         assert ffi.version_in(header.replace(old, new)) is None
-    monkeypatch.setattr(ffi, "_version", lambda: None)
-    assert run(lambda x: fold(jnp.add, 0.0, x), np.arange(5.0), native=False) == 10
 
 
 def test_a_step_that_changes_its_state_is_refused():

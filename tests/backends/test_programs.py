@@ -1,6 +1,9 @@
+import hashlib
 import os
+import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -10,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.backends import cache, ffi, programs
+from jaxvol.backends import cache, ffi, programs, selfcheck, source
 from jaxvol.backends.programs import Program, describe
 from jaxvol.core.variance.scoring import split_exponent
 from tests.cases import market
@@ -22,7 +25,9 @@ X = np.array([3.0, 40.0], np.float32)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("JAXVOL_CACHE_MB", raising=False)
-    monkeypatch.setattr(programs, "_source", lambda: "source")
+    monkeypatch.setattr(source, "digest", lambda: "source")
+    selfcheck.fault()
+    shutil.rmtree(tmp_path / "cache", ignore_errors=True)
     return tmp_path / "cache"
 
 
@@ -61,7 +66,7 @@ def test_another_processor_version_or_setting_has_its_own_entries(is_traced, mon
     is_traced()
     other = ffi.host()._replace(features=ffi.host().features + ",-prfchw")
     changes = [(ffi, "host", lambda: other), (jax, "__version__", "99")]
-    for change in (*changes, (programs, "_source", lambda: "upgraded")):
+    for change in (*changes, (source, "digest", lambda: "upgraded")):
         with monkeypatch.context() as patch:
             patch.setattr(*change)
             assert is_traced()
@@ -70,9 +75,43 @@ def test_another_processor_version_or_setting_has_its_own_entries(is_traced, mon
     assert not is_traced()
 
 
-def test_code_that_changed_after_the_import_is_not_cached_by_name(monkeypatch):
-    monkeypatch.setattr(jv, "_imported_at", 0)
-    assert programs._source.__wrapped__() is None
+def test_code_that_changed_after_the_import_is_not_cached_by_name(tmp_path, monkeypatch):
+    family = tmp_path / "family.py"
+    family.write_text("alpha = 1")
+    watched = source.Source(str(tmp_path), time.time() + 5)
+    assert watched.digest() == source.Source(str(tmp_path), time.time() + 5).digest() is not None
+    assert source.Source(str(tmp_path), time.time() - 5).digest() is None
+
+    family.write_text("alpha = 10")
+    assert watched.digest() is not None, "what is imported is still the old code"
+    monkeypatch.setitem(sys.modules, "jaxvol.family", sys)
+    assert watched.digest() is None
+
+
+def test_entries_of_the_first_format_are_not_read(folder):
+    owner = os.getuid() if hasattr(os, "getuid") else None
+    name = hashlib.sha256(repr(("key", owner)).encode()).hexdigest() + ".jaxvol"
+    folder.mkdir(exist_ok=True)
+    (folder / name).write_bytes(cache._seal(name, b"poisoned") + b"poisoned")
+    (folder / name).chmod(0o600)
+    assert cache.read("key") is None
+
+
+BESIDE_JAXS_CACHE = """
+import sys, jax, numpy as np, scipy
+from jaxvol.backends.programs import Program
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+from jaxvol.backends import programs
+for scipy.__version__ in ("1.90", "1.91", "1.91"):
+    programs._in_memory.clear(), jax.clear_caches()
+    print(Program(lambda x: jax.numpy.sort(x * x + 1))(jax.devices()[0], np.float32([3, 2])))
+"""
+
+
+def test_an_upgrade_beside_jaxs_own_cache_leaves_working_entries(folder, tmp_path):
+    command = [sys.executable, "-c", BESIDE_JAXS_CACHE, tmp_path / "jax"]
+    assert subprocess.check_output(command, text=True).splitlines() == ["[ 5. 10.]"] * 3
 
 
 def test_a_cache_that_is_off_or_cannot_be_written(is_traced, folder, monkeypatch):

@@ -11,6 +11,8 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol.data.examples import simulated_prices
 
+REFIT_EVERY = 2
+
 
 def market(assets, rows, seed=3):
     """Returns, and realized variances that are a noisy view of their recent squares."""
@@ -34,8 +36,6 @@ class Case:
     make_data: Callable[[int, int], dict[str, pd.DataFrame]] = market
     slow: bool = False
     """Left to `make test-slow`, because another case covers most of its code."""
-    costly: bool = False
-    """Its derivatives take minutes to compile, and are left to `make test-thorough`."""
     in_two_steps: bool = False
     with_free_parameters: jv.Model | None = None
     """A form that has something to estimate, if the model has not."""
@@ -43,7 +43,9 @@ class Case:
     """Test name -> why the convention does not apply to this model."""
 
     def data(self):
-        tables = self.make_data(self.assets, self.window + self.targets)
+        # A joint model has one lane a window, and needs more than a chain of them for two blocks.
+        targets = max(self.targets, self.model.joint * REFIT_EVERY * (self.model.chain + 1))
+        tables = self.make_data(self.assets, self.window + targets)
         return {name: tables[name] for name in self.inputs}
 
 

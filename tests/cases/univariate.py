@@ -17,7 +17,7 @@ def two_speeds(assets, rows):
     return {"returns": returns, "realized": 1e-4 * noise * variances}
 
 
-_RICHER = {"window": 1000, "make_data": two_speeds, "slow": True, "costly": True}
+_RICHER = {"window": 1000, "make_data": two_speeds, "slow": True}
 
 CASES = [
     Case("garch", jv.GARCH()),
@@ -26,9 +26,9 @@ CASES = [
     Case("ar1-egarch", jv.EGARCH(mean=jv.ARMA(1, 0)), window=1000, slow=True),
     Case("select", jv.Select([jv.EWMA(), jv.GARCH(q=0)], "aic"), slow=True),
     Case("aparch", jv.APARCH(), window=1000, slow=True),
-    Case("garch-in-mean", jv.GARCH(in_mean="log"), window=600, slow=True, costly=True),
+    Case("garch-in-mean", jv.GARCH(in_mean="log"), window=600, slow=True),
     Case("component", jv.ComponentGARCH(), **_RICHER),
-    Case("figarch", jv.FIGARCH(truncation=100), window=600, slow=True, costly=True),
+    Case("figarch", jv.FIGARCH(truncation=100), window=600, slow=True),
     Case("realized-garch", jv.RealizedGARCH(), ("returns", "realized"), **_RICHER),
-    Case("midas", jv.GARCHMIDAS(lags=4), window=600, slow=True, costly=True),
+    Case("midas", jv.GARCHMIDAS(lags=4), window=600, slow=True),
 ]

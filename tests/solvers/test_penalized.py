@@ -100,3 +100,9 @@ def test_constant_arguments_do_not_abort_the_compiler():
 
     found = np.reshape(jax.jit(solve)(moment.reshape(8, 9)).coefficients, (3, 72))
     assert_allclose(found, np.outer(1 - strengths / gram[0, 0], np.eye(72)[0]), atol=1e-4)
+
+
+def test_a_hierarchical_penalty_on_many_series(x64):
+    moment = np.zeros((36, 150))
+    moment[0, 7] = 2.5
+    assert_allclose(jax.jit(lambda x: largest_strength(x, True))(moment), 2.5)

@@ -69,10 +69,10 @@ class EGARCH(MayNotForget, LaggedModel):
 
     def _sensitivity(self, params: Params, y: Array, inputs: Inputs) -> Array:
         """With one lag, the product of |beta - (alpha |z| + gamma z) / 2| (Wintenberger, 2013)."""
-        first, *others = self.begin(params, y, inputs)
+        (of_mean, first), *others = self.begin(params, y, inputs)
 
         def last(first: Array) -> Array:
-            return self.run(params, (first, *others), y, inputs)[0][0]
+            return self.run(params, ((of_mean, first), *others), y, inputs)[0][0][0]
 
         return jnp.max(jnp.abs(jax.jvp(last, (first,), (jnp.ones_like(first),))[1]))
 

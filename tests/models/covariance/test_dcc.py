@@ -48,7 +48,6 @@ def test_the_composite_likelihood_recovers_the_speeds_in_any_column_order():
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_margins_with_t_shocks_and_an_ar_mean():
     margin = jv.GARCH(mean=jv.ARMA(1, 0), dist="t")
     fit, alone = jv.fit(jv.DCC(margin), RETURNS), jv.fit(margin, RETURNS)

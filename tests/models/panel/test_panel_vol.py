@@ -146,7 +146,6 @@ def test_a_listing_after_the_fit_and_a_panel_of_one():
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_the_proxy_says_what_is_forecast():
     realized = 9 * DATA["realized"].iloc[:250]
     for proxy, outcome in (("auto", realized), ("returns", RETURNS**2)):

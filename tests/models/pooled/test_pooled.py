@@ -136,7 +136,6 @@ def test_a_network_is_trained_saved_and_resumed(tmp_path):
 
 
 @slow
-@pytest.mark.thorough
 def test_arrays_outside_share_are_constants_with_derivatives(x64, tmp_path):
     model, y = neural(width=2), RETURNS["S01"].to_numpy()
     fit = jv.fit(model, y)
