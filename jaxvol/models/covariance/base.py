@@ -1,6 +1,7 @@
 """What a joint model defines: a recursion for the covariance, or the variances, of x_t."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.backends.lanes import when
 from jaxvol.core.params import Params
 from jaxvol.core.protocol import Model
 from jaxvol.core.windows import Inputs
@@ -18,7 +20,12 @@ from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     WIDE,
     Flags,
+    Matrix,
     Vector,
+    definite,
+    outer,
+    products_given,
+    restricted,
 )
 from jaxvol.solvers.minimize import Loss
 
@@ -44,6 +51,22 @@ class Setting(NamedTuple):
     """(stages, assets, assets)."""
     gap_free: Any = None
     """Not None if the host has seen that no asset misses a day on which another trades."""
+
+    def products(self, x: Vector, seen: Flags, with_gaps: Callable[[], Matrix]) -> Matrix:
+        """x x', or `with_gaps()` on a day when only some of the assets trade."""
+        products = outer(jnp.where(seen, x, 0))
+        if self.gap_free is not None:
+            return products
+        return when(jnp.any(self.usable & ~seen) & jnp.any(seen), with_gaps, products)
+
+    def expected_products(self, x: Vector, seen: Flags, moments: Callable[[], Matrix]) -> Matrix:
+        """x x', or on a day with gaps its expectation under the semi-definite `moments()`.
+
+        Filling each gap with its forecast would be simpler, but can make the result indefinite.
+        """
+        return self.products(
+            x, seen, lambda: products_given(x, seen, definite(restricted(moments(), self.usable)))
+        )
 
 
 class JointRecursion(Model):
@@ -100,17 +123,16 @@ class JointRecursion(Model):
 
     def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
         usable, seen = usable_cells(params, y, inputs["mask"])
-        level = (
-            inputs["target_covariance"] if "target_covariance" in inputs else self.moments(y, seen)
-        )
+        if (level := inputs.get("target_covariance")) is None:
+            level = self.moments(y, seen, GAP_FREE in inputs)
         first = inputs.get("first_covariance", level)
         return Setting(
             usable, level.astype(y.dtype), first.astype(y.dtype), None, inputs.get(GAP_FREE)
         )
 
-    def moments(self, y: Array, seen: Array) -> Array:
+    def moments(self, y: Array, seen: Array, gap_free: bool = False) -> Array:
         """The window's mean of x x'. A model that reads only its diagonal may skip the rest."""
-        return second_moments(y, seen)
+        return second_moments(y, seen, gap_free)
 
     def completed(self, params: Params, dtype: Any) -> Params:
         """The parameters as arrays of the right shapes; a user may have written lists."""

@@ -98,7 +98,7 @@ class PairModel(JointModel):
     def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
         return super().setting(params, y, inputs)._replace(first=inputs["pair_targets"])
 
-    def moments(self, y: Array, seen: Array) -> Array:
+    def moments(self, y: Array, seen: Array, gap_free: bool = False) -> Array:
         return mean_squares(y, seen)
 
     def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Moments:

@@ -8,14 +8,13 @@ from jax import Array
 
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import Expected, Setting
+from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting, usable_cells
 from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     Flags,
     Matrix,
     Vector,
     definite,
-    expected_products,
     outer,
     restricted,
     to_correlation,
@@ -35,17 +34,18 @@ class Correlations(NamedTuple):
 
     @classmethod
     def of(cls, z: Array, seen: Array, inputs: Inputs) -> "Correlations":
-        given = inputs.get("target_correlation")
-        target = second_moments(z, seen) if given is None else given.astype(z.dtype)
-        return cls(target, target)
+        if (target := inputs.get("target_correlation")) is None:
+            target = second_moments(z, seen, GAP_FREE in inputs)
+        return cls(target.astype(z.dtype), target.astype(z.dtype))
 
     def forecast(self, variance: Vector, usable: Flags) -> Expected:
         correlation = definite(to_correlation(restricted(self.current, usable)))
         covariance = correlation * outer(jnp.sqrt(variance))
         return {"variance": variance, "covariance": covariance, "correlation": correlation}
 
-    def after(self, params: Params, z: Vector, seen: Flags, usable: Flags) -> "Correlations":
-        return self._moved(params, expected_products(z, seen, usable, to_correlation(self.current)))
+    def after(self, params: Params, setting: Setting, z: Vector, seen: Flags) -> "Correlations":
+        products = setting.expected_products(z, seen, lambda: to_correlation(self.current))
+        return self._moved(params, products)
 
     def drifted(self, params: Params) -> "Correlations":
         """It takes E[z z'] to be Q, the usual approximation, which keeps Q positive definite."""
@@ -59,7 +59,7 @@ class Correlations(NamedTuple):
 class CorrelationModel(JointModel):
     """The second stage of DCC: a model of returns that are already standardised."""
 
-    constants: ClassVar[tuple[str, ...]] = ("target_correlation",)
+    constants: ClassVar[tuple[str, ...]] = ("target_correlation", GAP_FREE)
 
     @property
     def presample_rows(self) -> int:
@@ -74,20 +74,27 @@ class CorrelationModel(JointModel):
     def budgets(self, setting: Setting) -> list[dict[str, Any]]:
         return [BUDGET]
 
-    def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Correlations:
-        return Correlations.of(y, inputs["mask"] & setting.usable[None], inputs)
+    def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
+        """No parameter moves the target, so it stays out of the memory and its derivatives."""
+        usable, seen = usable_cells(params, y, inputs["mask"])
+        first, target = Correlations.of(y, seen, inputs)
+        return Setting(usable, target, first, gap_free=inputs.get(GAP_FREE))
 
-    def predict(self, params: Params, setting: Setting, memory: Correlations) -> Expected:
-        expected = memory.forecast(jnp.ones_like(memory.current[0]), setting.usable)
+    def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Matrix:
+        return setting.first
+
+    def predict(self, params: Params, setting: Setting, memory: Matrix) -> Expected:
+        ones = jnp.ones_like(memory[0])
+        expected = Correlations(memory, setting.level).forecast(ones, setting.usable)
         return {**expected, "covariance": expected["correlation"]}
 
     def absorb(
-        self, params: Params, setting: Setting, memory: Correlations, y: Vector, seen: Flags
-    ) -> Correlations:
-        return memory.after(params, y, seen, setting.usable)
+        self, params: Params, setting: Setting, memory: Matrix, y: Vector, seen: Flags
+    ) -> Matrix:
+        return Correlations(memory, setting.level).after(params, setting, y, seen).current
 
-    def drift(self, params: Params, setting: Setting, memory: Correlations) -> Correlations:
-        return memory.drifted(params)
+    def drift(self, params: Params, setting: Setting, memory: Matrix) -> Matrix:
+        return Correlations(memory, setting.level).drifted(params).current
 
 
 class WideCorrelationModel(CorrelationModel):

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxvol.core.own_loss import one_number
 from jaxvol.models.covariance.matrices import (
@@ -16,6 +15,7 @@ from jaxvol.models.covariance.matrices import (
     Vector,
     cholesky,
     diagonal,
+    inverted,
     outer,
     restricted,
     shrunk,
@@ -33,9 +33,8 @@ def is_likelihood(loss: Loss) -> bool:
 
 
 def _inverse_and_qlike(covariance: Matrix, x: Vector) -> tuple[Matrix, Array]:
-    factor = cholesky(covariance)
-    inverse = cho_solve((factor, True), jnp.eye(len(x), dtype=x.dtype)).T
-    return inverse, 2 * jnp.sum(jnp.log(diagonal(factor.T))) + x @ (inverse @ x)
+    inverse, log_determinant = inverted(covariance)
+    return inverse, log_determinant + x @ (inverse @ x)
 
 
 @jax.custom_jvp

@@ -20,7 +20,7 @@ from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.errors import InputError
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import Expected, Setting
+from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
 from jaxvol.models.covariance.composite import PairModel, in_pairs
 from jaxvol.models.covariance.correlations import (
     CorrelationModel,
@@ -29,7 +29,7 @@ from jaxvol.models.covariance.correlations import (
 )
 from jaxvol.models.covariance.criteria import LOSSES, day_weight, is_likelihood
 from jaxvol.models.covariance.estimation import JointWindow
-from jaxvol.models.covariance.gaps import second_moments
+from jaxvol.models.covariance.gaps import mean_squares, second_moments
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
 from jaxvol.models.covariance.model import JointModel, Reshape
 from jaxvol.models.covariance.shrinkage import shrunk_correlation
@@ -72,7 +72,7 @@ class DCC(SideBySide, JointModel):
     target: str = eqx.field(static=True)
 
     shared: ClassVar[tuple[str, ...]] = tuple(correlations.FREE_ENTRIES)
-    constants: ClassVar[tuple[str, ...]] = ("target_correlation",)
+    constants: ClassVar[tuple[str, ...]] = ("target_correlation", GAP_FREE)
 
     def __init__(
         self, margin: VarianceModel | None = None, method: str = "full", target: str = "sample"
@@ -188,10 +188,13 @@ class DCC(SideBySide, JointModel):
         if self.target == "sample" or "target_correlation" in inputs:
             return inputs
         days, usable = jnp.sum(jnp.any(seen, axis=1)), jnp.any(seen, axis=0)
-        target = shrunk_correlation(second_moments(z, seen), days, usable)
+        target = shrunk_correlation(second_moments(z, seen, GAP_FREE in inputs), days, usable)
         return {**inputs, "target_correlation": target}
 
     # The recursion.
+
+    def moments(self, y: Array, seen: Array, gap_free: bool = False) -> Array:
+        return jnp.diag(mean_squares(y, seen))
 
     def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Memory:
         seen = inputs["mask"] & setting.usable[None]
@@ -214,7 +217,7 @@ class DCC(SideBySide, JointModel):
     ) -> Memory:
         states, own = self._step(params, memory[0], y, seen)
         z, _, seen = self._residuals(own, y, seen)
-        moved = memory[1].after(params, z, seen, setting.usable)
+        moved = memory[1].after(params, setting, z, seen)
         if self.margin.arma.p:
             moved = jax.tree.map(lambda a, b: jnp.where(jnp.any(seen), a, b), moved, memory[1])
         return states, moved

@@ -14,14 +14,13 @@ from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting
 from jaxvol.core.tunable import Tuned, tunable, value_of
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import Expected, Setting
+from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
 from jaxvol.models.covariance.matrices import (
     Flags,
     Matrix,
     Vector,
     definite,
     diagonal,
-    expected_products,
     restricted,
 )
 from jaxvol.models.covariance.model import JointModel
@@ -41,7 +40,7 @@ class EWMACovariance(JointModel):
     decay: float | Tuned | None = eqx.field(static=True, default=0.94)
 
     shared: ClassVar[tuple[str, ...]] = ("decay",)
-    constants: ClassVar[tuple[str, ...]] = ("first_covariance",)
+    constants: ClassVar[tuple[str, ...]] = ("first_covariance", GAP_FREE)
     # Without an intercept the process has no stationary state to burn in to.
     burn_in: ClassVar[int] = 0
 
@@ -83,7 +82,7 @@ class EWMACovariance(JointModel):
     def absorb(
         self, params: Params, setting: Setting, memory: Matrix, y: Vector, seen: Flags
     ) -> Matrix:
-        products = expected_products(y, seen, setting.usable, memory)
+        products = setting.expected_products(y, seen, lambda: memory)
         return params.decay * memory + (1 - params.decay) * products
 
     def drift(self, params: Params, setting: Setting, memory: Matrix) -> Matrix:

@@ -30,10 +30,11 @@ def mean_squares(x: Rows, seen: Seen) -> Vector:
     return jnp.where(counts > 0, _ratio(jnp.sum(jnp.where(seen, x * x, 0), axis=0), counts), 1)
 
 
-def second_moments(x: Rows, seen: Seen) -> Matrix:
+def second_moments(x: Rows, seen: Seen, gap_free: bool = False) -> Matrix:
     """The mean of x x', which gaps neither bias nor make indefinite.
 
     Each asset has the mean square of its own days, and two assets without gaps their usual moment.
+    If the window is known to be `gap_free`, nothing is compiled for gaps.
     """
     x, present = jnp.where(seen, x, 0), jnp.any(seen, axis=0)
     days = jnp.any(seen, axis=1)
@@ -45,7 +46,8 @@ def second_moments(x: Rows, seen: Seen) -> Matrix:
         return _correlations(x / sd[None], seen, missing) * outer(jnp.where(squares > 0, sd, 0))
 
     complete = _ratio(x.T @ x, jnp.sum(days, dtype=x.dtype))
-    return restricted(when(jnp.any(missing), with_gaps, complete), present)
+    found = complete if gap_free else when(jnp.any(missing), with_gaps, complete)
+    return restricted(found, present)
 
 
 def _correlations(z: Rows, seen: Seen, missing: Seen) -> Matrix:

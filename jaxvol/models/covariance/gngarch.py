@@ -4,22 +4,16 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxvol.backends.lanes import when
 from jaxvol.checks import probability
-from jaxvol.core.host import Host
-from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
-from jaxvol.core.plan import Plan
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
 from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,
     diagonal,
-    has_gaps,
     outer,
     products_given,
     restricted,
@@ -73,13 +67,6 @@ class GNGARCH(NetworkModel):
     def targets(self) -> tuple[str, ...]:
         return (*super().targets, "raw_covariance", "repaired")
 
-    def on_host(self, panel: Panel, plan: Plan) -> Host:
-        """Testing each day for gaps slows a narrow panel, so one with none gets its own kernel."""
-        missing = np.isnan(panel.returns)
-        if np.array_equal(missing.any(axis=1), missing.all(axis=1)):
-            panel = panel.replace(constants={**panel.constants, GAP_FREE: np.ones(())})
-        return super().on_host(panel, plan)
-
     def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Recursion:
         return self.recursion(params, setting)
 
@@ -104,9 +91,7 @@ class GNGARCH(NetworkModel):
             expected = products_given(y, seen, valid) + raw - valid
             return jnp.where(seen[:, None] & seen[None], outer(y), expected)
 
-        products = outer(jnp.where(seen, y, 0))
-        if setting.gap_free is None:
-            products = when(has_gaps(seen, setting.usable), with_gaps, products)
+        products = setting.products(y, seen, with_gaps)
         return memory.after(self.orders, params, setting.weights, products)
 
     def drift(self, params: Params, setting: Setting, memory: Recursion) -> Recursion:

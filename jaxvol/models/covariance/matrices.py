@@ -1,10 +1,12 @@
 """Operations on one day's covariance matrix: gaps and scaling."""
 
+import itertools
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
-
-from jaxvol.backends.lanes import when
 
 Matrix = Float[Array, "assets assets"]
 Vector = Float[Array, " assets"]
@@ -12,6 +14,9 @@ Flags = Bool[Array, " assets"]
 
 WIDE = 16
 """From this many assets on, a day's arithmetic costs enough to be worth a larger kernel."""
+
+# Each block of an inverse is compiled apart.
+_MOST_BLOCKS = 4
 
 
 def outer(x: Array) -> Array:
@@ -41,8 +46,40 @@ def whiten(factor: Matrix, columns: Array) -> Array:
     return lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
 
 
+@jax.custom_jvp
+def inverted(matrix: Matrix) -> tuple[Matrix, Array]:
+    """The inverse of a positive definite matrix, and the logarithm of its determinant.
+
+    The inverse of its Cholesky factor grows by a block of rows at a time. Most of the work is then
+    in matrix products, which are several times as fast as LAPACK's triangular solves.
+    """
+    size = len(matrix)
+    edges = np.linspace(0, size, np.clip(size // WIDE, 1, _MOST_BLOCKS) + 1).astype(int)
+    root = _inverse_factor(matrix[: edges[1], : edges[1]])
+    for first, last in itertools.pairwise(edges[1:]):
+        links = matrix[first:last, :first] @ root.T
+        corner = _inverse_factor(matrix[first:last, first:last] - links @ links.T)
+        above = jnp.pad(root, ((0, 0), (0, last - first)))
+        root = jnp.block([[above], [-corner @ (links @ root), corner]])
+    return root.T @ root, -2 * jnp.sum(jnp.log(diagonal(root)))
+
+
+@inverted.defjvp
+def _inverted_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple:
+    inverse, _ = found = inverted(*primals)
+    return found, (-inverse @ tangents[0] @ inverse, jnp.sum(inverse * tangents[0]))
+
+
+def _inverse_factor(matrix: Matrix) -> Matrix:
+    # Solving from the right is the fastest way, and leaves the result in row order.
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(cholesky(matrix), identity, lower=True, transpose_a=True).T
+
+
 def to_correlation(matrix: Matrix) -> Matrix:
-    return matrix * outer(lax.rsqrt(diagonal(matrix)))
+    # Going back through this sum costs far less than going back through `diagonal`'s slice.
+    variances = jnp.sum(jnp.where(on_diagonal(len(matrix)), matrix, 0), axis=0)
+    return matrix * outer(lax.rsqrt(variances))
 
 
 def shrunk(matrix: Matrix, share: Array | float) -> Matrix:
@@ -55,25 +92,9 @@ def definite(matrix: Matrix) -> Matrix:
     return shrunk(matrix, max(1e-8, 100 * float(jnp.finfo(matrix.dtype).eps)))
 
 
-def has_gaps(seen: Flags, wanted: Flags) -> Array:
-    return jnp.any(wanted & ~seen) & jnp.any(seen)
-
-
 def products_given(x: Vector, seen: Flags, covariance: Matrix) -> Matrix:
     """The expectation of x x' for a normal x, given the entries seen."""
     rows = jnp.where(seen[:, None], jnp.concatenate([covariance, x[:, None]], axis=1), 0)
     white = whiten(cholesky(restricted(covariance, seen)), rows)
     explained = white[:, :-1].T @ white
     return outer(explained[:, -1]) + covariance - explained[:, :-1]
-
-
-def expected_products(x: Vector, seen: Flags, wanted: Flags, moments: Matrix) -> Matrix:
-    """x x', or on a day with gaps its expectation under semi-definite `moments`.
-
-    Filling each gap with its forecast would be simpler, but can make the result indefinite.
-    """
-    return when(
-        has_gaps(seen, wanted),
-        lambda: products_given(x, seen, definite(restricted(moments, wanted))),
-        outer(jnp.where(seen, x, 0)),
-    )

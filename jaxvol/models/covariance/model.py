@@ -11,15 +11,16 @@ from jaxtyping import PyTree
 from jaxvol.checks import one_of
 from jaxvol.core.dynamics import Request
 from jaxvol.core.estimator import Solution
-from jaxvol.core.host import Table
+from jaxvol.core.host import Host, Table
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import will_settle
+from jaxvol.core.plan import Plan
 from jaxvol.core.protocol import status_notices
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.covariance.base import Expected, JointRecursion, Setting, usable_cells
+from jaxvol.models.covariance.base import GAP_FREE, Expected, JointRecursion, Setting, usable_cells
 from jaxvol.models.covariance.criteria import LOSSES, day_weight
 from jaxvol.models.covariance.duplicates import duplicate_notices
 from jaxvol.models.covariance.estimation import JointWindow, unfit_assets
@@ -57,6 +58,17 @@ class JointModel(JointRecursion):
 
     def takes_penalty(self, loss: Loss) -> bool:
         return bool(self.free_entries())
+
+    def on_host(self, panel: Panel, plan: Plan) -> Host:
+        return super().on_host(self._marked(panel), plan)
+
+    def _marked(self, panel: Panel) -> Panel:
+        """The code for gaps is slow to compile and to pass by, so a panel with none is spared it."""
+        seen = ~np.isnan(panel.returns)
+        gaps = seen.any(axis=1)[:, None] & seen.any(axis=0)[None] & ~seen
+        if GAP_FREE not in self.constants or gaps.any():
+            return panel
+        return panel.replace(constants={**panel.constants, GAP_FREE: np.ones(())})
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         own, common = super().tabulate(params, panel)

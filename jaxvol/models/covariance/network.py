@@ -86,7 +86,7 @@ class NetworkModel(OnNetwork, JointModel):
     # The network.
 
     def on_host(self, panel: Panel, plan: Plan) -> Host:
-        return StagesHost(self, panel, plan)
+        return StagesHost(self, self._marked(panel), plan)
 
     def _weights(self, inputs: Inputs, assets: int) -> Array:
         """(stages, assets, assets), from the inputs or from a graph on the nodes 0..assets-1."""

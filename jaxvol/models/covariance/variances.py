@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import Expected, Setting
+from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
 from jaxvol.models.covariance.correlations import Correlations
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
@@ -34,9 +34,9 @@ class _NetworkVariances(NetworkModel):
             # The same as running on returns of unit variance: a neighbour counts by how unusual
             # its day was, so that no asset's scale matters.
             weights = weights * (level[:, None] / level[None])[None]
-        return Setting(setting.usable, level, diagonal(setting.first), weights)
+        return setting._replace(level=level, first=diagonal(setting.first), weights=weights)
 
-    def moments(self, y: Array, seen: Array) -> Array:
+    def moments(self, y: Array, seen: Array, gap_free: bool = False) -> Array:
         return jnp.diag(mean_squares(y, seen))
 
     def _after(
@@ -112,7 +112,7 @@ class DCCGNGARCH(_NetworkVariances):
     """
 
     shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.FREE_ENTRIES)
-    constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, "target_correlation")
+    constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, "target_correlation", GAP_FREE)
 
     def __init__(
         self,
@@ -153,7 +153,7 @@ class DCCGNGARCH(_NetworkVariances):
         self, params: Params, setting: Setting, memory: Memory, y: Vector, seen: Flags
     ) -> Memory:
         z = y * lax.rsqrt(memory[0].today)
-        moved = memory[1].after(params, z, seen, setting.usable)
+        moved = memory[1].after(params, setting, z, seen)
         return self._after(params, setting, memory[0], y, seen), moved
 
     def drift(self, params: Params, setting: Setting, memory: Memory) -> Memory:
