@@ -184,7 +184,8 @@ class JointWindow:
         )
         y = y if scale is None else y * scale
         value, slope, curvature = daily_derivatives(self.loss, spread, y, seen, weight)
-        pull = jax.linear_transpose(push, memory)(slope)[0]
+        # Fused with the flattening below, XLA would work out every entry's row and column anew.
+        pull = lax.optimization_barrier(jax.linear_transpose(push, memory)(slope)[0])
         gradient: Any = sum(
             change.reshape(len(change), -1) @ slope.ravel()
             for change, slope in zip(*map(jax.tree.leaves, (changes, pull)), strict=True)

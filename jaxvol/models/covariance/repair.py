@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxvol.backends.lanes import fold, when
+from jaxvol.backends.hints import natively
+from jaxvol.backends.lanes import when
 from jaxvol.models.covariance.matrices import (
     WIDE,
     Matrix,
@@ -19,7 +20,7 @@ from jaxvol.models.covariance.matrices import (
 
 Mode = tuple[Array, Vector]
 
-_SECTIONS, _ROUNDS = 8, 14
+_CUTS, _ROUNDS = 4, 18
 
 
 def repair(covariance: Matrix, floor: float = 0.1) -> tuple[Matrix, Array]:
@@ -70,31 +71,48 @@ def _by_decomposition(matrix: Matrix) -> Mode:
 
 
 def _by_bisection(matrix: Matrix) -> Mode:
-    """Bracket the least eigenvalue of the tridiagonal form, then get its vector by two solves.
-
-    On a CPU that takes a third of the time of all the eigenvectors.
-    """
-    _, main, side, _ = lax.linalg.tridiagonal(matrix.T)
-    rows = (main, jnp.pad(side * side, (1, 0)))
-    lowest = jnp.min(main) - 2 * jnp.max(jnp.abs(side))
-    cuts = np.arange(1.0, _SECTIONS)
-
-    def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = bracket[0], bracket[1] / _SECTIONS
-        shifts = low + width * cuts
-
-        # A shift lies below every eigenvalue just when all of its pivots are positive.
-        def eliminate(pivots: Array, row: tuple[Array, Array]) -> Array:
-            return jnp.where(pivots > 0, row[0] - shifts - row[1] / pivots, pivots)
-
-        below = fold(eliminate, jnp.ones_like(shifts), rows) > 0
-        return low + width * jnp.sum(below, dtype=width.dtype), width
-
-    low, width = lax.fori_loop(0, _ROUNDS, narrow, (lowest, jnp.min(main) - lowest))
-    factor = cholesky(_shifted(matrix, low - width - 1e-10))
-    # Any start will do that no symmetry of the assets makes orthogonal to the answer.
-    vector = jnp.asarray(np.random.default_rng(0).standard_normal(len(matrix)))
-    for _ in range(2):
-        vector = cho_solve((factor, True), vector)
+    """On a CPU, the tridiagonal form gives one eigenvector in a fifth of the time of them all."""
+    packed, main, side, scales = lax.linalg.tridiagonal(matrix.T)
+    vector = natively(_lowest_vector, packed.T[:-1], main, side, scales)
     vector = vector / jnp.linalg.norm(vector)
     return vector @ matrix @ vector, vector
+
+
+def _lowest_vector(reflectors: Array, main: Vector, side: Array, scales: Array) -> Vector:
+    """Bracket the least eigenvalue, solve twice just below it, and undo the reflections."""
+    side, places = jnp.pad(side, (1, 0)), jnp.arange(len(main), dtype=np.int32)
+
+    def pivots(shifts: Array) -> tuple[Array, Array]:
+        """A shift lies below every eigenvalue just when its last pivot is positive."""
+
+        def eliminate(pivot: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (jnp.where(pivot > 0, row[0] - shifts - row[1] ** 2 / pivot, pivot),) * 2
+
+        return lax.scan(eliminate, jnp.ones_like(shifts), (main, side))
+
+    def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, width = bracket[0], bracket[1] / (_CUTS + 1)
+        below = pivots(low + width * np.arange(1.0, _CUTS + 1))[0] > 0
+        return low + width * jnp.sum(below, dtype=width.dtype), width
+
+    def substituted(factors: Vector, vector: Vector, reverse: bool) -> Vector:
+        def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (row[1] - row[0] * last,) * 2
+
+        return lax.scan(step, jnp.zeros_like(vector[0]), (factors, vector), reverse=reverse)[1]
+
+    def solve(_: Array, vector: Vector) -> Vector:
+        halfway = substituted(factors, vector, False) / middle
+        return substituted(jnp.roll(factors, -1), halfway, True)
+
+    def reflect(vector: Vector, row: tuple[Vector, Array, Array]) -> tuple[Vector, None]:
+        normal = jnp.where(places > row[2], row[0], (places == row[2]).astype(vector.dtype))
+        return vector - row[1] * jnp.sum(normal * vector) * normal, None
+
+    lowest = jnp.min(main) - 2 * jnp.max(jnp.abs(side))
+    low, width = lax.fori_loop(0, _ROUNDS, narrow, (lowest, jnp.min(main) - lowest))
+    middle = pivots(low - width - 1e-10)[1]
+    factors = side / jnp.roll(middle, 1)
+    # Any start will do that no symmetry of the assets makes orthogonal to the answer.
+    vector = lax.fori_loop(0, 2, solve, np.random.default_rng(0).standard_normal(len(main)))
+    return lax.scan(reflect, vector, (reflectors, scales, places[1:]), reverse=True)[0]
