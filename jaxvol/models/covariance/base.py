@@ -1,6 +1,7 @@
 """What a joint model defines: a recursion for the covariance, or the variances, of x_t."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -84,6 +85,8 @@ class JointRecursion(Model):
     methods: ClassVar[tuple[str, ...]] = ("analytic", "simulation")
     needs_more_days_than_assets: ClassVar[bool] = True
     burn_in: ClassVar[int] = 500
+    # From this many assets on, a gradient in reverse mode repays compiling a second pass.
+    _backwards_from: ClassVar[float] = math.inf
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in vars(self).items())

@@ -1,14 +1,18 @@
 """One window of a joint model as a problem for the solver."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from jaxvol.backends.hints import by_platform
 from jaxvol.backends.lanes import when
 from jaxvol.core.criteria import FEWEST_OBSERVATIONS
 from jaxvol.core.estimator import Solution
@@ -46,8 +50,17 @@ _RESOLUTION = 1e-11
 _COARSEST_RESOLUTION = 1e-3
 # The curvature only aims the first steps, so for a large matrix a sample of days will do.
 _SAMPLED_DAYS = 8
+# The most entries of daily matrices that are stored to save time: 256 MiB of them.
+_LONGEST_PATH = 1 << 25
 # On wide panels the information is far from the Hessian, so BFGS takes over early.
 _NEWTON = projected_newton(most_scoring_steps=3)
+
+
+class Row(NamedTuple):
+    y: Array
+    seen: Array
+    weight: Array | None
+    scale: Array | None
 
 
 def unfit_assets(y: Array, mask: Array) -> Array:
@@ -135,83 +148,118 @@ class JointWindow:
             return jnp.zeros((), x.dtype)
         return self.scale * self.penalty(self.params(x)) / (2 if self._is_qlike else 1)
 
-    def evaluate(self, x: Array) -> Evaluation:
-        """One pass with the derivatives of the recursion in the carry, so no path is stored."""
-        model, setting, n = self.model, self.setting, len(x)
+    def evaluate(self, x: Array, with_curvature: bool = True) -> Evaluation:
+        """The loss and its derivatives. Rows on which no asset trades come last, and go unscored."""
         order = jnp.argsort(~jnp.any(self.seen, axis=1), stable=True)
-        series = (self.y, self.seen, self.inputs.get("sample_weight"), self.inputs.get("scale"))
-        y, seen, *_ = rows = jax.tree.map(lambda x: x[order], series)
-
-        def with_changes(function: Any, primals: Any, changes: Any) -> Any:
-            along = lambda change: jax.jvp(function, primals, change)  # noqa: E731
-            return jax.vmap(along, out_axes=(None, 0))(changes)
-
-        def begin(x: Array) -> tuple[Params, Any]:
-            params = self.params(x)
-            return params, model.initial(params, setting, self.y, self.inputs)
-
-        (params, memory), (d_params, d_memory) = with_changes(
-            begin, (x,), (jnp.eye(n, dtype=x.dtype),)
-        )
-
-        def day(t: Array, carry: tuple[Any, Any, Evaluation]) -> tuple[Any, Any, Evaluation]:
-            memory, d_memory, sums = carry
-            found = self._score(params, memory, d_memory, jax.tree.map(lambda x: x[t], rows), t)
-            counted = t >= model.presample_rows
-            sums = jax.tree.map(lambda s, new: s + jnp.where(counted, new, 0), sums, found)
-            memory, d_memory = with_changes(
-                lambda params, memory: model.absorb(params, setting, memory, y[t], seen[t]),
-                (params, memory),
-                (d_params, d_memory),
-            )
-            return memory, d_memory, sums
-
-        zero = Evaluation(*(jnp.zeros((n,) * rank, x.dtype) for rank in range(3)))
+        series = Row(self.y, self.seen, self.inputs.get("sample_weight"), self.inputs.get("scale"))
+        rows = jax.tree.map(lambda x: x[order], series)
         with jax.named_scope("over_rows"):
-            sums = lax.fori_loop(jnp.int32(0), self.days, day, (memory, d_memory, zero))[2]
+            sums = self._forwards(x, rows) if with_curvature else self._backwards(x, rows)
         if callable(self.loss):  # Its curvature is a product of two gradients.
             sums = sums._replace(curvature=self.scale * sums.curvature)
         sums = jax.tree.map(lambda total: self.scale * total, sums)
         return sums if self.penalty is None else penalised(sums, self.penalty_at, x)
 
+    def _begin(self, x: Array) -> tuple[Params, PyTree]:
+        params = self.params(x)
+        return params, self.model.initial(params, self.setting, self.y, self.inputs)
+
+    def _absorb(self, row: Row, params: Params, memory: PyTree) -> PyTree:
+        return self.model.absorb(params, self.setting, memory, row.y, row.seen)
+
+    def _forwards(self, x: Array, rows: Row) -> Evaluation:
+        """One pass with the derivatives of the recursion in the carry, so no path is stored."""
+
+        def with_changes(function: Any, primals: Any, changes: Any) -> Any:
+            along = lambda change: jax.jvp(function, primals, change)  # noqa: E731
+            return jax.vmap(along, out_axes=(None, 0))(changes)
+
+        def day(t: Array, carry: tuple[Any, Any, Evaluation]) -> tuple[Any, Any, Evaluation]:
+            (memory, d_memory, sums), row = carry, jax.tree.map(lambda x: x[t], rows)
+            value, pull, curvature = self._score(params, memory, row)
+            # Fused with the flattening, XLA would work out every entry's row and column anew.
+            slopes = lax.optimization_barrier(jax.tree.leaves(pull))
+            gradient: Any = sum(
+                change.reshape(len(change), -1) @ slope.ravel()
+                for change, slope in zip(jax.tree.leaves(d_memory), slopes, strict=True)
+            )
+            if self._is_wide:
+                sampled = lambda: _SAMPLED_DAYS * curvature(d_memory)  # noqa: E731
+                bend = when(t % _SAMPLED_DAYS == 1, sampled, 0 * outer(gradient))
+            else:
+                bend = curvature(d_memory)
+            sums = self._added(sums, Evaluation(value, gradient, bend), t)
+            absorb = functools.partial(self._absorb, row)
+            return *with_changes(absorb, (params, memory), (d_params, d_memory)), sums
+
+        directions = jnp.eye(len(x), dtype=x.dtype)
+        (params, memory), (d_params, d_memory) = with_changes(self._begin, (x,), (directions,))
+        zero = Evaluation(*(jnp.zeros((len(x),) * rank, x.dtype) for rank in range(3)))
+        return lax.fori_loop(jnp.int32(0), self.days, day, (memory, d_memory, zero))[2]
+
+    def _backwards(self, x: Array, rows: Row) -> Evaluation:
+        """It stores the path and gives no curvature, but carries one derivative and not each."""
+        (params, first), to_x = jax.vjp(self._begin, x)
+
+        def remember(memory: PyTree, row: Row) -> tuple[PyTree, PyTree]:
+            moved = self._absorb(row, params, memory)
+            return moved, jax.tree.map(lambda new, old: None if new is old else old, moved, memory)
+
+        def day(back: Array, carry: tuple[Array, Params, PyTree]) -> tuple[Array, Params, PyTree]:
+            (total, by_params, by_memory), t = carry, self.days - 1 - back
+            row, moving = jax.tree.map(lambda x: x[t], (rows, path))
+            memory = eqx.combine(moving, first)
+            absorb = functools.partial(self._absorb, row)
+            direct, by_memory = jax.vjp(absorb, params, memory)[1](by_memory)
+            value, pull, _ = self._score(params, memory, row)
+            total, by_memory = self._added((total, by_memory), (value, pull), t)
+            return total, jax.tree.map(jnp.add, by_params, direct), by_memory
+
+        path = lax.scan(remember, first, rows)[1]
+        zero = jax.tree.map(jnp.zeros_like, (x[0], params, first))
+        value, *slopes = lax.fori_loop(jnp.int32(0), self.days, day, zero)
+        return Evaluation(value, to_x(tuple(slopes))[0], jnp.eye(len(x), dtype=x.dtype))
+
+    def _added(self, sums: PyTree, found: PyTree, day: Array) -> PyTree:
+        counted = day >= self.model.presample_rows
+        return jax.tree.map(lambda total, new: total + jnp.where(counted, new, 0), sums, found)
+
+    @property
+    def _is_wide(self) -> bool:
+        return "covariance" in self.model.targets and self.y.shape[1] >= WIDE
+
     def _score(
-        self, params: Params, memory: Any, changes: Any, row: tuple, day: Array
-    ) -> Evaluation:
-        """One day's share. Going back from the loss to the memory serves all parameters at once."""
+        self, params: Params, memory: PyTree, row: Row
+    ) -> tuple[Array, PyTree, Callable[[PyTree], Array]]:
+        """One day's loss, its gradient in the memory, and its curvature along changes of that."""
         model, (y, seen, weight, scale) = self.model, row
         spread, push = jax.linearize(
             lambda m: rescaled(model.spread(model.predict(params, self.setting, m)), scale), memory
         )
         y = y if scale is None else y * scale
         value, slope, curvature = daily_derivatives(self.loss, spread, y, seen, weight)
-        # Fused with the flattening below, XLA would work out every entry's row and column anew.
-        pull = lax.optimization_barrier(jax.linear_transpose(push, memory)(slope)[0])
-        gradient: Any = sum(
-            change.reshape(len(change), -1) @ slope.ravel()
-            for change, slope in zip(*map(jax.tree.leaves, (changes, pull)), strict=True)
-        )
-        every = _SAMPLED_DAYS if spread.ndim == 2 and len(spread) >= WIDE else 1
-        bend = lambda: every * curvature(jax.vmap(push)(changes))  # noqa: E731
-        if every == 1:
-            return Evaluation(value, gradient, bend())
-        return Evaluation(value, gradient, when(day % every == 1, bend, 0 * outer(gradient)))
+        pull = jax.linear_transpose(push, memory)(slope)[0]
+        return value, pull, lambda changes: curvature(jax.vmap(push)(changes))
 
     @property
     def budgets(self) -> Array:
         """Rows b of the constraints b'x < 1."""
         return jnp.stack([self.flatten(row) for row in self.model.budgets(self.setting)])
 
-    def problem(self) -> Problem:
+    def problem(self, on_cpu: bool = False) -> Problem:
+        # On a GPU the launches cost more than the arithmetic, and a second pass would add to them.
+        rows, assets = self.y.shape
+        backwards = on_cpu and self.model._backwards_from <= assets <= (_LONGEST_PATH / rows) ** 0.5
         budgets = self.budgets
         lower = jnp.where(self.is_omega, _LEAST_OMEGA, 0.0).astype(self.y.dtype)
         return Problem(
             lambda x: jnp.sum(self.terms(x)) + self.penalty_at(x),
-            lambda x, _: self.evaluate(x),
+            self.evaluate,
             lower,
             jnp.full_like(lower, jnp.inf),
             self.cells,
             lambda x: 1 - MARGIN - budgets @ x,
-            free_curvature=True,
+            free_curvature=not backwards,
         )
 
     def starts(self, warm: Array | None) -> Array:
@@ -231,7 +279,8 @@ class JointWindow:
         unfit = ((all_constant, Status.CONSTANT), (short, Status.TOO_SHORT))
         x, status, steps, value = self.flatten({}), jnp.int32(0), jnp.int32(0), None
         if len(x):
-            best = minimize(self.problem(), self.starts(warm), self._steered(options), skip=short)
+            search = self.starts(warm), self._steered(options)
+            best = by_platform(lambda on_cpu: minimize(self.problem(on_cpu), *search, skip=short))
             x, status, steps, value = best.point, best.status, best.steps, best.value
         params = self.params(x)
         if value is None or not self._is_plain or options.differentiable:

@@ -45,6 +45,8 @@ class GNGARCH(NetworkModel):
 
     constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, GAP_FREE)
     needs_more_days_than_assets: ClassVar[bool] = False
+    # Carried forwards, each coefficient's derivative costs a matrix product a day.
+    _backwards_from: ClassVar[float] = 60
     fresh_starts: ClassVar[dict[str, tuple[Start, ...]]] = {
         # Real panels can have a second optimum, with a short memory and much repair.
         "targeted": ((0.05, 0.7, 0.01, 0.01), (0.15, 0.4, 0.03, 0.05)),
