@@ -173,14 +173,19 @@ class JointRecursion(Model):
         setting, memory = self.begin(params, y, inputs)
         params, seen = self.completed(params, y.dtype), inputs["mask"] & setting.usable[None]
 
-        def day(memory: PyTree, row: tuple) -> tuple[PyTree, Array]:
-            y, seen, weight, scale = row
+        def score(memory: PyTree, y: Vector, seen: Flags, weight: Any, scale: Any) -> Array:
             expected = self.predict(params, setting, memory)
-            moved = self.absorb(params, setting, memory, y, seen)
-            moved = jax.tree.map(lambda new, old: jnp.where(jnp.any(seen), new, old), moved, memory)
             x = (y - expected.get("mean", 0)) * (1 if scale is None else scale)
             spread = rescaled(self.spread(expected), scale)
-            return moved, daily_loss(loss, spread, x, seen & (expected.get("known", 1) > 0), weight)
+            return daily_loss(loss, spread, x, seen & (expected.get("known", 1) > 0), weight)
+
+        def day(memory: PyTree, row: tuple) -> tuple[PyTree, Array]:
+            observed = jnp.any(row[1])
+            moved = self.absorb(params, setting, memory, *row[:2])
+            moved = jax.tree.map(lambda new, old: jnp.where(observed, new, old), moved, memory)
+            if y.shape[1] < 2 * WIDE:
+                return moved, score(memory, *row)
+            return moved, when(observed, lambda: score(memory, *row), jnp.zeros((), y.dtype))
 
         # Reverse-mode differentiation then stores one memory a day, not every intermediate matrix.
         step = jax.checkpoint(day) if y.shape[1] >= WIDE else day
