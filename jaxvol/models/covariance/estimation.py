@@ -149,7 +149,7 @@ class JointWindow:
         return self.scale * self.penalty(self.params(x)) / (2 if self._is_qlike else 1)
 
     def evaluate(self, x: Array, with_curvature: bool = True) -> Evaluation:
-        """The loss and its derivatives. Rows on which no asset trades come last, and go unscored."""
+        """The loss and its derivatives. Empty rows are moved to the end, and go unscored."""
         order = jnp.argsort(~jnp.any(self.seen, axis=1), stable=True)
         series = Row(self.y, self.seen, self.inputs.get("sample_weight"), self.inputs.get("scale"))
         rows = jax.tree.map(lambda x: x[order], series)

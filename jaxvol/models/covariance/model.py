@@ -63,7 +63,7 @@ class JointModel(JointRecursion):
         return super().on_host(self._marked(panel), plan)
 
     def _marked(self, panel: Panel) -> Panel:
-        """The code for gaps is slow to compile and to pass by, so a panel with none is spared it."""
+        """The code for gaps costs time to compile and to skip, so a full panel is spared it."""
         seen = ~np.isnan(panel.returns)
         gaps = seen.any(axis=1)[:, None] & seen.any(axis=0)[None] & ~seen
         if GAP_FREE not in self.constants or gaps.any():

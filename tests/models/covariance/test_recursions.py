@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 from jaxvol.core.dynamics import Request
 from jaxvol.models.covariance.estimation import JointWindow
+from jaxvol.models.covariance.matrices import inverted
 from jaxvol.models.covariance.repair import repair
 from tests.models.covariance import plain
 from tests.models.covariance.plain import GRAPH, TRUTH
@@ -159,6 +160,32 @@ def test_a_wide_matrix_is_repaired_exactly(seed, spread, copies):
     if not copies:
         up, down = (plain.repaired(matrix + step * direction) for step in (1e-6, -1e-6))
         assert_allclose(slope / np.outer(sd, sd), (up - down) / 2e-6 / np.outer(sd, sd), atol=1e-5)
+
+
+def test_an_inverse_in_blocks_survives_copies_of_a_column():
+    x = np.random.default_rng(0).normal(size=(200, 50))
+    plain_matrix = np.corrcoef(x.T)
+    x[:, [1, 30, 49]] = x[:, [0, 2, 20]]
+    invert = jax.jit(inverted)
+    for matrix, rtol in ((plain_matrix, 1e-12), (np.corrcoef(x.T) + 1e-8 * np.eye(50), 1e-6)):
+        (inverse, log_determinant), expected = invert(matrix), np.linalg.inv(matrix)
+        assert_allclose(inverse, expected, rtol=0, atol=rtol * expected.max())
+        assert_allclose(log_determinant, np.linalg.slogdet(matrix)[1], rtol=rtol)
+
+
+@pytest.mark.slow
+def test_both_directions_give_the_same_gradient():
+    model, y = jv.GNGARCH(LONG, 2, 1, floor=0.6), np.concatenate([Y, Y[::-1]])
+    y[3] = y[-4:] = y[8, 2] = np.nan
+
+    @jax.jit
+    def both(y):
+        window = JointWindow(model, *model.window(y, None)[:2], None, np.zeros(7))
+        return [window.evaluate(window.starts(None)[1], wanted)[:2] for wanted in (True, False)]
+
+    forwards, backwards = both(y)
+    assert np.isfinite(np.hstack(forwards)).all()
+    assert_allclose(np.hstack(backwards), np.hstack(forwards), rtol=1e-9)
 
 
 @pytest.mark.slow
