@@ -57,8 +57,8 @@ def on_the_gpu_schedule() -> Iterator[tuple[list[Any], list[tuple[int, int]]]]:
 
     def counted(sequel: Any, cases: Any, chains: Any, slots: int) -> Any:
         minima, rounds = minimize(sequel, cases, chains, slots)
-        widths = list(rounds)
-        jax.debug.callback(lambda found: loops.extend((k, int(found[k])) for k in widths), rounds)
+        width = min(slots, len(chains.is_head))
+        jax.debug.callback(lambda found: loops.append((width, int(found))), rounds)
         return minima, rounds
 
     with (
@@ -92,7 +92,6 @@ def switches_a_round(job: Job, slots: int) -> float:
         on_the_gpu_schedule() as (_, loops),
         mock.patch.object(quadratic, "solve_definite", counted),
         mock.patch("jaxvol.engine.sizing._FREE_SLOTS", slots),
-        mock.patch("jaxvol.solvers.chains._WIDE", slots + 1),
     ):
         cold.estimate(Block(0, slots), jax.devices("cpu")[0])
     return len(trips) / loops[0][1]

@@ -19,9 +19,6 @@ from jaxvol.backends.packing import Packing
 from jaxvol.solvers.search import Progress, Search, choose
 from jaxvol.solvers.status import Status
 
-# A few chains take several times as long as most. A wide loop hands them to a narrower one.
-_WIDE, _NARROWING = 1024, 5
-
 
 class Sequel(Protocol):
     """Problems of one form. A `case` is the few numbers that tell one of them from the others."""
@@ -82,8 +79,8 @@ def _at(table: PyTree, places: Array) -> PyTree:
 
 def minimize_chains(
     sequel: Sequel, cases: PyTree, chains: Chains, slots: int
-) -> tuple[Minima, dict[int, Array]]:
-    """The minimum of each case, which does not depend on `slots`, and the rounds at each width."""
+) -> tuple[Minima, Array]:
+    """The minimum of each case, which does not depend on `slots`, and the rounds of the loop."""
     size, no_memory = len(chains.is_head), sequel.no_memory()
     slots, queue = min(slots, size), jnp.append(chains.heads(), np.int32(size))
     successors = jnp.arange(size, dtype=np.int32) + chains.stride
@@ -147,20 +144,13 @@ def minimize_chains(
     results = jnp.zeros((size, edges[-1]), best_like.value.dtype)
     loop = _Loop(queue[:slots], first, jnp.int32(slots), results)
 
-    @jax.named_scope("rounds")
-    def while_busy(loop: _Loop, fewest: int) -> tuple[_Loop, Array]:
-        return lax.while_loop(
-            lambda state: jnp.sum(state[0].places < size) > fewest,
+    # A narrower copy of the loop for the last chains would keep more lanes busy, but each copy
+    # takes a GPU's compiler far longer than the idle lanes take to run.
+    with jax.named_scope("rounds"):
+        last, rounds = lax.while_loop(
+            lambda state: jnp.any(state[0].places < size),
             lambda state: (iterate(state[0]), state[1] + 1),
             (loop, jnp.int32(0)),
         )
-
-    rounds = {}
-    while (width := len(loop.places)) >= _WIDE:
-        loop, rounds[width] = while_busy(loop, width // _NARROWING)
-        busy = jnp.argsort(loop.places)[: width // _NARROWING]
-        kept = {name: x[:, busy] for name, x in loop.slots.items()}
-        loop = loop._replace(places=loop.places[busy], slots=kept)
-    last, rounds[width] = while_busy(loop, 0)
     columns = zip(jnp.split(last.results, edges[:-1], axis=1), best_like, strict=True)
     return Minima(*(x.reshape(size, *y.shape).astype(y.dtype) for x, y in columns)), rounds

@@ -48,14 +48,4 @@ def test_no_slot_waits_and_no_minimum_depends_on_the_slots(x64):
     busy_until = np.zeros(3)
     for cost in costs.reshape(10, 4).sum(axis=1):
         busy_until[busy_until.argmin()] += cost
-    assert (in_turn, rounds) == ({1: costs.sum()}, {3: busy_until.max()})
-
-
-def test_a_wide_loop_hands_its_stragglers_to_a_narrow_one(x64, monkeypatch):
-    monkeypatch.setattr("jaxvol.solvers.chains._WIDE", 3)
-    monkeypatch.setattr("jaxvol.solvers.chains._NARROWING", 3)
-    found, rounds = jax.jit(lambda x: minimize_chains(Wells(), x, CHAINS, 9))(CENTRES)
-    assert_allclose(found.point[12:35, 0], CENTRES[12:35], atol=1e-6)
-    assert_allclose(found.point[:8, 0], CENTRES[:8], atol=1e-6)
-    assert set(rounds) == {9, 3, 1} and rounds[1] > 0
-    assert sum(rounds.values()) == found.steps[:4].sum()
+    assert (in_turn, rounds) == (costs.sum(), busy_until.max())

@@ -72,7 +72,8 @@ class EGARCH(MayNotForget, LaggedModel):
         (of_mean, first), *others = self.begin(params, y, inputs)
 
         def last(first: Array) -> Array:
-            return self.run(params, ((of_mean, first), *others), y, inputs)[0][0][0]
+            (_, moved), *_ = self.run(params, ((of_mean, first), *others), y, inputs)[0]
+            return moved
 
         return jnp.max(jnp.abs(jax.jvp(last, (first,), (jnp.ones_like(first),))[1]))
 
