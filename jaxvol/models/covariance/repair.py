@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxvol.backends.hints import natively
 from jaxvol.backends.lanes import when
 from jaxvol.models.covariance.matrices import (
     WIDE,
@@ -73,7 +72,7 @@ def _by_decomposition(matrix: Matrix) -> Mode:
 def _by_bisection(matrix: Matrix) -> Mode:
     """On a CPU, the tridiagonal form gives one eigenvector in a fifth of the time of them all."""
     packed, main, side, scales = lax.linalg.tridiagonal(matrix.T)
-    vector = natively(_lowest_vector, packed.T[:-1], main, side, scales)
+    vector = _lowest_vector(packed.T[:-1], main, side, scales)
     vector = vector / jnp.linalg.norm(vector)
     return vector @ matrix @ vector, vector
 
