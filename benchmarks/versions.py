@@ -2,9 +2,11 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import os
 import pickle
+import shutil
 import statistics
 import subprocess
 import sys
@@ -22,8 +24,8 @@ SHORTFALL = 0.01
 # Name: (data, assets, window, rows after it, refit interval).
 ROLLING = {
     "garch": ("dow29_adjclose", 29, 1500, 1540, 1),
-    "gjr-t": ("dow29_adjclose", 29, 1500, 256, 1),
-    "egarch": ("dow29_adjclose", 29, 1500, 256, 1),
+    "gjr-t": ("dow29_adjclose", 29, 1500, 1540, 1),
+    "egarch": ("dow29_adjclose", 29, 1500, 1540, 1),
 }
 FAMILIES = {
     "auto": ("dow29_adjclose", 29, 1000, 32, 1),
@@ -36,6 +38,9 @@ FAMILIES = {
     "arma-garch": ("dow29_adjclose", 8, 500, 64, 1),
 }
 WHOLE = {"garch": ("sp500_adjclose", 507, 1000, 4129, 1)}
+PANEL = {"panel": ("sp500_adjclose", 507, 1000, 4129, 20)}
+# The stocks on which each model gives its first answer.
+FIRST = {"gjr-t": 1, "panel": 29, "panel-covariance": 20}
 
 
 def backtest(
@@ -59,16 +64,38 @@ def backtest(
     return time.perf_counter() - started, run.loglik(name).to_numpy(), peak_gigabytes()
 
 
-def first_answer() -> float:
+def dow_and(name: str) -> tuple[Any, Any]:
     import jaxvol as jv
     from benchmarks.harness import table
+    from jaxvol.cli.names import build_models
 
-    returns = 100 * jv.log_returns(table("dow29_adjclose")).iloc[:1500, 0]
-    fit, model = jv.fit, jv.GJR(dist="t")
+    return jv.log_returns(table("dow29_adjclose")), build_models([name])[name]
+
+
+def first_answer(name: str) -> float:
+    from jaxvol import fit
+
+    returns, model = dow_and(name)
     started = time.perf_counter()
-    result = fit(model, returns)
-    str(result.summary()), result.forecast(10).variance
+    result = fit(model, returns.iloc[:1500, : FIRST[name]])
+    str(result.summary()), result.forecast().variance
     return time.perf_counter() - started
+
+
+def compiling_jobs(name: str, sizes: list[tuple[int, int]]) -> int:
+    """How many jobs of a fit and a book's risk compile anything, on panels of these sizes."""
+    import jaxvol as jv
+    from benchmarks.harness import table
+    from jaxvol.backends.programs import watching
+
+    model, count = dow_and(name)[1], 0
+    returns = jv.log_returns(table("us150_close"))
+    for rows, assets in sizes:
+        with watching((changes := []).append):
+            fit = jv.fit(model, returns.iloc[:rows, :assets])
+            jv.risk(fit, dict.fromkeys(fit.assets, 1e3))
+        count += bool(changes)
+    return count
 
 
 def serve() -> None:
@@ -84,6 +111,7 @@ class Version:
 
     def __init__(self, package: Path, home: Path) -> None:
         home.mkdir()
+        self._home = home
         others = {k: x for k, x in os.environ.items() if "_CACHE_" not in k}
         paths = os.pathsep.join(map(str, (package, ROOT)))
         self._where: Any = {
@@ -109,9 +137,12 @@ class Version:
 
             yield call
 
-    def first_answer(self) -> float:
+    def forget(self) -> None:
+        shutil.rmtree(self._home / "jaxvol", ignore_errors=True)
+
+    def once(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self.process() as call:
-            return call(first_answer)
+            return call(function, *arguments)
 
     def demo(self) -> float:
         with tempfile.TemporaryDirectory() as out:
@@ -146,24 +177,52 @@ def compare(versions: list[Version], studies: dict[str, tuple], repeats: int) ->
             )
 
 
-def start_up(versions: list[Version], action: Callable[[Version], float], repeats: int) -> None:
-    turns = [[action(version) for version in versions] for _ in range(repeats + 1)]
-    for label, (first, *later) in zip(("before", "now"), zip(*turns, strict=True), strict=True):
-        print(f"{action.__name__}, {label}: {first:.2f} s, then {spread(later)}", flush=True)
+def start_up(
+    label: str, action: Callable[[Version], float], versions: list[Version], repeats: int
+) -> None:
+    """Each turn begins with an empty cache, and then runs a second process."""
+    times: list[list[float]] = [[], [], [], []]
+    for _ in range(repeats):
+        for version in versions:
+            version.forget()
+        for seconds, version in zip(times, versions * 2, strict=True):
+            seconds.append(action(version))
+    for cache, (old, new) in (("empty", times[:2]), ("filled", times[2:])):
+        print(f"{label}, cache {cache}: {spread(old)} before, {spread(new)} now", flush=True)
+
+
+def first_answers(versions: list[Version], repeats: int) -> None:
+    for name in FIRST:
+        start_up(name, lambda x, name=name: x.once(first_answer, name), versions, repeats)
+
+
+def recompiling(versions: list[Version], _: int) -> None:
+    """This checkout alone: an earlier one takes minutes."""
+    studies = {
+        "21 to 36 assets": [(1000, assets) for assets in range(21, 37)],
+        "1,000 to 1,250 rows": [(rows, 24) for rows in range(1000, 1251)],
+    }
+    for name in ("panel", "gjr-t"):
+        for label, sizes in studies.items():
+            versions[1].forget()
+            count = versions[1].once(compiling_jobs, name, sizes)
+            print(f"{name}, {label}: {count} of {len(sizes)} jobs compile", flush=True)
 
 
 PARTS: dict[str, Callable[[list[Version], int], None]] = {
     "rolling": lambda versions, repeats: compare(versions, ROLLING, repeats),
     "families": lambda versions, repeats: compare(versions, FAMILIES, repeats),
     "whole": lambda versions, _: compare(versions, WHOLE, 0),
-    "first": lambda versions, repeats: start_up(versions, Version.first_answer, repeats),
-    "demo": lambda versions, repeats: start_up(versions, Version.demo, repeats),
+    "panel": lambda versions, repeats: compare(versions, PANEL, repeats),
+    "first": first_answers,
+    "demo": functools.partial(start_up, "demo", Version.demo),
+    "recompiling": recompiling,
 }
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="8b50152")
+    parser.add_argument("--commit", default="3b2115f")
     parser.add_argument("--only", nargs="+", choices=[*PARTS, *FAMILIES], default=list(PARTS))
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args(argv)
