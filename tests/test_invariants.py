@@ -3,6 +3,7 @@
 import collections
 import functools
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -19,14 +20,11 @@ from jaxvol.backends import ffi, hints, unrolled
 from jaxvol.backends.programs import Program
 from jaxvol.engine import devices, stages
 from jaxvol.engine.job import Job
-from tests.cases import REFIT_EVERY, all_cases
+from tests.cases import all_cases
 
 CASES = {case.name: case for case in all_cases()}
+REFIT_EVERY = 2
 MANUAL = (Path(__file__).parents[1] / "docs" / "research.md").read_text()
-
-# Clean data draw no warning.
-pytestmark = pytest.mark.filterwarnings("error::jaxvol.JaxvolWarning")
-on_spoilt_data = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
 
 @pytest.fixture(
@@ -36,18 +34,22 @@ on_spoilt_data = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
     ]
 )
 def case(request):
+    """Its data are clean, so a warning fails the test."""
     case = CASES[request.param]
     if reason := case.exempt.get(request.node.originalname):
         pytest.skip(reason)
-    return case
+    with warnings.catch_warnings(action="error", category=jv.JaxvolWarning):
+        if case.warns:
+            warnings.filterwarnings("ignore", rf"(.*({case.warns}).*(\n|\Z))+\Z")
+        yield case
 
 
-def backtest(case, data, **options):
+def backtest(case, data, refit_every=REFIT_EVERY, **options):
     return jv.backtest(
         {"m": case.model},
         **data,
         window=case.window,
-        refit_every=REFIT_EVERY,
+        refit_every=refit_every,
         horizons=case.horizons,
         **options,
     )
@@ -97,7 +99,6 @@ def test_forecasts_start_at_the_window(case):
     assert run.status("m").isin(["converged", "boundary"]).all(axis=None)
 
 
-@on_spoilt_data
 def test_no_look_ahead(case):
     for cut in (case.window, case.window + 5):
         data = {name: table.copy() for name, table in case.data().items()}
@@ -125,7 +126,7 @@ def test_column_order_does_not_matter(case):
 
 
 def test_block_size_does_not_matter(case, monkeypatch):
-    expected, estimate, blocks = forecasts(case, baseline(case.name)), Job.estimate, []
+    estimate, blocks, found = Job.estimate, [], []
 
     def counted(job, block, device):
         blocks[-1] += job.model is case.model
@@ -134,8 +135,10 @@ def test_block_size_does_not_matter(case, monkeypatch):
     monkeypatch.setattr(Job, "estimate", counted)
     for options in ({"block_size": 1}, {"block_size": 10_000, "workers": 1}):
         blocks.append(0)
-        found = forecasts(case, backtest(case, case.data(), **options))
-        assert_frame_equal(found, expected, check_exact=True)
+        # A joint model has a lane for each window, and two blocks need more than a chain of them.
+        every = 1 if case.model.joint and case.model.chain > 1 else REFIT_EVERY
+        found.append(forecasts(case, backtest(case, case.data(), every, **options)))
+    assert_frame_equal(*found, check_exact=True)
     assert blocks[0] > blocks[1] == 1
 
 
@@ -151,7 +154,6 @@ def test_a_fit_and_its_update_agree_with_the_backtest(case):
             assert_close(forecast.loc[horizon], expected, 10 * case.rtol)
 
 
-@on_spoilt_data
 def test_missing_days(case):
     data = {name: table.copy() for name, table in case.data().items()}
     for table in data.values():
@@ -168,6 +170,7 @@ def test_a_constant_column_does_not_hide(case):
     data = {name: table.copy() for name, table in case.data().items()}
     for table in data.values():
         table.iloc[:, 1] = 1e-4
+    warnings.simplefilter("ignore", jv.JaxvolWarning)
     with pytest.warns(jv.JaxvolWarning, match="constant"):
         result = fit(case, data)
     if not case.model.joint:
@@ -264,7 +267,6 @@ def test_other_losses_and_optimisers(case, x64):
 
 
 @pytest.mark.slow
-@on_spoilt_data
 def test_every_kernel_is_strictly_typed_and_lowers_for_cuda(case, monkeypatch):
     """No kernel mixes dtypes or ranks by accident, or needs a CPU. Nothing is run."""
     lowered = collections.defaultdict(set)
@@ -282,6 +284,7 @@ def test_every_kernel_is_strictly_typed_and_lowers_for_cuda(case, monkeypatch):
         return jax.tree.map(lambda x: np.full(x.shape, 0.5).astype(x.dtype), traced.out_info)
 
     known = first_fit(case.name)
+    warnings.simplefilter("ignore", jv.JaxvolWarning)
     monkeypatch.setattr(Program, "__call__", lower)
     monkeypatch.setattr(stages, "_remembered", type(stages._remembered)())
     monkeypatch.setattr(devices, "kind_of", lambda _: devices.Kind(True, 1 << 34))

@@ -50,7 +50,7 @@ def in_lanes(weights, start, length):
 
 @pytest.mark.parametrize("way", ["vectorised", "fused", "plain"])
 def test_lanes_fold_their_own_rows_on_every_path(way, monkeypatch):
-    monkeypatch.setattr(lanes._Fold, "vectorised", getattr(lanes._Fold, way))
+    monkeypatch.setattr(lanes.Fold, "vectorised", getattr(lanes.Fold, way))
     found = run(jax.vmap(in_lanes), WEIGHTS, STARTS, LENGTHS, native=way == "vectorised")
     for i, (weights, start, length) in enumerate(zip(WEIGHTS, STARTS, LENGTHS, strict=True)):
         lags, count, flag = CARRY

@@ -11,8 +11,6 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol.data.examples import simulated_prices
 
-REFIT_EVERY = 2
-
 
 def market(assets, rows, seed=3):
     """Returns, and realized variances that are a noisy view of their recent squares."""
@@ -37,15 +35,15 @@ class Case:
     slow: bool = False
     """Left to `make test-slow`, because another case covers most of its code."""
     in_two_steps: bool = False
+    warns: str | None = None
+    """A pattern of the lines that rightly warn of so small a panel. No other may appear."""
     with_free_parameters: jv.Model | None = None
     """A form that has something to estimate, if the model has not."""
     exempt: dict[str, str] = field(default_factory=dict)
     """Test name -> why the convention does not apply to this model."""
 
     def data(self):
-        # A joint model has one lane a window, and needs more than a chain of them for two blocks.
-        targets = max(self.targets, self.model.joint * REFIT_EVERY * (self.model.chain + 1))
-        tables = self.make_data(self.assets, self.window + targets)
+        tables = self.make_data(self.assets, self.window + self.targets)
         return {name: tables[name] for name in self.inputs}
 
 

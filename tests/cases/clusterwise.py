@@ -3,6 +3,7 @@ from tests.cases import Case
 
 _SHARED = {
     "inputs": ("returns", "realized"),
+    "warns": "clusters are steadier from|a state with under 30 days",
     "exempt": {"test_missing_days": "an asset's states depend on the other assets"},
 }
 

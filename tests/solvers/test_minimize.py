@@ -98,8 +98,8 @@ def test_starts_that_merge_leave_no_rival_and_a_new_minimum_is_still_found(x64):
     found = solve(0.0, None)
     assert np.isfinite(found.basins.found.value).tolist() == [True, False, False]
     steps = []
-    for _ in range(8):
+    for _ in range(16):
         found = solve(30.0, found.basins)
         steps.append(int(found.steps))
-    assert steps[:7] == [1] * 7
+    assert steps[:15] == [1] * 15
     assert found.point[0] > 2.5
