@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,9 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAXVOL_CACHE_DIR"] + 
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 # The test processes fill the cores, so compiling what a test may never ask for only delays them.
 os.environ.setdefault("JAXVOL_COMPILE_AHEAD", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of objects, and the collector would walk them all again and again.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",

@@ -79,6 +79,7 @@ class Program:
         with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._executables:
                 self._executables[signature] = self._find(device, arrays, signature[1:])
+                self.on_trace = None
         return self._executables[signature]
 
     def lower(self, sharding: Any, *arrays: Any) -> tuple[Any, dict[str, Any], Traced, list[Any]]:
@@ -92,9 +93,9 @@ class Program:
         # A GPU would otherwise round the factors of a float32 product to ten bits.
         with jax.default_matmul_precision("highest"):
             traced, captured = trace(functools.partial(self.function, *self.static), *shapes)
-        if self.on_trace is not None:
+        if (listener := self.on_trace) is not None:
             results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.results]
-            self.on_trace(jax.tree.unflatten(traced.tree, results))
+            listener(jax.tree.unflatten(traced.tree, results))
         on_cpu = all(device.platform == "cpu" for device in sharding.device_set)
         options = hints.cpu_options(self.light) if on_cpu else {}
         operands = map(there, [*captured, *jax.tree.leaves(arrays)])
