@@ -1,6 +1,7 @@
 """Checks of the arguments of a model or a call."""
 
 import functools
+import os
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -48,3 +49,10 @@ def older_name(old: str, new: str, opposite: bool = False) -> Callable[[Function
         return call
 
     return decorate
+
+
+def switched_on(variable: str) -> bool:
+    """An environment variable that is 1 unless it is set to 0."""
+    if (given := os.environ.get(variable) or "1") not in ("0", "1"):
+        raise InputError(f"{variable} must be 0 or 1; got {given!r}")
+    return given == "1"

@@ -1,7 +1,6 @@
 """Whether this machine runs generated code rightly. It is tried once, against a plain loop."""
 
 import math
-import os
 import platform
 import threading
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from jaxvol.backends import cache, ffi, source
 from jaxvol.backends.loops import Fold, Lanewise
 from jaxvol.backends.tracing import trace
+from jaxvol.checks import switched_on
 from jaxvol.errors import warn
 
 SWITCHED_OFF = "JAXVOL_GENERATED_CODE is 0"
@@ -32,7 +32,7 @@ def is_trusted() -> bool:
 
 def fault(afresh: bool = False) -> str | None:
     """Why generated code is not in use. The cache spares a machine that has passed the check."""
-    if os.environ.get("JAXVOL_GENERATED_CODE") == "0":
+    if not switched_on("JAXVOL_GENERATED_CODE"):
         return SWITCHED_OFF
     with _lock:
         if afresh or not _faults:

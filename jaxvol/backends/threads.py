@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 
 from jaxvol.backends.machine import usable_cores
+from jaxvol.checks import switched_on
 
 # Tracing holds the interpreter's lock, so further threads would only queue for it.
 _MOST_THREADS = 4
@@ -30,7 +31,7 @@ def claim_jax() -> None:
 
 
 def compiles_ahead() -> bool:
-    return os.environ.get("JAXVOL_COMPILE_AHEAD") != "0" and usable_cores() > 1
+    return switched_on("JAXVOL_COMPILE_AHEAD") and usable_cores() > 1
 
 
 def ahead(work: Callable[[], object]) -> None:
@@ -45,6 +46,10 @@ def ahead(work: Callable[[], object]) -> None:
                 _workers.add(worker)
 
 
+def is_ending() -> bool:
+    return not threading.main_thread().is_alive()
+
+
 def wait() -> None:
     """Until all the work in the background is done."""
     while workers := list(_workers):
@@ -55,7 +60,7 @@ def wait() -> None:
 def _work() -> None:
     while True:
         with _lock:
-            if not (_waiting and threading.main_thread().is_alive()):
+            if not _waiting or is_ending():
                 _workers.discard(threading.current_thread())
                 return
             work = _waiting.popleft()

@@ -51,6 +51,6 @@ def _findings() -> Iterator[tuple[str, str]]:
         yield "Check", f"{'not run' if fault == selfcheck.SWITCHED_OFF else 'failed'}: {fault}"
     path = "lax.scan" if fault else "vector code"
     yield (
-        "Path in use",
+        "Loops run as",
         path if jax.default_backend() == "cpu" else f"fused kernels; {path} on the CPU",
     )

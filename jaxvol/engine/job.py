@@ -143,6 +143,8 @@ class Job:
         def following(one: Params) -> None:
             params = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), one)
             for task in (x for x in tasks if describe(x) is not None):
+                if threads.is_ending():
+                    return
                 capacity = sizing.for_task(task)[0]
                 size = sizing.padded(min(block.stop - block.first, capacity), capacity)
                 first = Block(block.first, block.first + 1)

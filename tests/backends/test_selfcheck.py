@@ -72,6 +72,9 @@ def test_it_can_be_switched_off_in_silence(monkeypatch):
     monkeypatch.setenv("JAXVOL_GENERATED_CODE", "0")
     with warnings.catch_warnings(action="error", category=jv.JaxvolWarning):
         assert not is_generated()
+    monkeypatch.setenv("JAXVOL_GENERATED_CODE", "false")
+    with pytest.raises(jv.InputError, match="must be 0 or 1"):
+        selfcheck.fault()
 
 
 def test_the_doctor_reports_a_healthy_machine(capsys, tmp_path):
@@ -80,4 +83,4 @@ def test_the_doctor_reports_a_healthy_machine(capsys, tmp_path):
     found = {x[:16].strip(): x[16:] for x in capsys.readouterr().out.splitlines()}
     assert found["jax"] == jax.__version__ and str(jax.devices()[0]) in found["Devices"]
     assert found["Cache"].startswith(str(tmp_path))
-    assert found["Check"].startswith("passed") and "vector code" in found["Path in use"]
+    assert found["Check"].startswith("passed") and "vector code" in found["Loops run as"]
