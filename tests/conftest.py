@@ -8,8 +8,11 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxvol.backends import programs
+
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXVOL_DATA", ROOT.parent / "shared" / "data"))
+MAPS = Path("/proc/self/maps")
 
 # Compiling takes most of the suite's time, and many tests need the same kernels.
 # jaxvol keeps its own; JAX's cache is for the tests that call the core.
@@ -39,6 +42,14 @@ def pytest_runtest_setup(item):
     is_small = "data_dir" not in item.fixturenames and not item.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", is_small)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_small)
+
+
+def pytest_runtest_makereport(call):
+    """JAX keeps all that it compiles, which in the end takes more mappings than Linux allows."""
+    if call.duration > 1 and MAPS.exists() and MAPS.read_bytes().count(b"\n") > 30_000:
+        programs._in_memory.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

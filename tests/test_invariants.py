@@ -63,12 +63,12 @@ def rows(data, start, stop):
     return {name: table.iloc[start:stop] for name, table in data.items()}
 
 
-@functools.cache
+@functools.lru_cache(2)
 def baseline(name):
     return backtest(CASES[name], CASES[name].data())
 
 
-@functools.cache
+@functools.lru_cache(2)
 def first_fit(name):
     return fit(CASES[name], CASES[name].data())
 

@@ -29,7 +29,8 @@ from jax.experimental import serialize_executable
 from jaxvol.backends import cache, ffi, hints, selfcheck, source, threads
 from jaxvol.backends.tracing import Traced, trace
 
-_MOST_IN_MEMORY = 256
+# Each program maps hundreds of pieces of memory, and Linux allows a process 65,530.
+_MOST_IN_MEMORY = 128
 _LEAVES_CODE_ALONE = re.compile("_cache|_log|_promotion")
 _SINGLE_USE_NAME = re.compile("once_[0-9a-f]{32}")
 LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "llvmlite")

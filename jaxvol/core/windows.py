@@ -150,7 +150,7 @@ class Windows:
             warm = jax.tree.map(
                 lambda new, old: jnp.where(entry(is_head, i) | (stride > 1), new, old), cold, warm
             )
-            window = self if active is True else self.replace(length=self.length * active)
+            window = self if active is True else self.replace(length=blank(self.length, active))
             result, warm = estimate(
                 *window.cut(i), warm, *jax.tree.map(lambda x: entry(x, i), arguments)
             )

@@ -190,6 +190,7 @@ def test_simulated_returns_have_the_datas_volatility(stocks):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_recovery_from_500_series_in_one_call():
     returns, labels = simulated(ROWS, 500)
     fit = jv.fit(jv.CWGARCH(), returns, memberships=labels)

@@ -65,6 +65,7 @@ def test_network_garch_is_at_scipys_optimum(loss):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_recovery_on_twenty_seeds_in_one_call(x64):
     model = jv.GNGARCH(GRAPH, intercept="scalar", floor=0.05)
 

@@ -189,6 +189,7 @@ def test_both_directions_give_the_same_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_no_nan_on_150_stocks_with_two_share_classes(real):
     y = np.log(real("us150_close")).diff().iloc[-160:].to_numpy(copy=True)
     assert np.corrcoef(y.T)[np.triu_indices(150, 1)].max() > 0.999

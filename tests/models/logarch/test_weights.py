@@ -67,6 +67,7 @@ def test_a_penalised_weighted_fit_is_stationary():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_rho_and_raw_weights_may_be_traced():
     direction = np.random.default_rng(1).random((4, 4)) * (1 - np.eye(4))
 

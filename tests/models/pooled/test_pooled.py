@@ -108,6 +108,7 @@ def test_a_pool_of_one_asset_is_the_model_itself():
 
 
 @slow
+@pytest.mark.optimised
 def test_the_truth_is_recovered_and_covered():
     estimates, covered = coverage(panels=200, assets=8, days=1500)
     assert_allclose(estimates.mean(0), [TRUTH["alpha"], TRUTH["beta"]], atol=0.006)
