@@ -278,7 +278,8 @@ def test_every_kernel_is_strictly_typed_and_lowers_for_cuda(case, monkeypatch):
         module = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert not ffi.TARGET.search(module)
         assert not re.search("callback|lapack", module)
-        assert ("xf64" in module) == jax.config.jax_enable_x64
+        if jax.tree.leaves(traced.out_info):  # A model may have no properties to report.
+            assert ("xf64" in module) == jax.config.jax_enable_x64
         is_task = program.function.__name__ == "task_kernel"
         lowered[arrays[0].y.dtype.name].add(type(program.static[0]).__name__ if is_task else "fit")
         return jax.tree.map(lambda x: np.full(x.shape, 0.5).astype(x.dtype), traced.out_info)
