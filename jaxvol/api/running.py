@@ -9,6 +9,7 @@ from jaxvol.api.covariances import scoring_tasks
 from jaxvol.api.rolled import Rolled
 from jaxvol.core.protocol import Model
 from jaxvol.engine import run as engine
+from jaxvol.engine.kernels import Task
 from jaxvol.engine.study import Study
 from jaxvol.store.run_folder import RunFolder
 
@@ -38,7 +39,7 @@ def run_models(
             run.job  # noqa: B018
         left = [run for run in runs.values() if folder is None or not run.restore(folder)]
         for run in left:
-            later = [run.usual_task, *scoring_tasks(run)]
+            later: list[Task] = [run.usual_task, *scoring_tasks(run)]
             engine.expect(run.job, study.compute, later, soon=run is not left[0])
         for run in left:
             name = run.name

@@ -188,10 +188,10 @@ class Memory(NamedTuple):
         means = jnp.abs(jnp.stack([panel.move, panel.size])) / jnp.maximum(panel.active, 1)
         # A day on which most markets are shut says little about how they move together.
         rate = (1 - 0.5 ** (1 / _COMMON_HALF_LIFE)) * panel.active / jnp.maximum(panel.listed, 1)
-        quarter, realized_quarter = (
-            old and old.after(entry, panel.seen > 0)
-            for old, entry in zip(quarters, entries, strict=True)
-        )
+        entry, realized_entry = entries
+        quarter, realized_quarter = self.quarter.after(entry, panel.seen > 0), None
+        if self.realized_quarter is not None and realized_entry is not None:
+            realized_quarter = self.realized_quarter.after(realized_entry, panel.seen > 0)
         common = self.common + rate * (means - self.common)
         return Memory(*averages, quarter, realized_quarter, common, last, repeats), observation
 
