@@ -1,1 +1,1 @@
-"""`fit`, `backtest`, `load` and their labelled results."""
+"""`fit`, `backtest` and `risk`, each in a folder with its result. The files here serve them all."""

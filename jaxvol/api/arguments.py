@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.api.plausibility import Cells, wild_cells, wild_notices
+from jaxvol.api.untrusted import Cells
+from jaxvol.api.untrusted import wild_cells
+from jaxvol.api.untrusted import wild_notices
 from jaxvol.checks import whole_number
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.own_loss import loss_notices
 from jaxvol.core.penalty import as_penalty
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.data.names import printable
 from jaxvol.engine.run import Estimates
 from jaxvol.errors import InputError, about_assets, name_some, warn

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import pandas as pd
 
 from jaxvol import evaluation
-from jaxvol.api import covariances
+from jaxvol.api.backtest import covariance_scores as covariances
 from jaxvol.api.records import FLOOR, Records
 from jaxvol.checks import Function, older_name, one_of
 from jaxvol.core.derived import STANDARD_TARGETS, offered_targets

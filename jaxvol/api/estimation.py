@@ -15,12 +15,12 @@ from jaxvol.api.arguments import (
     lane_labels,
     status_labels,
 )
-from jaxvol.api.forecast import labelled_rows
-from jaxvol.api.paths import fitted_paths
-from jaxvol.api.summary import Summary
+from jaxvol.api.fit.forecast import labelled_rows
+from jaxvol.api.fitted_paths import fitted_paths
+from jaxvol.api.fit.summary import Summary
 from jaxvol.checks import one_of
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.sandwich import of_kind
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained

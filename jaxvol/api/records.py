@@ -8,13 +8,14 @@ import pandas as pd
 
 from jaxvol import evaluation
 from jaxvol.api.arguments import status_labels
-from jaxvol.api.book import Weights, portfolio_weights
-from jaxvol.api.forecast import RISK_METHODS
-from jaxvol.api.portfolio import RollingBook
-from jaxvol.api.rolled import Rolled
+from jaxvol.api.fit.book import Weights
+from jaxvol.api.fit.book import portfolio_weights
+from jaxvol.api.fit.forecast import RISK_METHODS
+from jaxvol.api.backtest.rolling_book import RollingBook
+from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.checks import one_of, probability, tail_level, whole_number
 from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.docstrings import explained
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError

@@ -19,7 +19,7 @@ from jaxvol.cli.positions import BookReading
 from jaxvol.errors import InputError, warn
 
 if TYPE_CHECKING:
-    from jaxvol.api.results import Backtest
+    from jaxvol.api.backtest.result import Backtest
     from jaxvol.report.content import Validation
     from jaxvol.store.run_outputs import Writer
 

@@ -76,7 +76,7 @@ def forecast(
     dtype: shared.Dtype = None,
 ) -> None:
     """Fit one model, and forecast every asset from the last row."""
-    from jaxvol.api.forecast import as_of_text
+    from jaxvol.api.fit.forecast import as_of_text
     from jaxvol.report.text import label
 
     settings = (realized, network, hours, loss, device, dtype)

@@ -11,7 +11,7 @@ from jaxvol.cli.names import build_models
 from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxvol.api.fitted import Fit
+    from jaxvol.api.fit.result import Fit
 
 Save = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Save the fit, for --update or jv.load.")

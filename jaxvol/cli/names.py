@@ -11,7 +11,7 @@ from jaxvol import families
 from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxvol.core.protocol import Model
+    from jaxvol.core.model import Model
 
 _DECLARED = families.command_names()
 NAMES = tuple(_DECLARED)

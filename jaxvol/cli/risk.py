@@ -14,7 +14,7 @@ from jaxvol.cli.positions import BookReading
 from jaxvol.errors import InputError, name_some
 
 if TYPE_CHECKING:
-    from jaxvol.api.risk import Risk
+    from jaxvol.api.risk.result import Risk
 
 _JSON = "risk.json"
 # The JSON file comes last, so that a program which waits for it finds the others complete.
@@ -56,7 +56,7 @@ def risk(
     device: shared.Device = None,
 ) -> None:
     """Measure the value at risk and expected shortfall of a book."""
-    from jaxvol.api.risk import check_settings
+    from jaxvol.api.risk.result import check_settings
 
     if not book.positions:
         raise InputError("give --positions FILE, with a ticker and a market value on each row")

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model, label_paths
-from jaxvol.core.scenarios import follow
+from jaxvol.core.model import Model
+from jaxvol.core.model import label_paths
+from jaxvol.core.simulation import follow
 from jaxvol.core.windows import Inputs
 
 STANDARD_TARGETS = ("variance", "mean", "log_square", "log_realized")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.core.dynamics import Dynamics
+from jaxvol.core.request import Dynamics
 from jaxvol.core.loss_order import favours_a_wrong_forecast, not_least_at_the_truth
 from jaxvol.errors import InputError
 

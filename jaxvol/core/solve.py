@@ -16,7 +16,9 @@ from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.own_loss import loss_notices
 from jaxvol.core.params import Params
 from jaxvol.core.penalty import as_penalty
-from jaxvol.core.protocol import Model, check_mask, row_weights
+from jaxvol.core.model import Model
+from jaxvol.core.model import check_mask
+from jaxvol.core.model import row_weights
 from jaxvol.core.tunable import with_arrays_as
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError, warn

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.data import plausibility
+from jaxvol.data import notices
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.history import changed_cells
 from jaxvol.data.labels import dates_of, row_name
@@ -45,7 +45,7 @@ def with_rows(old: Dataset, tables: Mapping[str, Any], redo: bool, owner: str) -
         table = data.table(data.panel.returns)
         say(
             (_about_scale_from(data, first) if first else [])
-            or plausibility.about_returns(table, first, levels)
+            or notices.about_returns(table, first, levels)
         )
     return growth
 
@@ -218,7 +218,7 @@ def _about_scale_from(data: Dataset, first: int) -> list[str]:
         if name in REGRESSORS:
             for k, label in enumerate(data.panel.columns[name]):
                 table, what = data.table(values[..., k]), f"{name} {label!r}"
-                lines += plausibility.about_new_scale(table, first, what, pooled=False)
+                lines += notices.about_new_scale(table, first, what, pooled=False)
         elif name in _POWERS:
-            lines += plausibility.about_new_scale(data.table(values), first, name, _POWERS[name])
+            lines += notices.about_new_scale(data.table(values), first, name, _POWERS[name])
     return lines

@@ -11,9 +11,9 @@ import pandas as pd
 
 from jaxvol.checks import one_of
 from jaxvol.core.panel import Panel
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.windows import BY_AGE
-from jaxvol.data import plausibility
+from jaxvol.data import notices
 from jaxvol.data.containers import as_pandas, is_stacked, unpacked
 from jaxvol.data.labels import dated, dates_of, row_name
 from jaxvol.data.names import printable
@@ -109,7 +109,7 @@ def build_dataset(
         data = weighted_by_age(data, sample_weight, longest_window)
     if returns is not None:
         table, measured = data.table(data.panel.returns), data.panel.series.get("realized")
-        say(plausibility.about_sample(table, measured, are_levels(returns)))
+        say(notices.about_sample(table, measured, are_levels(returns)))
     return data
 
 

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxvol.backends.packing import Packing
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.solve import without_guesses
 from jaxvol.core.windows import Inputs, Spread, Windows, in_batches
 from jaxvol.solvers.chains import Chains

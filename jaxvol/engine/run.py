@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxvol.backends import threads
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Stage
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.plan import Block, Plan, bucket
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.released import ReleasedHooks
 from jaxvol.engine import devices
 from jaxvol.engine.checkpoint import Checkpoint

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from jaxvol.checks import one_of
 from jaxvol.core.panel import Schedule
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.inputs import Dataset
 from jaxvol.engine.job import Job

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.core.derived import calibrate, predict
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model, label_paths
+from jaxvol.core.model import Model
+from jaxvol.core.model import label_paths
 from jaxvol.core.windows import Inputs
 from jaxvol.engine.kernels import Lane
 from jaxvol.solvers.minimize import Options

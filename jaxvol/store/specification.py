@@ -16,7 +16,7 @@ import optax
 
 import jaxvol
 from jaxvol.core.loss_order import Reversed
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.errors import InputError
 from jaxvol.store import arrays_in_models
 

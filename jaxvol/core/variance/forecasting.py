@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.params import Params
 from jaxvol.core.variance.contract import shaped
 from jaxvol.core.variance.recursion import VarianceRecursion

@@ -19,7 +19,8 @@ from jaxvol.core.distributions import DISTRIBUTIONS, Distribution
 from jaxvol.core.estimator import Estimator
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Layout, Parameter, Params
-from jaxvol.core.protocol import Model, cast
+from jaxvol.core.model import Model
+from jaxvol.core.model import cast
 from jaxvol.core.tails import lower_tail
 from jaxvol.core.tunable import Tuned, tunable
 from jaxvol.core.variance import contract

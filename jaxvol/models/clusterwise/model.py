@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxvol.checks import whole_number
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Panel

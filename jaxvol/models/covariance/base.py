@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from jaxvol.backends.lanes import when
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import daily_loss, rescaled

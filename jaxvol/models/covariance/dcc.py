@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import SideBySide, Solution
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import networks
-from jaxvol.api.fitted import Fit
+from jaxvol.api.fit.result import Fit
 from jaxvol.checks import whole_number
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.windows import Inputs
 from jaxvol.data.tables import TableLike
 from jaxvol.docstrings import explain_exports
@@ -240,7 +240,8 @@ def skfolio_estimator(model: Model, horizon: int = 1) -> Any:
         horizon: The days for which the portfolio is held. The daily forecasts are averaged.
     """
     try:
-        from jaxvol.models.covariance.skfolio import ForecastCovariance, check_estimator
+        from jaxvol.api.skfolio_covariance import ForecastCovariance
+        from jaxvol.api.skfolio_covariance import check_estimator
     except ModuleNotFoundError as error:
         raise InputError("this estimator is for skfolio; run `pip install skfolio`") from error
     check_estimator(model, horizon)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvol.checks import one_of
 from jaxvol.core.capabilities import OnNetwork
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params

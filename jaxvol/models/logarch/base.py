@@ -13,13 +13,14 @@ from jaxtyping import PyTree
 
 from jaxvol.checks import whole_number
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Table
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting
-from jaxvol.core.protocol import Model, cast
+from jaxvol.core.model import Model
+from jaxvol.core.model import cast
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.logarch import floors, gaps, inference, proxy_loss, qml

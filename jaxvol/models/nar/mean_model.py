@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss

@@ -15,11 +15,11 @@ import pandas as pd
 from jax import Array
 
 from jaxvol import evaluation
-from jaxvol.api.fitted import Fit
-from jaxvol.api.results import Backtest
+from jaxvol.api.fit.result import Fit
+from jaxvol.api.backtest.result import Backtest
 from jaxvol.checks import one_of, probability
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.windows import Inputs
 from jaxvol.data.tables import Moment, TableLike
 from jaxvol.docstrings import explained

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Window
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import status_notices
+from jaxvol.core.model import status_notices
 from jaxvol.errors import about_assets
 from jaxvol.models.pooled.sharing import STATUS
 from jaxvol.solvers.status import Status

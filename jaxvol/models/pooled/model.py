@@ -13,13 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.released import FirstStage
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.variance.vector import as_vector, at_scale

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.models.covariance.estimation import JointWindow
 from jaxvol.models.covariance.matrices import inverted
 from jaxvol.models.covariance.repair import repair

@@ -8,7 +8,7 @@ from arch import arch_model
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from tests.arch_data import shipped_returns
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxvol as jv
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from tests.cases import market
 from tests.passes import fast_and_slow
 

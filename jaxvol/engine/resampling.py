@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxvol.core.params import Params
 from jaxvol.core.plan import bucket
-from jaxvol.core.protocol import Model
-from jaxvol.core.scenarios import cannot_simulate, resampled
+from jaxvol.core.model import Model
+from jaxvol.core.simulation import cannot_simulate
+from jaxvol.core.simulation import resampled
 from jaxvol.core.windows import blank
 from jaxvol.engine.kernels import Lane
 from jaxvol.engine.padding import widened

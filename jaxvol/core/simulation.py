@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxvol.core.dynamics import Dynamics
+from jaxvol.core.request import Dynamics
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.book import variance_target
+from jaxvol.api.fit.book import variance_target
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.names import printable
 from jaxvol.data.tables import finite_table, reject_cells
 from jaxvol.engine.run import Estimates
-from jaxvol.engine.scenarios import simulate
+from jaxvol.engine.resampling import simulate
 from jaxvol.errors import InputError, name_some
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol.core.capabilities import MayNotForget
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution, observed_cells
 from jaxvol.core.params import Params
 from jaxvol.engine.job import Job

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from skfolio.moments import BaseCovariance
 
-from jaxvol.api.fit import fit
+from jaxvol.api.fit.entry import fit
 from jaxvol.checks import whole_number
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.errors import InputError
 
 

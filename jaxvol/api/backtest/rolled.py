@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api import plausibility
+from jaxvol.api import untrusted
 from jaxvol.api.arguments import lane_labels
-from jaxvol.api.forecast import check_target, labelled_rows, usual_targets
+from jaxvol.api.fit.forecast import check_target
+from jaxvol.api.fit.forecast import labelled_rows
+from jaxvol.api.fit.forecast import usual_targets
 from jaxvol.backends.programs import describe
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.plan import Plan
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.engine import run as engine
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.extension import Earlier, extend
@@ -71,12 +73,12 @@ class Rolled:
         self.solution, self.outputs = extend(
             self.job, self.study.compute, self.usual_task, known, checkpoint, self.name
         )
-        judged = plausibility.with_invertibility(self.estimates)
-        self.solution = plausibility.with_degenerate(judged, self.wild)
+        judged = untrusted.with_invertibility(self.estimates)
+        self.solution = untrusted.with_degenerate(judged, self.wild)
 
     @functools.cached_property
-    def wild(self) -> plausibility.Cells:
-        return plausibility.wild_in_backtest(self.estimates, self.outputs)
+    def wild(self) -> untrusted.Cells:
+        return untrusted.wild_in_backtest(self.estimates, self.outputs)
 
     def restore(self, folder: RunFolder) -> bool:
         """Load the results, if the model has finished."""

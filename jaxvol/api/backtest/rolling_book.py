@@ -7,19 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.book import (
-    STAND_IN,
-    check_covariances,
-    for_portfolio,
-    moments_of_sums,
-    variance_target,
-)
-from jaxvol.api.paths import standardised
-from jaxvol.api.rolled import Rolled
+from jaxvol.api.fit.book import STAND_IN
+from jaxvol.api.fit.book import check_covariances
+from jaxvol.api.fit.book import for_portfolio
+from jaxvol.api.fit.book import moments_of_sums
+from jaxvol.api.fit.book import variance_target
+from jaxvol.api.fitted_paths import standardised
+from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.core.plan import bucket
 from jaxvol.data.names import printable
 from jaxvol.engine import run as engine
-from jaxvol.engine.scenarios import check_can_simulate, simulate
+from jaxvol.engine.resampling import check_can_simulate
+from jaxvol.engine.resampling import simulate
 from jaxvol.engine.tasks import FittedPaths
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.evaluation import scenarios

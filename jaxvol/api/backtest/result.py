@@ -9,9 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvol.api.arguments import check_can_estimate
-from jaxvol.api.book import Weights, portfolio_weights
+from jaxvol.api.fit.book import Weights
+from jaxvol.api.fit.book import portfolio_weights
 from jaxvol.api.comparisons import Comparisons
-from jaxvol.api.running import run_models
+from jaxvol.api.backtest.running import run_models
 from jaxvol.core.windows import BY_AGE
 from jaxvol.data.tables import TableLike
 from jaxvol.docstrings import explained

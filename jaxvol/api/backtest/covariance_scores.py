@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.api.arguments import JOINT
-from jaxvol.api.rolled import Rolled
+from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.engine.kernels import Task
 from jaxvol.engine.run import rolling_forecasts
 from jaxvol.errors import InputError, name_some, warn

@@ -14,11 +14,12 @@ from jaxvol.api.arguments import (
     warn_about_lanes,
 )
 from jaxvol.api.estimation import summary_tasks
-from jaxvol.api.fitted import Fit, usual_forecast
-from jaxvol.api.plausibility import probed
+from jaxvol.api.fit.result import Fit
+from jaxvol.api.fit.result import usual_forecast
+from jaxvol.api.untrusted import probed
 from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
 from jaxvol.engine import run as engine

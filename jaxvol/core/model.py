@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from jaxvol.core.dynamics import Dynamics
+from jaxvol.core.request import Dynamics
 from jaxvol.core.estimator import Estimator
 from jaxvol.core.host import Host, ModelHost, Table
 from jaxvol.core.panel import Panel, Schedule, Window

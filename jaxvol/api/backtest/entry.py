@@ -11,14 +11,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvol.api.arguments import check_model, make_options
-from jaxvol.api.fit import fit
-from jaxvol.api.results import Backtest
-from jaxvol.api.running import run_models
+from jaxvol.api.fit.entry import fit
+from jaxvol.api.backtest.result import Backtest
+from jaxvol.api.backtest.running import run_models
 from jaxvol.checks import whole_number
 from jaxvol.core.estimator import observed_cells
 from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
 from jaxvol.data.units import units_of_log_returns

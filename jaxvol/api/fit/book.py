@@ -7,12 +7,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.paths import fitted_paths, standardised
+from jaxvol.api.fitted_paths import fitted_paths
+from jaxvol.api.fitted_paths import standardised
 from jaxvol.core.derived import ITERATED, SUMMED
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.data.names import printable
 from jaxvol.engine.run import Estimates
-from jaxvol.engine.scenarios import check_can_simulate, simulate
+from jaxvol.engine.resampling import check_can_simulate
+from jaxvol.engine.resampling import simulate
 from jaxvol.errors import InputError, name_some
 from jaxvol.evaluation import scenarios
 from jaxvol.evaluation.scenarios import FEWEST_RESIDUALS

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.data.plausibility import about_origins
+from jaxvol.data.notices import about_origins
 from jaxvol.engine.inputs import build_dataset
 from tests.data.growing import extended
 

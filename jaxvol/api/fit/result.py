@@ -15,17 +15,20 @@ from jaxvol.api.arguments import (
     warn_about_lanes,
 )
 from jaxvol.api.estimation import Estimation
-from jaxvol.api.forecast import Forecast, check_method, usual_targets
-from jaxvol.api.plausibility import probed
-from jaxvol.api.shocks import checked_shocks, following_shocks
+from jaxvol.api.fit.forecast import Forecast
+from jaxvol.api.fit.forecast import check_method
+from jaxvol.api.fit.forecast import usual_targets
+from jaxvol.api.untrusted import probed
+from jaxvol.api.fit.shocks import checked_shocks
+from jaxvol.api.fit.shocks import following_shocks
 from jaxvol.checks import whole_number
 from jaxvol.core.capabilities import Clocked, without_a_clock
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution, observed_cells
 from jaxvol.core.panel import Schedule
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.core.released import ReleasedHooks
-from jaxvol.data.plausibility import about_origins
+from jaxvol.data.notices import about_origins
 from jaxvol.data.tables import Moment, TableLike, as_table, like_input
 from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.api.plausibility import window_variances
+from jaxvol.api.untrusted import window_variances
 from jaxvol.core.panel import Schedule
 from jaxvol.engine.inputs import build_dataset
 from jaxvol.engine.job import Job

@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.api.arguments import warn_about_forecast
-from jaxvol.api.book import (
-    Book,
-    Weights,
-    check_covariances,
-    for_portfolio,
-    moments_of_sums,
-    portfolio_weights,
-    variance_target,
-)
+from jaxvol.api.fit.book import Book
+from jaxvol.api.fit.book import Weights
+from jaxvol.api.fit.book import check_covariances
+from jaxvol.api.fit.book import for_portfolio
+from jaxvol.api.fit.book import moments_of_sums
+from jaxvol.api.fit.book import portfolio_weights
+from jaxvol.api.fit.book import variance_target
 from jaxvol.checks import one_of, tail_level
 from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS, offered_targets
-from jaxvol.core.dynamics import Request
+from jaxvol.core.request import Request
 from jaxvol.core.plan import bucket
-from jaxvol.core.protocol import Model
+from jaxvol.core.model import Model
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
 from jaxvol.docstrings import explained

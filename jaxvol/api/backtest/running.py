@@ -5,9 +5,9 @@ import os
 from collections.abc import Mapping
 
 from jaxvol.api.arguments import warn_about_lanes
-from jaxvol.api.covariances import scoring_tasks
-from jaxvol.api.rolled import Rolled
-from jaxvol.core.protocol import Model
+from jaxvol.api.backtest.covariance_scores import scoring_tasks
+from jaxvol.api.backtest.rolled import Rolled
+from jaxvol.core.model import Model
 from jaxvol.engine import run as engine
 from jaxvol.engine.kernels import Task
 from jaxvol.engine.study import Study

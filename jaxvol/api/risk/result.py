@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 
 import jaxvol
-from jaxvol.api.book import Book, Outcomes, check_covariances, portfolio_weights, variance_target
-from jaxvol.api.fitted import Fit
-from jaxvol.api.forecast import Forecast
+from jaxvol.api.fit.book import Book
+from jaxvol.api.fit.book import Outcomes
+from jaxvol.api.fit.book import check_covariances
+from jaxvol.api.fit.book import portfolio_weights
+from jaxvol.api.fit.book import variance_target
+from jaxvol.api.fit.result import Fit
+from jaxvol.api.fit.forecast import Forecast
 from jaxvol.checks import one_of, probability, tail_level, whole_number
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable

@@ -1,0 +1,1 @@
+"""`jv.fit`, the `Fit` that it returns, and that fit's forecasts."""

@@ -1,0 +1,1 @@
+"""`jv.risk`, and the `Risk` that it returns."""
