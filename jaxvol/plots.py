@@ -11,14 +11,10 @@ Shared arguments:
 from jaxvol.docstrings import explain_exports
 from jaxvol.models.clusterwise.plots import cluster_densities, memberships
 from jaxvol.models.lasso.plots import lag_matrix, lasso_path
-from jaxvol.report.figures.diagnostics import residual_diagnostics
-from jaxvol.report.figures.diagnostics import stylized_facts
-from jaxvol.report.figures.matrices import covariance
-from jaxvol.report.figures.matrices import network
-from jaxvol.report.figures.series import covariance_paths
-from jaxvol.report.figures.series import volatility
-from jaxvol.report.figures.yearly import yearly_profit
-from jaxvol.report.figures.yearly import yearly_scores
+from jaxvol.report.figures.diagnostics import residual_diagnostics, stylized_facts
+from jaxvol.report.figures.matrices import covariance, network
+from jaxvol.report.figures.series import covariance_paths, volatility
+from jaxvol.report.figures.yearly import yearly_profit, yearly_scores
 
 __all__ = [
     "cluster_densities",

@@ -1,37 +1,21 @@
-"""Checks that `fit` and `backtest` share, and the warning about their lanes."""
+"""Checks of the arguments that `fit` and `backtest` share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxvol.api.untrusted import Cells
-from jaxvol.api.untrusted import wild_cells
-from jaxvol.api.untrusted import wild_notices
 from jaxvol.checks import whole_number
 from jaxvol.core.loss_order import for_fitting
-from jaxvol.core.own_loss import loss_notices
-from jaxvol.core.penalty import as_penalty
 from jaxvol.core.model import Model
-from jaxvol.data.names import printable
-from jaxvol.engine.run import Estimates
-from jaxvol.errors import InputError, about_assets, name_some, warn
+from jaxvol.core.penalty import as_penalty
+from jaxvol.core.solve import check_steering
+from jaxvol.engine.inputs import REGRESSORS, Dataset, used_inputs
+from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss, Options
-from jaxvol.solvers.status import WITHOUT_ESTIMATE, Status, has_estimate
 
-JOINT = "joint"
-"""The label of a joint model's one lane."""
-
-SHORT_SAMPLE = 100
-
-_TROUBLE = {
-    **{status: f"no estimate, because {reason}" for status, reason in WITHOUT_ESTIMATE.items()},
-    Status.MAX_STEPS: "not converged",
-    Status.DEGENERATE: "degenerate, so its forecasts are not to be used",
-    Status.NOT_INVERTIBLE: "not invertible, so the estimate is arbitrary and its forecasts hang on "
-    "the start-up variance; prefer GJR or a longer window",
-}
+_KEYWORDS = ("returns", "realized", *REGRESSORS, "memberships", "sample_weight")
 
 
 def check_model(model: Any) -> Model:
@@ -63,6 +47,30 @@ def make_options(
     return Options(for_fitting(loss), optimizer, horizons, False, *limits, as_penalty(penalty))
 
 
+def _argument(name: str) -> str:
+    """How an input is passed, for a message."""
+    return f"{name}=" if name in _KEYWORDS else f"measures={{{name!r}: ...}}"
+
+
+def check_inputs(
+    models: Sequence[Model], data: Dataset, options: Options, spare: Collection[str] = ()
+) -> None:
+    """Refuse what no model would use, unless it is `spare`, and then what any of them lacks."""
+    check_steering(models, options, data.given)
+    used = set().union(*(used_inputs(model, options.loss) for model in models))
+    first = models[0]
+    for name in sorted(data.given - used - {"returns", *spare}):
+        hint = f"; {first._switches[name]} makes it do so" if name in first._switches else ""
+        if name == "realized" and first.iterative:
+            hint = "; with loss='qlike' or 'mse' it is the proxy"
+        if len(models) > 1:
+            raise InputError(f"none of the models uses {_argument(name)}")
+        raise InputError(f"{type(first).__name__} does not use {_argument(name)}{hint}")
+    for model in models:
+        for name in (x for x in model.requires if x not in data.given):
+            raise InputError(f"{type(model).__name__} needs {_argument(name)}, which was not given")
+
+
 def check_can_estimate(lacks: Sequence[str]) -> None:
     """`lacks` names the functions that a loaded result was made with and not given again."""
     if lacks:
@@ -70,49 +78,3 @@ def check_can_estimate(lacks: Sequence[str]) -> None:
             f"estimating again needs the {lacks[0]}= that this was made with, which is not saved; "
             f"pass it to jv.load({lacks[0]}=)"
         )
-
-
-def lane_labels(estimates: Estimates) -> list[Any]:
-    return [JOINT] if estimates.lanes.joint else list(estimates.job.panel.assets)
-
-
-def warn_about_lanes(
-    runs: Mapping[str, Estimates], wild: Mapping[str, Cells] | None = None
-) -> None:
-    """One warning for everything that went wrong, naming the assets."""
-    lines = []
-    for name, estimates in runs.items():
-        lanes, job = estimates.lanes, estimates.job
-        status = np.asarray(estimates.solution.status)
-        labels = np.array([str(label) for label in lane_labels(estimates)], object)
-        totals = np.bincount(lanes.unit, minlength=len(labels))
-        troubled = {text: status == code for code, text in _TROUBLE.items()}
-        if job.model.iterative:
-            short = has_estimate(status) & (lanes.length < SHORT_SAMPLE)  # type: ignore[arg-type]
-            troubled[f"unreliable on a short sample, under {SHORT_SAMPLE} observations"] = short
-        for text, which in troubled.items():
-            counts = np.bincount(lanes.unit[which], minlength=len(labels))
-            lines += about_assets(f"{name}: {text}", labels, counts, totals)
-        if (totals == 0).any():
-            lines.append(f"{name}: too short for one window: {name_some(labels[totals == 0])}")
-        lines += [f"{name}: {x}" for x in job.host.notices(estimates.solution.params)]
-        lines += [
-            f"{name}: {x}" for x in loss_notices(job.model, job.options.loss, job.panel.returns)
-        ]
-        if wild is not None:
-            lines += [f"{name}: {x}" for x in wild_notices(estimates, wild[name])]
-    if lines:
-        warn("\n".join(map(printable, lines)))
-
-
-def warn_about_forecast(estimates: Estimates, forecasts: Mapping[str, np.ndarray]) -> None:
-    """Name the assets whose variances, of shape (horizons, assets), are wild."""
-    if "variance" in forecasts:
-        variances = forecasts["variance"]
-        by_lane = variances[None, None] if estimates.lanes.joint else variances.T[:, None]
-        for line in wild_notices(estimates, wild_cells(estimates, by_lane)):
-            warn(printable(f"{type(estimates.job.model).__name__}: {line}"))
-
-
-def status_labels(codes: Any) -> np.ndarray:
-    return np.array([status.label for status in Status], object)[np.asarray(codes)]

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxvol.api.fit.result import Fit
 from jaxvol.api.backtest.result import Backtest
 from jaxvol.api.backtest.rolled import Rolled
+from jaxvol.api.fit.result import Fit
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxvol.core.capabilities import MayNotForget
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution, observed_cells
 from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.engine.job import Job
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import OnWindow, RollingForecasts

@@ -83,7 +83,7 @@ def forecast(
     fitting = Fitting(model, "garch", *settings, update, redo, save)
     shared.keep_inputs([out], shared.input_files(files, realized, network, measures))
     built, inputs = fitting.model, shared.read_inputs(files, reading, realized, measures).inputs
-    horizons = range(1, horizon + 1) if getattr(built, "direct", False) else (1,)
+    horizons = range(1, horizon + 1) if built.direct else (1,)
     result = fitting.fit(inputs, horizons=horizons)
     target = target or built.targets[0]
     ahead = result.forecast(horizon, seed=seed)

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 import jaxvol as jv
-from jaxvol import families
 from jaxvol.errors import InputError
+from jaxvol.models import COMMAND_NAMES, WITH_RANGES
 
 if TYPE_CHECKING:
     from jaxvol.core.model import Model
 
-_DECLARED = families.command_names()
-NAMES = tuple(_DECLARED)
+NAMES = tuple(COMMAND_NAMES)
 # A variance model's name may carry its mean, its orders and its distribution.
 _PATTERN = (
     r"(?:ar(?P<ar>\d+)-|arma(?P<arma>\d\d)-|(?P<zero>zero)-)?(?P<model>[a-z-]+?)"
@@ -24,7 +23,7 @@ _PATTERN = (
 
 def models() -> None:
     """List the names that --model and --models take."""
-    for name, (model, arguments) in _DECLARED.items():
+    for name, (model, arguments) in COMMAND_NAMES.items():
         own = {key: x for key, x in arguments.items() if key not in ("network", "hours")}
         shown = ", ".join(f"{key}={value!r}" for key, value in own.items())
         network = f" on --network {arguments['network']}" if "network" in arguments else ""
@@ -43,11 +42,11 @@ def build_models(
     names = [name.strip().lower() for name in names]
     if len(set(names)) < len(names):
         raise InputError(f"--models names a model twice: {', '.join(names)}")
-    taken = {key for name in names if name in _DECLARED for key in _DECLARED[name][1]}
+    taken = {key for name in names if name in COMMAND_NAMES for key in COMMAND_NAMES[name][1]}
     if network and "network" not in taken:
         raise InputError("none of these models uses --network")
     if hours and "hours" not in taken:
-        users = [name for name, (_, arguments) in _DECLARED.items() if "hours" in arguments]
+        users = [name for name, (_, arguments) in COMMAND_NAMES.items() if "hours" in arguments]
         raise InputError(f"only {', '.join(users)} uses --hours")
     return {name: _build(name, network, hours, ranges) for name in names}
 
@@ -55,8 +54,8 @@ def build_models(
 def _build(name: str, network: str | None, hours: list[str] | None, ranges: bool) -> "Model":
     from jaxvol.core.tails import SHAPES
 
-    parts = None if name in _DECLARED else re.fullmatch(_PATTERN.format("|".join(SHAPES)), name)
-    exported, arguments = _DECLARED.get(parts["model"] if parts else name, (None, {}))
+    parts = None if name in COMMAND_NAMES else re.fullmatch(_PATTERN.format("|".join(SHAPES)), name)
+    exported, arguments = COMMAND_NAMES.get(parts["model"] if parts else name, (None, {}))
     added = _modifiers(parts) if parts else {}
     if exported is None or set(added) - set(inspect.signature(getattr(jv, exported)).parameters):
         raise InputError(
@@ -69,8 +68,8 @@ def _build(name: str, network: str | None, hours: list[str] | None, ranges: bool
         added["network"] = _network(network or arguments["network"])
     if hours and "hours" in arguments:
         added["hours"] = dict(map(_market_hours, hours))
-    if ranges and "proxy" in inspect.signature(getattr(jv, exported)).parameters:
-        added["proxy"] = "returns"
+    if ranges:
+        added |= WITH_RANGES.get(exported, {})
     return getattr(jv, exported)(**arguments | added)
 
 

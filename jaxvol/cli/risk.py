@@ -56,7 +56,7 @@ def risk(
     device: shared.Device = None,
 ) -> None:
     """Measure the value at risk and expected shortfall of a book."""
-    from jaxvol.api.risk.result import check_settings
+    from jaxvol.api.risk.entry import check_settings
 
     if not book.positions:
         raise InputError("give --positions FILE, with a ticker and a market value on each row")

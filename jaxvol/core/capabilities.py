@@ -1,6 +1,6 @@
 """What only some models can do. A model takes one up by listing it among its bases."""
 
-import dataclasses
+import copy
 import datetime
 from typing import Any, ClassVar, Self
 
@@ -14,7 +14,6 @@ from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
-from jaxvol.errors import InputError
 from jaxvol.networks import FixedNetwork, Network, Threshold
 
 _NETWORKS_KEPT = 4
@@ -56,10 +55,6 @@ class Clocked:
         raise NotImplementedError
 
 
-def without_a_clock(model: object) -> InputError:
-    return InputError(f"{type(model).__name__} forecasts from the last row and takes no as_of=")
-
-
 class OnNetwork(eqx.Module):
     """Its device methods read the weights as `inputs["W"]`, which a `NetworkHost` builds.
 
@@ -71,7 +66,10 @@ class OnNetwork(eqx.Module):
 
     def for_kernels(self) -> Self:
         """Models that differ only in their networks share compiled code."""
-        return dataclasses.replace(self, network=Threshold(1.0))
+        # A subclass's constructor may not take every field, so none is called.
+        shared = copy.copy(self)
+        object.__setattr__(shared, "network", Threshold(1.0))
+        return shared
 
 
 @explained()

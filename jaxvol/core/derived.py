@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.core.request import Request
-from jaxvol.core.params import Params
+from jaxvol.core.arrays import label_paths
 from jaxvol.core.model import Model
-from jaxvol.core.model import label_paths
+from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.core.simulation import follow
 from jaxvol.core.windows import Inputs
+from jaxvol.errors import InputError
 
 STANDARD_TARGETS = ("variance", "mean", "log_square", "log_realized")
 HISTORICAL_RISK = ("historical_value_at_risk", "historical_expected_shortfall")
@@ -27,6 +28,18 @@ def offered_targets(model: Model) -> tuple[str, ...]:
     derived = ("log_square", *HISTORICAL_RISK) if "variance" in model.targets else ()
     summed = SUMMED if "covariance" in model.targets else ()
     return tuple(dict.fromkeys((*model.targets, *derived, *summed)))
+
+
+def check_target(model: Model, target: str, name: str | None = None) -> None:
+    if target not in offered_targets(model):
+        offered = ", ".join(repr(x) for x in offered_targets(model) if x not in HISTORICAL_RISK)
+        raise InputError(
+            f"{name or type(model).__name__} does not forecast {target!r}; it offers {offered}"
+        )
+
+
+def usual_targets(model: Model) -> tuple[str, ...]:
+    return tuple(target for target in STANDARD_TARGETS if target in model.targets)
 
 
 def calibrate(

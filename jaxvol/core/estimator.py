@@ -18,9 +18,7 @@ from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.windows import Inputs as Inputs
-from jaxvol.core.windows import Windows
-from jaxvol.core.windows import blank as blank
+from jaxvol.core.windows import Inputs, Windows
 from jaxvol.docstrings import explained
 from jaxvol.solvers.minimize import Options
 
@@ -41,8 +39,16 @@ class Solution(NamedTuple):
     steps: Int[Array, "*lanes"]
 
 
+class _HidesPlumbing(type(eqx.Module)):  # type: ignore[misc]
+    """Keeps the members that only the engine calls out of `dir`, `help` and the reference."""
+
+    def __dir__(cls) -> list[str]:
+        hidden = cls._plumbing if cls.__module__.startswith("jaxvol.") else ()
+        return [name for name in super().__dir__() if name not in hidden]
+
+
 @explained()
-class Estimator(eqx.Module):
+class Estimator(eqx.Module, metaclass=_HidesPlumbing):
     """A specification, without data or estimates. Its fields are its constructor's arguments.
 
     Shared arguments:
@@ -69,6 +75,9 @@ class Estimator(eqx.Module):
     precisions: ClassVar[tuple[str, ...]] = ("float64",)
     chain: ClassVar[int] = 1
     """How many consecutive windows pass warm starts along."""
+    steered: ClassVar[bool] = False
+    """Whether, as a first stage, it takes the `Options` of the model that it serves."""
+    _plumbing: ClassVar[frozenset[str]] = frozenset({"steered"})
 
     @abc.abstractmethod
     def estimate(

@@ -1,7 +1,7 @@
 """A model's work in NumPy on one panel: its inputs, its first stages and its warnings."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from jaxvol.core.panel import Panel, Schedule, Window
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
 from jaxvol.docstrings import explained
-from jaxvol.errors import name_some
+from jaxvol.errors import about_assets, name_some
+from jaxvol.solvers.status import WITHOUT_ESTIMATE
 
 Table = dict[str, np.ndarray]
 
@@ -31,6 +32,17 @@ class Stage(NamedTuple):
     panel: Panel
     schedule: Schedule = Schedule()
     rows: int | None = None
+
+
+class FirstStage(Protocol):
+    """The engine, as a hook of a subclass may call it. A `Host` declares a `Stage` instead."""
+
+    @property
+    def devices(self) -> list[Any]:
+        """The JAX devices of this run, one for each worker thread."""
+
+    def __call__(self, model: Any, panel: Panel, schedule: Schedule) -> Any:
+        """Estimate another model, and return its `Estimates`."""
 
 
 @explained()
@@ -92,3 +104,12 @@ class ModelHost(Host):
         if self.plan.schedule.window is None:
             return name_some(self.panel.assets[i] for i in lanes)
         return f"{len(lanes)} of {len(self.plan)} windows"
+
+
+def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
+    """Notices of the assets that a joint model did without, from (lanes, assets) status codes."""
+    lines = []
+    for status, reason in WITHOUT_ESTIMATE.items():
+        counts = np.sum(codes == int(status), axis=0)
+        lines += about_assets(f"{outcome}, because {reason}", panel.assets, counts, len(codes))
+    return lines

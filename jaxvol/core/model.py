@@ -1,29 +1,28 @@
-"""`Model`: the device methods, and a default for everything that a model may leave out."""
+"""`Model`: the four methods that a model defines, and a default for all that it may leave out."""
 
-from collections.abc import Callable, Collection
+import abc
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from jaxvol.core.request import Dynamics
+from jaxvol.core.arrays import as_window, cast, label_paths
 from jaxvol.core.estimator import Estimator
-from jaxvol.core.host import Host, ModelHost, Table
+from jaxvol.core.host import FirstStage, Host, ModelHost, Table
 from jaxvol.core.panel import Panel, Schedule, Window
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.released import FirstStage, adapt
+from jaxvol.core.request import Request
 from jaxvol.core.tails import lower_tail
-from jaxvol.core.windows import Inputs as Inputs
-from jaxvol.core.windows import blank as blank
+from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
-from jaxvol.errors import InputError, about_assets
+from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss, Options
-from jaxvol.solvers.status import WITHOUT_ESTIMATE
 
 
 class Filtered(NamedTuple):
@@ -44,15 +43,25 @@ class Filtered(NamedTuple):
 
 
 @explained(Estimator)
-class Model(Dynamics):
+class Model(Estimator):
     """The base of every model: a specification, without data or estimates.
 
-    A subclass defines four methods, all in JAX and for one lane: `estimate` fits a window, `begin`
-    gives the state before it, `advance` takes in one row, and `forecast` looks ahead from a state.
-    Every other member has a default. For a recursion of the variance, `VarianceModel` needs less.
+    A subclass defines four methods, all in JAX and for one lane:
 
-    Its fields, static or holding arrays, are its constructor's arguments, which is how it is saved.
-    `jv.protocol` holds the types that its methods receive, and the capabilities it may take up.
+    - `estimate` fits a window.
+    - `begin` gives the state before it.
+    - `advance` takes in one row.
+    - `forecast` looks ahead from a state.
+
+    Everything else has a default. A model may go on to:
+
+    - say what it is, with `joint`, `shared`, `requires`, `accepts`, `constants` and `targets`;
+    - check the panel, add inputs or warn, with `prepare`, `window_inputs` and `notices`;
+    - offer more, with `std_errors`, `properties`, `tail`, `loss` and `simulate`.
+
+    For a recursion of the variance, `VarianceModel` needs less. A model's fields, static or holding
+    arrays, are its constructor's arguments, which is how it is saved. `jv.protocol` holds the types
+    that its methods receive, and the capabilities that it may take up.
 
     This one forecasts the window's mean square:
 
@@ -77,6 +86,12 @@ class Model(Dynamics):
     (2, 4)
     """
 
+    known_ahead: ClassVar[tuple[str, ...]] = ()
+    """The inputs whose row t is known before the return of row t."""
+    lagged_inputs: ClassVar[tuple[str, ...]] = ()
+    """Regressors whose row t is used only after the return of row t, so no forecast needs them."""
+    methods: ClassVar[tuple[str, ...]] = ("analytic",)
+    """The values of `Request.method` that it honours, besides 'auto'."""
     shared: ClassVar[tuple[str, ...]] = ()
     """A joint model's parameters that have no asset axis."""
     hidden: ClassVar[tuple[str, ...]] = ()
@@ -84,10 +99,62 @@ class Model(Dynamics):
     iterative: ClassVar[bool] = False
     """Whether its default estimator uses the optimizer, tolerance and step limit of `Options`."""
 
+    direct: ClassVar[bool] = False
+    """See `Direct`."""
+    _measures: ClassVar[Mapping[str, int]] = {}
+    """What it can read from `measures=`, each with the power of the returns' unit that it has."""
+    _switches: ClassVar[Mapping[str, str]] = {}
+    """For an input that it uses only on request, the argument that asks for it."""
+    _plumbing: ClassVar[frozenset[str]] = Estimator._plumbing | {
+        *("advance_if_observed", "before_estimation", "chain", "cold_start", "condition"),
+        *("count_parameters", "direct", "estimate_windows", "filter_by", "for_kernels", "hidden"),
+        *("iterative", "known_at", "lane_bytes", "methods", "precisions", "presample_rows", "run"),
+        *("simulate_like", "split", "tabulate", "uses_optimizer", "window", "with_defaults"),
+    }
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        adapt(cls)
+        # A capability counts wherever it stands among the bases, even after this class.
+        for name in ("direct", "known_at", "before_estimation"):
+            given = [vars(x)[name] for x in cls.__mro__ if name in vars(x) and x is not Model]
+            if given and getattr(cls, name) is getattr(Model, name):
+                setattr(cls, name, given[0])
         explained()(cls)
+
+    @abc.abstractmethod
+    def begin(self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs) -> PyTree:
+        """The state before the first row of the estimation window `y`."""
+
+    @abc.abstractmethod
+    def advance(
+        self, params: Params, state: PyTree, y: Float[Array, "*assets"], row: Inputs
+    ) -> tuple[PyTree, dict[str, Array]]:
+        """Take in one row. Also report what was forecast for it: 'variance', 'mean' and so on.
+
+        Args:
+            y: The row's return, or one for each asset of a joint model.
+        """
+
+    @abc.abstractmethod
+    def forecast(
+        self, params: Params, state: PyTree, request: Request, ahead: Inputs
+    ) -> dict[str, Float[Array, "horizons ..."]]:
+        """Each target, with one leading entry for each requested horizon.
+
+        Args:
+            request: The horizons, targets and method.
+            ahead: The constants and, for steps 1..max(horizons), the `known_ahead` inputs.
+        """
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """What `forecast` returns."""
+        return ("variance", "mean")
+
+    @property
+    def presample_rows(self) -> int:
+        """The first rows of a window, on which the likelihood only conditions."""
+        return 0
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         """Its optional inputs under this loss. Raises `InputError` for a loss that it lacks."""
@@ -122,6 +189,13 @@ class Model(Dynamics):
         """
         return panel
 
+    def before_estimation(self, panel: Panel, first_stage: FirstStage) -> None:
+        """Work that is too slow for `prepare`. Its stages are saved with the run's own blocks."""
+
+    def known_at(self, panel: Panel, time: Any) -> Panel:
+        """See `Clocked`."""
+        raise InputError(f"{type(self).__name__} forecasts from the last row and takes no as_of=")
+
     def window_inputs(self, panel: Panel, window: Window) -> Table:
         """Inputs of one lane alone, such as a network built from its rows; list in `constants`.
 
@@ -131,11 +205,7 @@ class Model(Dynamics):
         return {}
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
-        """Label parameters that have a leading lane axis: those of each asset, then the shared.
-
-        Args:
-            params: The estimates, with a leading lane axis.
-        """
+        """Label parameters that have a leading lane axis: those of each asset, then the shared."""
         own: Table = {}
         common: Table = {}
         for name, value in params.items():
@@ -158,11 +228,7 @@ class Model(Dynamics):
         return []
 
     def count_parameters(self, params: Params, panel: Panel) -> Int[np.ndarray, " lanes"]:
-        """How many parameters each lane estimated, for information criteria.
-
-        Args:
-            params: The estimates, with a leading lane axis.
-        """
+        """How many parameters each lane estimated, for information criteria."""
         own, common = self.tabulate(params, panel)
         count = len(own) * (len(panel.assets) if self.joint else 1) + len(common)
         return np.full(len(jax.tree.leaves(params)[0]), count)
@@ -177,6 +243,29 @@ class Model(Dynamics):
         return lower_tail("normal", level)
 
     # On the device, one lane at a time.
+
+    def condition(self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs) -> PyTree:
+        """The state after the estimation window. Override it where there is a short cut."""
+        return self.run(params, self.begin(params, y, inputs), y, inputs)[0]
+
+    def run(
+        self, params: Params, state: PyTree, y: Float[Array, "rows *assets"], inputs: Inputs
+    ) -> tuple[PyTree, dict[str, Float[Array, "rows ..."]]]:
+        """`advance` through many rows. A row without any observation leaves the state alone."""
+        series, constants = self.split(inputs)
+
+        def step(state: PyTree, row: tuple[Array, Inputs]) -> tuple[PyTree, dict[str, Array]]:
+            return self.advance_if_observed(params, state, row[0], {**row[1], **constants})
+
+        return lax.scan(step, state, (y, series))
+
+    def advance_if_observed(
+        self, params: Params, state: PyTree, y: Float[Array, "*assets"], row: Inputs
+    ) -> tuple[PyTree, dict[str, Array]]:
+        """`advance`, but a row without any observation leaves the state alone."""
+        moved, fitted = self.advance(params, state, y, row)
+        observed = jnp.any(row["mask"]) if self.joint else row["mask"]
+        return jax.tree.map(lambda new, old: jnp.where(observed, new, old), moved, state), fitted
 
     def std_errors(
         self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs, options: Options
@@ -195,41 +284,8 @@ class Model(Dynamics):
     def window(
         self, y: Float[Array, "rows *assets"], inputs: Inputs | None
     ) -> tuple[Float[Array, "rows *assets"], Inputs, Int[Array, " rows"] | None]:
-        """Arrays in the engine's form. Also the order in which rows were put to close gaps.
-
-        Args:
-            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
-                with the rows of `y`, and the `constants`.
-        """
-        y = jnp.asarray(y)
-        y = y.astype(jnp.result_type(y, float))
-        if y.ndim != 1 + self.joint:
-            expected = "(rows, assets)" if self.joint else "(rows,); use jax.vmap for more series"
-            raise InputError(f"{type(self).__name__} expects y of shape {expected}; got {y.shape}")
-        check_mask((inputs or {}).get("mask"), y.shape)
-        given = {name: jnp.asarray(x) for name, x in (inputs or {}).items() if x is not None}
-        known = {"mask", *self.requires, *self.accepts(None), *self.constants}
-        known |= {"realized", "sample_weight"}  # Whether these are used depends on the loss.
-        if unknown := set(given) - known:
-            raise InputError(f"{type(self).__name__} does not use the inputs {sorted(unknown)}")
-        if missing := [name for name in self.requires if name != "returns" and name not in given]:
-            raise InputError(f"{type(self).__name__} needs inputs[{missing[0]!r}]")
-        mask = ~jnp.isnan(given.get(self.requires[0], y))
-        if "sample_weight" in given:
-            given["sample_weight"] = row_weights(inputs, mask).astype(y.dtype)
-        if "mask" in given:
-            # A traced fraction cannot raise, so it spoils the result instead.
-            if given["mask"].dtype != bool:
-                y = jnp.where((given["mask"] == 0) | (given["mask"] == 1), y, jnp.nan)
-            mask &= given["mask"].astype(bool)
-        series, constants = self.split({**given, "mask": mask})
-        y = jnp.where(mask, y, 0)
-        if self.joint:
-            return y, {**series, **constants}, None
-        order = jnp.argsort(~mask, stable=True)
-        y, series = jax.tree.map(lambda x: x[order], (y, series))
-        series = {name: blank(x, series["mask"]) for name, x in series.items()}
-        return y, {**series, **constants}, order
+        """Arrays in the engine's form. Also the order in which rows were put to close gaps."""
+        return as_window(self, y, inputs)
 
     def filter(
         self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs | None = None
@@ -249,13 +305,7 @@ class Model(Dynamics):
         y: Float[Array, "rows *assets"],
         inputs: Inputs | None,
     ) -> Filtered:
-        """`filter`, through another pass over the rows.
-
-        Args:
-            run: A function with the arguments and results of the method `run`.
-            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
-                with the rows of `y`, and the `constants`.
-        """
+        """`filter`, through another `run` over the rows."""
         y, inputs, order = self.window(y, inputs)
         params = cast(params, y.dtype)
         state, paths = run(params, self.begin(params, y, inputs), y, inputs)
@@ -319,12 +369,7 @@ class Model(Dynamics):
         y: Float[Array, "rows *assets"],
         window: Inputs,
     ) -> Float[Array, "n *assets"]:
-        """`simulate` for a fit. Override it to take levels or targets from the fit's window.
-
-        Args:
-            inputs: Any series that the model needs, with `n` rows, and the `constants`.
-            y, window: The returns and the inputs of the estimation window.
-        """
+        """`simulate` for a fit. Override it to take levels or targets from its `y` and `window`."""
         return self.simulate(params, key, n, inputs)
 
 
@@ -333,51 +378,3 @@ def _without_a_vector(model: Model) -> InputError:
         f"the shapes of the parameters of {type(model).__name__} depend on the data, so it has no "
         "to_vector or from_vector; jax.flatten_util.ravel_pytree flattens its estimates"
     )
-
-
-def status_notices(outcome: str, codes: np.ndarray, panel: Panel) -> list[str]:
-    """Notices of the assets that a joint model did without, from (lanes, assets) status codes."""
-    lines = []
-    for status, reason in WITHOUT_ESTIMATE.items():
-        counts = np.sum(codes == int(status), axis=0)
-        lines += about_assets(f"{outcome}, because {reason}", panel.assets, counts, len(codes))
-    return lines
-
-
-def check_mask(mask: Any, shape: tuple[int, ...]) -> None:
-    if mask is None:
-        return
-    if np.ndim(mask) == 1 and np.shape(mask) != shape:
-        raise InputError(f"mask must have the shape of y, {shape}; got {np.shape(mask)}")
-    if not isinstance(mask, jax.core.Tracer) and not np.isin(mask, (0, 1)).all():
-        raise InputError(
-            "mask must hold True and False, or 1 and 0; it cannot weight rows; use sample_weight"
-        )
-
-
-def row_weights(inputs: Any, observed: Array) -> Array:
-    """The "sample_weight" of each cell, from one for each cell or for each row."""
-    weights = inputs["sample_weight"]
-    if np.shape(weights) not in (observed.shape, observed.shape[:1]):
-        raise InputError(
-            f"sample_weight must have the shape of y, {observed.shape}; got {np.shape(weights)}"
-        )
-    if not isinstance(weights, jax.core.Tracer) and (wrong := np.asarray(weights) < 0).any():
-        raise InputError(f"sample_weight is negative in row {np.argwhere(wrong)[0, 0]}")
-    weights = jnp.reshape(jnp.asarray(weights), (len(observed), -1)[: observed.ndim])
-    # A traced weight cannot raise, so a wrong one spoils the result instead.
-    return jnp.where(observed, jnp.where(weights >= 0, weights, jnp.nan), 0)
-
-
-def cast(params: Params, dtype: Any) -> Params:
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
-
-
-def label_paths(paths: dict[str, Array], y: Array, mask: Array) -> dict[str, Array]:
-    """Complete what `advance` reported with residuals, and put NaN where nothing was observed."""
-    paths = {"mean": jnp.zeros_like(y), "variance": jnp.full_like(y, jnp.nan), **paths}
-    paths["residuals"] = y - paths["mean"]
-    return {
-        name: jnp.where(mask, path, jnp.nan) if path.shape == y.shape else path
-        for name, path in paths.items()
-    }

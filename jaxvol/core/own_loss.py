@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.core.request import Dynamics
 from jaxvol.core.loss_order import favours_a_wrong_forecast, not_least_at_the_truth
+from jaxvol.core.model import Model
 from jaxvol.errors import InputError
 
 
@@ -31,7 +31,7 @@ def one_number(loss: Callable[..., Any], proxy: Any, variance: Any) -> Any:
     return value
 
 
-def loss_notices(model: Dynamics, loss: Any, returns: np.ndarray) -> list[str]:
+def loss_notices(model: Model, loss: Any, returns: np.ndarray) -> list[str]:
     """A warning's line if a loss for fitting is not least at a variance like that of `returns`."""
     if not callable(loss):
         return []

@@ -9,13 +9,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxvol.checks import one_of, whole_number
+from jaxvol.core.arrays import cast
 from jaxvol.core.derived import calibrate, predict
-from jaxvol.core.request import Request
 from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.model import Model
 from jaxvol.core.params import Params
 from jaxvol.core.penalty import as_penalty
-from jaxvol.core.model import Model
-from jaxvol.core.model import cast
+from jaxvol.core.request import Request
 from jaxvol.core.sandwich import of_kind
 from jaxvol.core.solve import check_inputs, check_steering, solve
 from jaxvol.core.windows import Inputs

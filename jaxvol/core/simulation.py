@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxvol.core.request import Dynamics
+from jaxvol.core.model import Model
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
@@ -16,7 +16,7 @@ _BATCH_NUMBERS, _LARGEST_BATCH = 1 << 16, 2048
 
 
 def follow(
-    model: Dynamics,
+    model: Model,
     params: Params,
     state: PyTree,
     shocks: Float[Array, "days *assets"],
@@ -61,7 +61,7 @@ def cannot_simulate(model: object, needed: str) -> InputError:
 
 
 def resampled(
-    model: Dynamics,
+    model: Model,
     params: Params,
     state: PyTree,
     pool: Float[Array, "dates *assets"],

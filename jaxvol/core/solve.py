@@ -11,14 +11,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxvol.backends import programs, threads
+from jaxvol.core.arrays import check_mask, row_weights
 from jaxvol.core.estimator import Solution
 from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.model import Model
 from jaxvol.core.own_loss import loss_notices
 from jaxvol.core.params import Params
 from jaxvol.core.penalty import as_penalty
-from jaxvol.core.model import Model
-from jaxvol.core.model import check_mask
-from jaxvol.core.model import row_weights
 from jaxvol.core.tunable import with_arrays_as
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError, warn

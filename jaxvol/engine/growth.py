@@ -1,21 +1,21 @@
 """Continue a dataset with new rows, or with the whole table again."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.core.model import Model
 from jaxvol.data import notices
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.history import changed_cells
 from jaxvol.data.labels import dates_of, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.tables import finite_table
-from jaxvol.engine.inputs import MEASURES, REGRESSORS, Dataset, aligned, are_levels, say
+from jaxvol.engine.inputs import REGRESSORS, Dataset, aligned, are_levels, say
 from jaxvol.errors import InputError, name_some, warn
 
-_POWERS = {"returns": 1, "realized": 2, **MEASURES}
 _REDO = "to accept the change and redo the work from there, pass redo=True (--redo)"
 
 
@@ -25,7 +25,9 @@ class Growth(NamedTuple):
     """The first row that is new or has changed."""
 
 
-def with_rows(old: Dataset, tables: Mapping[str, Any], redo: bool, owner: str) -> Growth:
+def with_rows(
+    old: Dataset, tables: Mapping[str, Any], redo: bool, owner: str, models: Iterable[Model] = ()
+) -> Growth:
     """`tables` holds the arguments of a call. Without a dated "sample_weight", new rows get 0."""
     tables = {name: _as_rows(old, x) for name, x in tables.items() if x is not None}
     passed = {*tables, *tables.get("measures", ())} - {"measures"}
@@ -43,8 +45,10 @@ def with_rows(old: Dataset, tables: Mapping[str, Any], redo: bool, owner: str) -
     if first < len(data.index):
         # Rows in other units would also pass for jumps, and one cause is enough.
         table = data.table(data.panel.returns)
+        powers = {"returns": 1, "realized": 2} | dict.fromkeys(tables.get("measures", ()), 2)
+        powers |= {name: power for model in models for name, power in model._measures.items()}
         say(
-            (_about_scale_from(data, first) if first else [])
+            (_about_scale_from(data, first, powers) if first else [])
             or notices.about_returns(table, first, levels)
         )
     return growth
@@ -212,13 +216,13 @@ def _with_own_assets(old: Dataset, rows: Any, what: str, owner: str) -> pd.DataF
     return table[old.assets]
 
 
-def _about_scale_from(data: Dataset, first: int) -> list[str]:
+def _about_scale_from(data: Dataset, first: int, powers: Mapping[str, int]) -> list[str]:
     lines = []
     for name, values in _arrays(data).items():
         if name in REGRESSORS:
             for k, label in enumerate(data.panel.columns[name]):
                 table, what = data.table(values[..., k]), f"{name} {label!r}"
                 lines += notices.about_new_scale(table, first, what, pooled=False)
-        elif name in _POWERS:
-            lines += notices.about_new_scale(data.table(values), first, name, _POWERS[name])
+        elif name in powers:
+            lines += notices.about_new_scale(data.table(values), first, name, powers[name])
     return lines

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxvol.checks import one_of
-from jaxvol.core.panel import Panel
 from jaxvol.core.model import Model
+from jaxvol.core.panel import Panel
 from jaxvol.core.windows import BY_AGE
 from jaxvol.data import notices
 from jaxvol.data.containers import as_pandas, is_stacked, unpacked
@@ -23,8 +22,6 @@ from jaxvol.errors import InputError, name_some, warn
 from jaxvol.solvers.minimize import Loss
 
 REGRESSORS = ("x_mean", "x_variance")
-MEASURES = {"quarticity": 4, "bipower": 2, "downside": 2}
-"""The other realized measures, each with the power of the returns' unit that it has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +58,6 @@ class Dataset:
 
     def panel_for(self, model: Model, loss: Loss) -> Panel:
         """The panel without the inputs that this model does not use."""
-        if missing := [name for name in model.requires if name not in self.given]:
-            raise InputError(
-                f"{type(model).__name__} needs {argument(missing[0])}, which was not given"
-            )
         used = used_inputs(model, loss)
         series = {name: x for name, x in self.panel.series.items() if name in used}
         return self.panel.replace(series=series)
@@ -83,11 +76,6 @@ class Dataset:
         return pd.Series(last, self.assets, name="as_of").where(observed.any(axis=0))
 
 
-def argument(name: str) -> str:
-    """How an input is passed, for a message."""
-    return f"measures={{{name!r}: ...}}" if name in MEASURES else f"{name}="
-
-
 def used_inputs(model: Model, loss: Loss) -> set[str]:
     return {*model.requires, *model.accepts(loss)}
 
@@ -97,14 +85,14 @@ def build_dataset(
     realized: Any = None,
     x_mean: Any = None,
     x_variance: Any = None,
-    memberships: Any = None,
+    *,
     sample_weight: Any = None,
     longest_window: int | None = None,
-    measures: Any = None,
+    **others: Any,
 ) -> Dataset:
     """The aligned data, with one warning of all in them that looks wrong."""
     dated_weight = None if callable(sample_weight) else sample_weight
-    data = aligned(returns, realized, x_mean, x_variance, memberships, dated_weight, measures)
+    data = aligned(returns, realized, x_mean, x_variance, dated_weight, **others)
     if callable(sample_weight):
         data = weighted_by_age(data, sample_weight, longest_window)
     if returns is not None:
@@ -134,10 +122,11 @@ def aligned(
     realized: Any = None,
     x_mean: Any = None,
     x_variance: Any = None,
-    memberships: Any = None,
     sample_weight: Any = None,
     measures: Any = None,
+    **others: Any,
 ) -> Dataset:
+    """`measures` holds tables that cannot be negative. Each of the `others` may have layers."""
     if returns is None and realized is None:
         raise InputError("give returns, or realized= for a model that needs only that")
     what = "realized" if returns is None else "returns"
@@ -160,14 +149,14 @@ def aligned(
             f"measures must be a dict of tables by name; got {type(measures).__name__}"
         )
     for name, table in (measures or {}).items():
-        one_of("a name in measures", name, MEASURES)
+        if name in ("returns", "realized", "mask", "sample_weight", *REGRESSORS, *others):
+            raise InputError(f"{name!r} cannot be a name in measures")
         series[name] = _by_asset(table, main, f"measures[{name!r}]")
         reject_cells(series[name] < 0, main, f"measures[{name!r}]", "is negative")
     for name, regressors in zip(REGRESSORS, (x_mean, x_variance), strict=True):
         if regressors is not None:
             series[name], columns[name] = regressor_array(regressors, main, name)
-    if memberships is not None:
-        series["memberships"] = _memberships(memberships, main)
+    series |= {name: _layered(x, main, name) for name, x in others.items() if x is not None}
     if sample_weight is not None:
         by_cell = _by_asset(sample_weight, main, "sample_weight", may_share=True)
         series["sample_weight"] = weights.check_dated(by_cell, main)
@@ -209,15 +198,15 @@ def regressor_array(
     return array, tuple(map(str, labels))
 
 
-def _memberships(memberships: Any, like: pd.DataFrame) -> np.ndarray:
-    """(rows, assets) labels, or (rows, assets, states) weights from a dict or a 3-D array."""
-    if isinstance(memberships, Mapping):
-        layers = [memberships[state] for state in sorted(memberships)]
-    elif (memberships := as_pandas(memberships, "memberships")).ndim == 3:
-        layers = list(np.moveaxis(memberships, -1, 0))
+def _layered(data: Any, like: pd.DataFrame, what: str) -> np.ndarray:
+    """(rows, assets) from a table, or (rows, assets, layers) from a dict or a 3-D array."""
+    if isinstance(data, Mapping):
+        layers = [data[key] for key in sorted(data)]
+    elif (data := as_pandas(data, what)).ndim == 3:
+        layers = list(np.moveaxis(data, -1, 0))
     else:
-        return _by_asset(memberships, like, "memberships")
-    return np.stack([_by_asset(layer, like, "memberships") for layer in layers], -1)
+        return _by_asset(data, like, what)
+    return np.stack([_by_asset(layer, like, what) for layer in layers], -1)
 
 
 def _on_rows(data: Any, like: pd.DataFrame, what: str) -> pd.DataFrame:

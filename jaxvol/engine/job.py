@@ -216,14 +216,14 @@ class Job:
         task, own = kernels.task, _padded(part, size) - part.first
         params = self._at_width(params, self._width_for(task))
         params, ahead = jax.tree.map(lambda x: self._cast(x[own]), (params, ahead))
-        rows = self.longest if self.model.joint and getattr(task, "unpadded", False) else self.rows
+        rows = self.longest if self.model.joint and task.unpadded else self.rows
         batch = sizing.for_task(task)[1]
         program = Program(task_kernel, task, self.core, rows, batch, light=True)
         lanes = self._launch(part, size)._replace(ahead=ahead)
         return kernels.programs.setdefault(batch, program), (lanes, params)
 
     def _width_for(self, task: Task) -> int:
-        is_exact = self.model.joint and not getattr(task, "any_width", False)
+        is_exact = self.model.joint and not task.any_width
         return len(self.panel.assets) if is_exact else self.width
 
     def _at_width(self, tree: PyTree, width: int) -> PyTree:

@@ -1,8 +1,8 @@
 """The two compiled programs: estimate a launch of lanes, and apply a task to their estimates."""
 
+import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvol.backends.packing import Packing
-from jaxvol.core.params import Params
 from jaxvol.core.model import Model
+from jaxvol.core.params import Params
 from jaxvol.core.solve import without_guesses
 from jaxvol.core.windows import Inputs, Spread, Windows, in_batches
 from jaxvol.solvers.chains import Chains
@@ -83,8 +83,26 @@ class Packed(NamedTuple):
         return jax.tree.map(np.ndarray.copy, self.packing.unpack(rows))
 
 
-Task = Callable[[Model, Params, Lane], PyTree]
-"""A function of one estimated lane. Equal tasks share one compiled kernel."""
+class Task(abc.ABC):
+    """A function of one estimated lane. Equal tasks share one compiled kernel."""
+
+    shares_passes: ClassVar[bool] = False
+    """Whether most of its work is the filter's pass, which a CPU runs for many lanes at once."""
+    unpadded: ClassVar[bool] = False
+    """Whether a joint model's window must have its own length, which a new day then changes."""
+
+    @property
+    def any_width(self) -> bool:
+        """Whether it allows padded assets. A scorer and a random draw know the true number."""
+        return True
+
+    @property
+    def result_size(self) -> int:
+        """How many numbers it gives for each asset, if they are many."""
+        return 0
+
+    @abc.abstractmethod
+    def __call__(self, model: Model, params: Params, lane: Lane) -> PyTree: ...
 
 
 def estimate_kernel(

@@ -2,25 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.core.model import Model
 from jaxvol.core.params import Params
 from jaxvol.core.plan import bucket
-from jaxvol.core.model import Model
-from jaxvol.core.simulation import cannot_simulate
-from jaxvol.core.simulation import resampled
+from jaxvol.core.simulation import cannot_simulate, resampled
 from jaxvol.core.windows import blank
-from jaxvol.engine.kernels import Lane
+from jaxvol.engine.kernels import Lane, Task
 from jaxvol.engine.padding import widened
 from jaxvol.engine.run import Estimates
 
 
 @dataclass(frozen=True)
-class Scenarios:
+class Scenarios(Task):
     """A lane's `ahead` holds a "pool" of shocks, the "draws" from it, and any regressors.
 
     The paths start once the lane has taken in the "passed" rows after its window, at most `span`.
@@ -29,9 +27,7 @@ class Scenarios:
     horizons: tuple[int, ...]
     cumulative: bool
     span: int
-    result_size: int
-
-    any_width: ClassVar[bool] = True
+    result_size: int = 0
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> Array:
         ahead = lane.constants | lane.ahead

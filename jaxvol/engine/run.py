@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxvol.backends import threads
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Stage
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.plan import Block, Plan, bucket
-from jaxvol.core.model import Model
-from jaxvol.core.released import ReleasedHooks
+from jaxvol.core.request import Request
 from jaxvol.engine import devices
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.cluster import survey
@@ -94,8 +93,7 @@ def stage_results(
     checkpoint: Checkpoint | None = None,
     options: Options | None = None,
 ) -> list[np.ndarray]:
-    """An estimator that is `steered` takes the `options` of the model that it serves."""
-    own = options if options and getattr(stage.estimator, "steered", False) else Options()
+    own = options if options and stage.estimator.steered else Options()
 
     def run(panel: Panel) -> Solution:
         job = Job(stage.estimator, panel, stage.schedule, own, "float64", stage.rows)
@@ -122,7 +120,7 @@ def estimate(
 ) -> tuple[Estimates, PyTree]:
     """Estimate all lanes, running `task` on each block as soon as it is estimated."""
     run_stages(job, compute, checkpoint)
-    if isinstance(job.model, ReleasedHooks):
+    if isinstance(job.model, Model):
         job.model.before_estimation(job.panel, _FirstStage(compute, checkpoint))
     work = functools.partial(_estimate, job, task and TaskKernels(task))
     solution, outputs = _gather(work, job, compute, checkpoint, label)

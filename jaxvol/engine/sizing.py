@@ -6,6 +6,7 @@ from jaxvol.core.estimator import Estimator, SideBySide
 from jaxvol.core.plan import bucket
 from jaxvol.core.windows import Spread
 from jaxvol.engine.devices import Kind
+from jaxvol.engine.kernels import Task
 
 # A CPU's launches all have one size, so that one kernel serves every panel and block size.
 _CPU_LANES_TOGETHER, _CPU_LANES_IN_TURN, _CPU_JOINT_LANES = 8192, 512, 8
@@ -66,13 +67,13 @@ class Sizing(NamedTuple):
             slots = _MOST_SIDE_BY_SIDE
         return Spread(slots, self._fitting, min(chains, self._fitting), chains, self.chain)
 
-    def for_task(self, task: object) -> tuple[int, int]:
+    def for_task(self, task: Task) -> tuple[int, int]:
         """The most lanes in a launch of this task, and how many of them run side by side."""
-        result_bytes = 64 * getattr(task, "result_size", 0)
+        result_bytes = 64 * task.result_size
         if self.kind.is_accelerator:
             own = self._replace(lane_bytes=self.lane_bytes + result_bytes)._fitting
             return own, own
-        if self._shares_passes and getattr(task, "shares_passes", False):
+        if self._shares_passes and task.shares_passes:
             return min(self.capacity, max(1, _RESULT_BYTES // result_bytes)), _CPU_TASK_BATCH
         lanes = max(1, _RESULT_BYTES // (self.lane_bytes + result_bytes))
         return min(self.capacity, _CPU_LANES_IN_TURN, lanes), 1

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from jaxvol.checks import one_of
-from jaxvol.core.panel import Schedule
 from jaxvol.core.model import Model
+from jaxvol.core.panel import Schedule
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.inputs import Dataset
 from jaxvol.engine.job import Job

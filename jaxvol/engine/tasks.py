@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.core.arrays import label_paths
 from jaxvol.core.derived import calibrate, predict
-from jaxvol.core.request import Request
-from jaxvol.core.params import Params
 from jaxvol.core.model import Model
-from jaxvol.core.model import label_paths
+from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
-from jaxvol.engine.kernels import Lane
+from jaxvol.engine.kernels import Lane, Task
 from jaxvol.solvers.minimize import Options
 
 Scorer = Callable[[dict[str, Array], Array, Array], dict[str, Array]]
@@ -23,7 +23,7 @@ Scorer = Callable[[dict[str, Array], Array, Array], dict[str, Array]]
 
 
 @dataclass(frozen=True)
-class RollingForecasts:
+class RollingForecasts(Task):
     """Forecast from each of `span` origins, moving the filter on between them.
 
     Gives arrays of shape (span, horizons, ...). With a `scorer`, only its results are kept.
@@ -34,11 +34,9 @@ class RollingForecasts:
     scorer: Scorer | None = None
 
     shares_passes: ClassVar[bool] = True
-    """Whether most of its work is the filter's pass, which a CPU runs for many lanes at once."""
 
     @property
     def any_width(self) -> bool:
-        """Whether it allows padded assets. A scorer and a random draw know the true number."""
         return self.scorer is None
 
     @property
@@ -70,13 +68,11 @@ class RollingForecasts:
 
 
 @dataclass(frozen=True)
-class FinalForecast:
+class FinalForecast(Task):
     """Forecast from the end of the window and of up to `span` rows that came after it."""
 
     request: Request
     span: int
-
-    any_width: ClassVar[bool] = True
 
     @property
     def result_size(self) -> int:
@@ -93,13 +89,11 @@ class FinalForecast:
 
 
 @dataclass(frozen=True)
-class FittedPaths:
+class FittedPaths(Task):
     """The one-step forecasts of the window's rows, and of up to `span` rows after it."""
 
     names: tuple[str, ...]
     span: int
-
-    any_width: ClassVar[bool] = True
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> list[dict[str, Array]]:
         state, parts = model.begin(params, lane.y, lane.inputs), []
@@ -111,33 +105,29 @@ class FittedPaths:
 
 
 @dataclass(frozen=True)
-class OnWindow:
+class OnWindow(Task):
     """Call `function(model, params, y, inputs)` on the estimation window."""
 
     function: Callable[[Model, Params, Array, Inputs], PyTree]
 
     unpadded: ClassVar[bool] = True
-    """Whether a joint model's window must have its own length, which a new day then changes."""
+    any_width: ClassVar[bool] = False
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> PyTree:
         return self.function(model, params, lane.y, lane.inputs)
 
 
 @dataclass(frozen=True)
-class Properties:
-    any_width: ClassVar[bool] = True
-
+class Properties(Task):
     def __call__(self, model: Model, params: Params, lane: Lane) -> dict[str, Array]:
         return model.properties(params, lane.y, lane.inputs)
 
 
 @dataclass(frozen=True)
-class StandardErrors:
+class StandardErrors(Task):
     loss: object
     horizons: tuple[int, ...]
     penalty: object = None
-
-    any_width: ClassVar[bool] = True
 
     def __call__(self, model: Model, params: Params, lane: Lane) -> dict[str, Params]:
         options = Options(self.loss, horizons=self.horizons, penalty=self.penalty)  # type: ignore[arg-type]
@@ -145,10 +135,12 @@ class StandardErrors:
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Task):
     """Draw `rows` rows; the lane's `ahead` holds its key and any regressors."""
 
     rows: int
+
+    any_width: ClassVar[bool] = False
 
     @property
     def result_size(self) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxvol.core.estimator import Solution
 from jaxvol.core.loss_order import Reversed
-from jaxvol.core.plan import Block
 from jaxvol.core.model import Model
+from jaxvol.core.plan import Block
 from jaxvol.engine.run import run_stages
 from jaxvol.engine.study import Study
 from jaxvol.solvers.status import has_estimate

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 
 from jaxvol.core.estimator import Solution
-from jaxvol.core.plan import Block
 from jaxvol.core.model import Model
+from jaxvol.core.plan import Block
 from jaxvol.engine.arrays import Arrays, pack_result, read_arrays, unpack_result, write_arrays
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.growth import Growth, joined

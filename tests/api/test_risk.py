@@ -207,7 +207,9 @@ def run():
 
 @pytest.mark.slow
 def test_a_backtest_repeats_the_nightly_job(run, monkeypatch):
-    monkeypatch.setattr("jaxvol.api.backtest.rolling_book._NUMBERS_AT_ONCE", 60_000)  # Several launches.
+    monkeypatch.setattr(
+        "jaxvol.api.backtest.rolling_book._NUMBERS_AT_ONCE", 60_000
+    )  # Several launches.
     options = {"method": "historical", "weights": WEIGHTS}
     daily = run.value_at_risk("garch", **options)
     tens = run.value_at_risk("garch", 0.05, 10, cumulative=True, **options)

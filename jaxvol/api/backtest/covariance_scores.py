@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.arguments import JOINT
 from jaxvol.api.backtest.rolled import Rolled
+from jaxvol.api.labels import JOINT
 from jaxvol.engine.kernels import Task
 from jaxvol.engine.run import rolling_forecasts
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.evaluation.comparison import common_losses
-from jaxvol.evaluation.covariance import COVARIANCE_LOSSES, covariance_losses
-
-LOSSES = COVARIANCE_LOSSES
+from jaxvol.evaluation.covariance import covariance_losses
 
 
 def _targets(run: Rolled) -> tuple[str, ...]:

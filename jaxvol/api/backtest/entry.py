@@ -10,21 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvol.api.arguments import check_model, make_options
-from jaxvol.api.fit.entry import fit
+from jaxvol.api.arguments import check_inputs, check_model, make_options
 from jaxvol.api.backtest.result import Backtest
 from jaxvol.api.backtest.running import run_models
+from jaxvol.api.fit.entry import fit
 from jaxvol.checks import whole_number
 from jaxvol.core.estimator import observed_cells
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
-from jaxvol.core.model import Model
-from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
 from jaxvol.data.units import units_of_log_returns
 from jaxvol.docstrings import explained
 from jaxvol.engine.devices import Compute, Device
-from jaxvol.engine.inputs import Dataset, argument, build_dataset, used_inputs
+from jaxvol.engine.inputs import Dataset, build_dataset
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss, Optimizer
@@ -97,13 +96,10 @@ def backtest(
         whole_number("window", window, 2), whole_number("refit_every", refit_every), expanding
     )
     compute = Compute(device, dtype, block_size, workers, client, progress)
-    inputs = (realized, x_mean, x_variance, memberships, sample_weight)
+    others = {"memberships": memberships, "measures": measures, "sample_weight": sample_weight}
     longest = None if expanding else window
-    data = build_dataset(returns, *inputs, longest_window=longest, measures=measures)
-    check_steering(list(named.values()), options, data.given)
-    used = set().union(*(used_inputs(model, loss) for model in named.values()))
-    if unused := sorted(data.given - used - {"returns", "realized"}):
-        raise InputError(f"none of the models uses {argument(unused[0])}")
+    data = build_dataset(returns, realized, x_mean, x_variance, longest_window=longest, **others)
+    check_inputs(list(named.values()), data, options, spare=["realized"])
     for name, model in named.items():
         _check_window(name, model, data, loss, window, options.horizons[-1])
     if redo and out is None:

@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.api import untrusted
-from jaxvol.api.arguments import lane_labels
-from jaxvol.api.fit.forecast import check_target
-from jaxvol.api.fit.forecast import labelled_rows
-from jaxvol.api.fit.forecast import usual_targets
+from jaxvol.api.labels import labelled_rows, lane_labels
 from jaxvol.backends.programs import describe
-from jaxvol.core.request import Request
+from jaxvol.core.derived import check_target, usual_targets
 from jaxvol.core.estimator import Solution
-from jaxvol.core.plan import Plan
 from jaxvol.core.model import Model
+from jaxvol.core.plan import Plan
+from jaxvol.core.request import Request
 from jaxvol.engine import run as engine
 from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.extension import Earlier, extend
@@ -127,6 +125,20 @@ class Rolled:
     @property
     def first_target_rows(self) -> np.ndarray:
         return self.lanes.row_of[self.lanes.end]
+
+    def own_params(self) -> pd.DataFrame:
+        """Rows (date, asset) x parameters."""
+        own, _ = self.model.tabulate(self.solution.params, self.job.panel)
+        rows, units, assets = self.first_target_rows, self.lanes.unit, self.study.data.assets
+        if self.model.joint:
+            rows, units = (
+                np.repeat(rows, len(assets)),
+                np.tile(range(len(assets)), len(rows)),
+            )
+        order = np.lexsort((units, rows))
+        labels = [self.study.data.index[rows[order]], assets[units[order]].to_flat_index()]
+        index = pd.MultiIndex.from_arrays(labels, names=["date", "asset"])
+        return pd.DataFrame({k: np.ravel(x)[order] for k, x in own.items()}, index, dtype=float)
 
     def by_refit_date(self, values: np.ndarray, never: Any = np.nan) -> pd.DataFrame:
         """One value a lane as dates x assets; `never` fills an asset that has no window."""

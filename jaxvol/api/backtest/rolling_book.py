@@ -7,18 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.fit.book import STAND_IN
-from jaxvol.api.fit.book import check_covariances
-from jaxvol.api.fit.book import for_portfolio
-from jaxvol.api.fit.book import moments_of_sums
-from jaxvol.api.fit.book import variance_target
-from jaxvol.api.fitted_paths import standardised
 from jaxvol.api.backtest.rolled import Rolled
+from jaxvol.api.fitted_paths import standardised
+from jaxvol.api.portfolio import (
+    RISK_METHODS,
+    STAND_IN,
+    Weights,
+    check_covariances,
+    for_portfolio,
+    moments_of_sums,
+    portfolio_weights,
+    variance_target,
+)
+from jaxvol.checks import one_of, tail_level, whole_number
 from jaxvol.core.plan import bucket
 from jaxvol.data.names import printable
 from jaxvol.engine import run as engine
-from jaxvol.engine.resampling import check_can_simulate
-from jaxvol.engine.resampling import simulate
+from jaxvol.engine.resampling import check_can_simulate, simulate
 from jaxvol.engine.tasks import FittedPaths
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.evaluation import scenarios
@@ -43,9 +48,10 @@ class RollingBook:
     """
 
     def __init__(
-        self, run: Rolled, weights: np.ndarray, horizon: int, cumulative: bool, spaced: bool = False
+        self, run: Rolled, held: Weights, horizon: int, cumulative: bool, spaced: bool = False
     ) -> None:
-        self._run, self._horizon = run, horizon
+        weights = portfolio_weights(held, run.study.data.assets)
+        self._run, self._horizon = run, whole_number("horizon", horizon)
         self._days = horizon if cumulative else 1
         self._all_weights, lanes = weights, run.lanes
         if not weights.any():
@@ -84,6 +90,7 @@ class RollingBook:
 
     def risk(self, level: float, method: str) -> list[pd.Series]:
         """The value at risk and the expected shortfall, by each period's last date."""
+        level, method = tail_level(level), one_of("method", method, RISK_METHODS)
         self._stood_in = np.zeros(len(self._columns), int)
         self._mean, self._variance = self._next_day()
         pair = self._historical(level) if method == "historical" else self._scaled(level, method)
@@ -100,7 +107,7 @@ class RollingBook:
     def _next_day(self) -> tuple[np.ndarray, np.ndarray]:
         """Each asset's forecast of its own next return, as (periods, columns)."""
         run = self._run
-        if getattr(run.model, "direct", False) and 1 not in run.study.options.horizons:
+        if run.model.direct and 1 not in run.study.options.horizons:
             raise InputError("a portfolio's risk starts from the horizon 1; pass it to backtest")
         targets = (variance_target(run.model), *["mean"] * ("mean" in run.model.targets))
         if 1 in run.study.options.horizons:
@@ -284,7 +291,7 @@ class RollingBook:
         if self._days > 1:
             targets = moments_of_sums(run.estimates, horizon)
             scorer = dataclasses.replace(scorer, targets=targets)
-        elif getattr(run.model, "direct", False):
+        elif run.model.direct:
             run.check_horizon(horizon)
         request = run.request(targets, horizons=(horizon,))
         found = run.apply(engine.rolling_forecasts(run.job, request, scorer))

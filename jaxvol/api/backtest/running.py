@@ -4,9 +4,9 @@ import contextlib
 import os
 from collections.abc import Mapping
 
-from jaxvol.api.arguments import warn_about_lanes
 from jaxvol.api.backtest.covariance_scores import scoring_tasks
 from jaxvol.api.backtest.rolled import Rolled
+from jaxvol.api.lane_warnings import warn_about_lanes
 from jaxvol.core.model import Model
 from jaxvol.engine import run as engine
 from jaxvol.engine.kernels import Task

@@ -8,24 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvol.api.arguments import (
-    check_model,
-    make_options,
-    warn_about_lanes,
-)
-from jaxvol.api.estimation import summary_tasks
-from jaxvol.api.fit.result import Fit
-from jaxvol.api.fit.result import usual_forecast
+from jaxvol.api.arguments import check_inputs, check_model, make_options
+from jaxvol.api.fit.result import Fit, summary_tasks, usual_forecast
+from jaxvol.api.lane_warnings import warn_about_lanes
 from jaxvol.api.untrusted import probed
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
-from jaxvol.core.model import Model
-from jaxvol.core.solve import check_steering
 from jaxvol.data.tables import TableLike
 from jaxvol.engine import run as engine
 from jaxvol.engine.devices import Compute, Device
-from jaxvol.engine.inputs import argument, build_dataset, used_inputs
-from jaxvol.errors import InputError
+from jaxvol.engine.inputs import build_dataset
 from jaxvol.solvers.minimize import Loss, Optimizer
 
 if TYPE_CHECKING:
@@ -95,15 +88,9 @@ def fit(
     check_model(model)
     options = make_options(loss, optimizer, horizons, tolerance, max_steps, penalty)
     compute = Compute(device, dtype, block_size, workers, client, progress)
-    inputs = (realized, x_mean, x_variance, memberships, sample_weight)
-    data = build_dataset(returns, *inputs, measures=measures)
-    check_steering([model], options, data.given)
-    if unused := sorted(data.given - used_inputs(model, loss) - {"returns"}):
-        hint = "; with loss='qlike' or 'mse' it is the proxy" if model.iterative else ""
-        hint *= unused[0] == "realized"
-        if unused[0].startswith("x_") and getattr(model, "covariates", None) is False:
-            hint = "; covariates=True gives the model its own kind of regressors"
-        raise InputError(f"{type(model).__name__} does not use {argument(unused[0])}{hint}")
+    others = {"memberships": memberships, "measures": measures, "sample_weight": sample_weight}
+    data = build_dataset(returns, realized, x_mean, x_variance, **others)
+    check_inputs([model], data, options)
     name = type(model).__name__
     schedule = Schedule(rows=len(data.index))
     job = engine.prepare(model, data.panel_for(model, loss), schedule, options, compute)

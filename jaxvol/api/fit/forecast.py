@@ -8,19 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.arguments import warn_about_forecast
 from jaxvol.api.fit.book import Book
-from jaxvol.api.fit.book import Weights
-from jaxvol.api.fit.book import check_covariances
-from jaxvol.api.fit.book import for_portfolio
-from jaxvol.api.fit.book import moments_of_sums
-from jaxvol.api.fit.book import portfolio_weights
-from jaxvol.api.fit.book import variance_target
+from jaxvol.api.labels import labelled_rows
+from jaxvol.api.lane_warnings import warn_about_forecast
+from jaxvol.api.portfolio import (
+    RISK_METHODS,
+    Weights,
+    check_covariances,
+    for_portfolio,
+    moments_of_sums,
+    portfolio_weights,
+    variance_target,
+)
 from jaxvol.checks import one_of, tail_level
-from jaxvol.core.derived import HISTORICAL_RISK, STANDARD_TARGETS, offered_targets
-from jaxvol.core.request import Request
-from jaxvol.core.plan import bucket
+from jaxvol.core.derived import (
+    check_target,
+    usual_targets,
+)
 from jaxvol.core.model import Model
+from jaxvol.core.plan import bucket
+from jaxvol.core.request import Request
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
 from jaxvol.docstrings import explained
@@ -29,20 +36,6 @@ from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
 from jaxvol.evaluation import scenarios
-
-RISK_METHODS = ("parametric", "historical", "normal", "t")
-
-
-def check_target(model: Model, target: str, name: str | None = None) -> None:
-    if target not in offered_targets(model):
-        offered = ", ".join(repr(x) for x in offered_targets(model) if x not in HISTORICAL_RISK)
-        raise InputError(
-            f"{name or type(model).__name__} does not forecast {target!r}; it offers {offered}"
-        )
-
-
-def usual_targets(model: Model) -> tuple[str, ...]:
-    return tuple(target for target in STANDARD_TARGETS if target in model.targets)
 
 
 @explained()
@@ -292,15 +285,6 @@ def as_of_text(as_of: pd.Series) -> str:
     usual = texts.value_counts().index[0]
     others = [f"{printable(asset)} ({text})" for asset, text in texts.items() if text != usual]
     return f"as of {usual}" + f", except {name_some(others, 5)}" * bool(others)
-
-
-def labelled_rows(values: np.ndarray, index: pd.Index, assets: pd.Index) -> Any:
-    """A Series, a table by asset, or stacked matrices, according to the array's rank."""
-    if values.ndim == 1:
-        return pd.Series(values, index)
-    if values.ndim == 3:
-        index = pd.MultiIndex.from_product([index, assets], names=[index.name, "asset"])
-    return pd.DataFrame(values.reshape(len(index), len(assets)), index, assets)
 
 
 def check_method(model: Model, method: str) -> str:

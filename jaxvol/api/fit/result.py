@@ -1,41 +1,44 @@
-"""The result of a fit, and what follows its last row: forecasts, simulations and updates."""
+"""The result of `jv.fit`."""
 
 from __future__ import annotations
 
+import functools
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
-from jaxvol.api.arguments import (
-    check_can_estimate,
-    warn_about_lanes,
-)
-from jaxvol.api.estimation import Estimation
-from jaxvol.api.fit.forecast import Forecast
-from jaxvol.api.fit.forecast import check_method
-from jaxvol.api.fit.forecast import usual_targets
+from jaxvol import evaluation
+from jaxvol.api.arguments import check_can_estimate
+from jaxvol.api.fit.days_ahead import checked_shocks, following_shocks, future_regressors
+from jaxvol.api.fit.forecast import Forecast, check_method
+from jaxvol.api.fit.summary import Summary
+from jaxvol.api.fitted_paths import fitted_paths
+from jaxvol.api.labels import labelled_rows, lane_labels, status_labels
+from jaxvol.api.lane_warnings import warn_about_lanes
 from jaxvol.api.untrusted import probed
-from jaxvol.api.fit.shocks import checked_shocks
-from jaxvol.api.fit.shocks import following_shocks
-from jaxvol.checks import whole_number
-from jaxvol.core.capabilities import Clocked, without_a_clock
-from jaxvol.core.request import Request
+from jaxvol.checks import one_of, whole_number
+from jaxvol.core.derived import usual_targets
 from jaxvol.core.estimator import Solution, observed_cells
-from jaxvol.core.panel import Schedule
 from jaxvol.core.model import Model
-from jaxvol.core.released import ReleasedHooks
+from jaxvol.core.panel import Schedule
+from jaxvol.core.params import Params
+from jaxvol.core.request import Request
+from jaxvol.core.sandwich import of_kind
+from jaxvol.core.windows import Inputs
 from jaxvol.data.notices import about_origins
-from jaxvol.data.tables import Moment, TableLike, as_table, like_input
+from jaxvol.data.tables import Moment, TableLike
 from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.growth import with_rows
-from jaxvol.engine.inputs import Dataset, regressor_array, regressor_tables, say
+from jaxvol.engine.inputs import Dataset, say
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
@@ -45,7 +48,7 @@ _PATHS = 10_000
 
 
 def _horizons_to(steps: int, model: Model, options: Options) -> tuple[int, ...]:
-    if not getattr(model, "direct", False):
+    if not model.direct:
         return tuple(range(1, steps + 1))
     if steps not in options.horizons:
         raise InputError(
@@ -55,6 +58,10 @@ def _horizons_to(steps: int, model: Model, options: Options) -> tuple[int, ...]:
     return tuple(h for h in options.horizons if h <= steps)
 
 
+def summary_tasks(options: Options) -> tuple[tasks.Properties, tasks.StandardErrors]:
+    return tasks.Properties(), tasks.StandardErrors(options.loss, options.horizons, options.penalty)
+
+
 def usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
     """The task of `forecast()` without arguments."""
     horizons = _horizons_to(options.horizons[-1], model, options)
@@ -62,7 +69,7 @@ def usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
 
 
 @explained()
-class Fit(Estimation):
+class Fit:
     """A model estimated on a panel, by `jv.fit`. It never changes; `update` gives a new one.
 
     Statistics have a row for each lane: each asset, or the one row "joint" for a joint model.
@@ -74,10 +81,16 @@ class Fit(Estimation):
     Shared arguments:
         x_mean, x_variance: The regressors of the days ahead, if the fit has any.
         seed: Of the random draws.
+        kind: Of standard errors: "robust" (the Bollerslev-Wooldridge sandwich), "hessian" or "opg".
     """
 
     _lacks: tuple[str, ...] = ()
     """The functions that a loaded fit was made with, and was not given again."""
+
+    def __init__(self, data: Dataset, estimates: engine.Estimates, options: Options) -> None:
+        self._data, self._estimates, self._options = data, estimates, options
+        self._solution = estimates.solution
+        self._lanes = pd.Index(lane_labels(estimates)) if self.model.joint else data.assets
 
     @classmethod
     def restore(
@@ -88,7 +101,7 @@ class Fit(Estimation):
         solution: Solution,
         options: Options,
         compute: Compute,
-    ) -> "Fit":
+    ) -> Fit:
         """A fit from estimates that were made on the first `rows` rows of `data`.
 
         Args:
@@ -99,23 +112,210 @@ class Fit(Estimation):
         job = engine.prepare(model, panel, Schedule(rows=rows), options, compute)
         return cls(data, engine.Estimates(job, solution, compute), options)
 
-    def _future(self, steps: int, **regressors: Any) -> dict[str, np.ndarray]:
-        panel, ahead = self._data.panel, {}
-        like = pd.DataFrame(0.0, pd.RangeIndex(steps), self.assets)
-        for name, given in regressors.items():
-            if given is None and (name not in panel.series or name in self.model.lagged_inputs):
-                continue
-            if given is None or name not in panel.series:
-                need = f"needs {steps} rows of" if given is None else "was made without"
-                raise InputError(f"this fit {need} {name}=")
-            values, labels = regressor_array(_by_step(given, steps, name), like, name)
-            expected = panel.columns[name]
-            if set(labels) == set(expected):
-                values = values[..., [labels.index(label) for label in expected]]
-            elif labels != tuple(str(i + 1) for i in range(len(expected))):
-                raise InputError(f"{name} must have the columns {expected}; got {labels}")
-            ahead[name] = values[None] if self.model.joint else np.moveaxis(values, 1, 0)
-        return ahead
+    @property
+    def model(self) -> Model:
+        """The specification that was fitted."""
+        return self._estimates.job.model
+
+    @property
+    def assets(self) -> pd.Index:
+        """The labels of the columns."""
+        return self._data.assets
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """Dates x assets, with any rows that `update` added."""
+        return self._data.table(self._data.panel.returns)
+
+    # Estimates.
+
+    def _tables(self, params: Params) -> tuple[pd.DataFrame, pd.Series]:
+        own, common = self.model.tabulate(params, self._estimates.job.panel)
+        table = pd.DataFrame({k: np.ravel(x) for k, x in own.items()}, self.assets, dtype=float)
+        return table, pd.Series({label: x[0] for label, x in common.items()}, dtype=float)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Assets x parameters."""
+        return self._tables(self._solution.params)[0]
+
+    @property
+    def common(self) -> pd.Series:
+        """The parameters that a joint model's assets share."""
+        return self._tables(self._solution.params)[1]
+
+    def core_params(self, asset: Hashable | None = None) -> Params:
+        """The pytree that `model.filter` takes: one asset's, a joint model's, or all stacked.
+
+        Args:
+            asset: The label of one asset; by default all.
+        """
+        if asset is None and not self.model.joint:
+            return jax.tree.map(np.copy, self._solution.params)
+        lane = 0 if asset is None else self._lanes.get_loc(one_of("asset", asset, self._lanes))
+        return jax.tree.map(lambda x: np.copy(x[lane]), self._solution.params)
+
+    @property
+    def status(self) -> pd.Series:
+        """How each lane's estimation ended: the name of a `Status`, in lower case."""
+        return pd.Series(status_labels(self._solution.status), self._lanes, name="status")
+
+    @property
+    def loglik(self) -> pd.Series:
+        """The log-likelihood at the estimates; NaN for a model without one."""
+        return pd.Series(self._solution.loglik, self._lanes, float, "loglik", copy=True)
+
+    @property
+    def nobs(self) -> pd.Series:
+        """The observations in the likelihood."""
+        counts = np.maximum(self._estimates.lanes.length - self.model.presample_rows, 0)
+        return pd.Series(counts, self._lanes, int, "nobs")
+
+    @property
+    def n_params(self) -> pd.Series:
+        """How many parameters were estimated."""
+        counts = self.model.count_parameters(self._solution.params, self._estimates.job.panel)
+        return pd.Series(counts, self._lanes, name="n_params")
+
+    @property
+    def aic(self) -> pd.Series:
+        """Akaike's criterion, 2 n_params - 2 loglik."""
+        return (2 * self.n_params - 2 * self.loglik).rename("aic")
+
+    @property
+    def bic(self) -> pd.Series:
+        """Schwarz's criterion, n_params ln(nobs) - 2 loglik."""
+        return (np.log(self.nobs.clip(lower=1)) * self.n_params - 2 * self.loglik).rename("bic")
+
+    @functools.cached_property
+    def _errors(self) -> dict[str, Params]:
+        return self._estimates.apply(summary_tasks(self._options)[1])
+
+    def std_errors(self, kind: str = "robust", *, common: bool = False) -> pd.DataFrame | pd.Series:
+        """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
+
+        Args:
+            common: Give those of the parameters that a joint model's assets share.
+        """
+        return self._tables(of_kind(self._errors, kind, self.model))[common]
+
+    @functools.cached_property
+    def _figures(self) -> dict[str, np.ndarray]:
+        return self._estimates.apply(tasks.Properties())
+
+    def describe(self, name: str) -> pd.Series:
+        """One of the figures that the model reports about a fit, such as "persistence".
+
+        Args:
+            name: A key of the model's `properties`.
+        """
+        if name not in self._figures:
+            offered = f"only {', '.join(self._figures)}" if self._figures else "no such figures"
+            raise InputError(f"{type(self.model).__name__} has no {name!r}; it reports {offered}")
+        values = np.ravel(self._figures[name])
+        by_asset = not self.model.joint or self._figures[name].ndim == 2
+        return pd.Series(values, self.assets if by_asset else self._lanes, float, name, copy=True)
+
+    @property
+    def persistence(self) -> pd.Series:
+        """The share of a shock to the variance that is expected to remain a day later."""
+        return self.describe("persistence")
+
+    @property
+    def half_life(self) -> pd.Series:
+        """The days in which half of a shock to the variance fades."""
+        return self.describe("half_life")
+
+    @property
+    def long_run_variance(self) -> pd.Series:
+        """The variance to which forecasts revert."""
+        return self.describe("long_run_variance")
+
+    def apply(self, function: Callable[[Model, Params, jax.Array, Inputs], PyTree]) -> PyTree:
+        """Call a JAX `function(model, params, y, inputs)` on each lane's estimation window.
+
+        The results are NumPy arrays, stacked by asset unless the model is joint.
+
+        Args:
+            function: It gets one lane's estimates and window, and returns a pytree of arrays.
+        """
+        results = self._estimates.apply(tasks.OnWindow(function))
+        return jax.tree.map(lambda x: x[0], results) if self.model.joint else results
+
+    # Fitted values.
+
+    @functools.cached_property
+    def _usual_paths(self) -> dict[str, np.ndarray]:
+        return fitted_paths(self._estimates, "variance", "mean")
+
+    def fitted(self, target: str = "variance") -> pd.DataFrame | pd.Series:
+        """The one-step forecast of each row, such as "variance", "mean" or "covariance".
+
+        Args:
+            target: What is forecast. Matrices have the rows (date, asset).
+        """
+        paths = (
+            self._usual_paths
+            if target in ("variance", "mean")
+            else fitted_paths(self._estimates, target)
+        )
+        if target not in paths:
+            raise InputError(f"{type(self.model).__name__} has no fitted {target!r}")
+        return labelled_rows(paths[target].copy(), self._data.index, self.assets)
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        """Dates x assets: each row's variance, as forecast from the rows before it."""
+        return self.fitted("variance")
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """The square root of `variance`."""
+        return self.variance**0.5
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Returns less their conditional mean."""
+        return self.returns - self.fitted("mean")
+
+    @property
+    def std_residuals(self) -> pd.DataFrame:
+        """`residuals` divided by `volatility`."""
+        return self.residuals / self.volatility
+
+    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
+        """P-values of tests on the standardised residuals; a small one shows a fault.
+
+        Args:
+            lags: Of the Ljung-Box and ARCH-LM tests.
+        """
+        return evaluation.residual_diagnostics(self.std_residuals, lags)
+
+    def likelihood_ratio(self, nested: Fit, *, boundary: bool = False) -> pd.DataFrame:
+        """Test a smaller model, fitted on the same rows, against this one.
+
+        Args:
+            nested: The fit of the smaller model.
+            boundary: Whether one restriction puts a parameter on its bound, such as alpha[2] = 0.
+        """
+        if not self.nobs.sort_index().equals(nested.nobs.sort_index()):
+            raise InputError("a likelihood ratio needs both fits on the same assets and rows")
+        extra = self.n_params - nested.n_params
+        if not (extra > 0).any():
+            raise InputError("the nested fit must have fewer parameters than this one")
+        loglik = self.loglik.where(extra > 0)
+        extra = extra.where(extra > 0, 1)
+        return evaluation.likelihood_ratio(loglik, nested.loglik, extra, boundary=boundary)
+
+    def summary(self, kind: str = "robust") -> Summary:
+        """Estimates with standard errors of that kind, and the figures of each lane."""
+        errors = [self.std_errors(kind, common=c) for c in (False, True)] if self._errors else None
+        columns = [self.status, self.nobs, self.loglik, self.aic, self.bic]
+        columns += [self.describe(name) for name in self._figures]
+        overview = pd.concat([x for x in columns if x.index.equals(self._lanes)], axis=1)
+        return Summary.of(repr(self.model), kind, self.params, self.common, errors, overview)
+
+    # After the last row.
 
     def forecast(
         self,
@@ -154,7 +354,7 @@ class Fit(Estimation):
 
     def _from_tomorrow(self, days: int, paths: int, seed: int, **regressors: Any) -> Forecast:
         """The next day's forecast, from which scenarios of so many `days` can go on."""
-        if getattr(self.model, "direct", False) and 1 not in self._options.horizons:
+        if self.model.direct and 1 not in self._options.horizons:
             raise InputError("scenarios start from the horizon 1; pass horizons= to fit with it")
         request = Request((1,), paths=paths, seed=whole_number("seed", seed, 0))
         return self._forecast(request, None, days, **regressors)
@@ -163,15 +363,15 @@ class Fit(Estimation):
         estimates, panel = self._estimates, self._data.panel_for(self.model, self._options.loss)
         if as_of is not None:
             job, compute = estimates.job, estimates.compute
-            if not isinstance(self.model, Clocked | ReleasedHooks):
-                raise without_a_clock(self.model)
             panel = self.model.known_at(panel, as_of)
             job = engine.prepare(self.model, panel, job.schedule, self._options, compute)
             if np.array_equal(job.lanes.length, estimates.lanes.length):
                 estimates = engine.Estimates(job, self._solution, compute)
             else:  # The estimates used rows that were not yet known.
                 estimates = engine.estimate(job, compute)[0]
-        ahead = self._future(days or request.horizons[-1], **regressors)
+        ahead = future_regressors(
+            self.model, self._data, days or request.horizons[-1], **regressors
+        )
         observed = observed_cells(self.model, panel)
         # The rows after `as_of` are empty because they were hidden.
         rows = len(observed) if as_of is None else np.flatnonzero(observed.any(axis=1))[-1] + 1
@@ -204,11 +404,13 @@ class Fit(Estimation):
             if seed != 0:
                 raise InputError("with shocks= nothing is drawn, so it takes no seed=")
             pool, labels = checked_shocks(shocks, self.assets, n)
-            ahead = self._future(len(pool), x_mean=x_mean, x_variance=x_variance)
+            ahead = future_regressors(
+                self.model, self._data, len(pool), x_mean=x_mean, x_variance=x_variance
+            )
             returns = following_shocks(self._estimates, pool, ahead)
             return returns if labels is None else pd.DataFrame(returns[..., 0], labels, self.assets)
         n = whole_number("n", n)
-        ahead = self._future(n, x_mean=x_mean, x_variance=x_variance)
+        ahead = future_regressors(self.model, self._data, n, x_mean=x_mean, x_variance=x_variance)
         # Keys follow the labels, so that an asset's draws do not depend on its position.
         keys = [(whole_number("seed", seed, 0), zlib.crc32(str(x).encode())) for x in self._lanes]
         ahead["key"] = np.stack([np.random.SeedSequence(key).generate_state(2) for key in keys])
@@ -225,7 +427,7 @@ class Fit(Estimation):
         memberships: TableLike | None = None,
         measures: Mapping[str, TableLike] | None = None,
         redo: bool = False,
-    ) -> "Fit":
+    ) -> Fit:
         """Run the filter on through new rows. Estimates and their statistics stay as they are.
 
         Old rows that differ by no more than rounding keep their old values. A real change to
@@ -247,7 +449,7 @@ class Fit(Estimation):
         """
         tables = {"returns": new_rows, "realized": realized, "x_mean": x_mean, "measures": measures}
         tables |= {"x_variance": x_variance, "memberships": memberships}
-        data, first = with_rows(self._data, tables, redo, "fit")
+        data, first = with_rows(self._data, tables, redo, "fit", [self.model])
         rows, compute = self._estimates.job.schedule.rows or 0, self._estimates.compute
         if not (redo and first < rows):
             fit = Fit.restore(self.model, data, rows, self._solution, self._options, compute)
@@ -280,14 +482,3 @@ class Fit(Estimation):
 
     def _repr_html_(self) -> str:
         return f"<b>Fit of {type(self.model).__name__}</b>{self._overview()._repr_html_()}"
-
-
-def _by_step(regressors: Any, steps: int, what: str) -> Any:
-    """Future rows are put in order of date, and then matched by position."""
-    regressors = regressor_tables(regressors, what)
-    if isinstance(regressors, dict):
-        return {name: _by_step(x, steps, what) for name, x in regressors.items()}
-    table = as_table(regressors, what).reset_index(drop=True)
-    if len(table) != steps:
-        raise InputError(f"{what} has {len(table)} rows, and {steps} are needed")
-    return like_input(table, regressors)

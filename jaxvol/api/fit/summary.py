@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxvol.api.arguments import JOINT
+from jaxvol.api.labels import JOINT
 from jaxvol.data.names import printable
 
 

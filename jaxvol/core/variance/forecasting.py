@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.core.request import Request
 from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.core.variance.contract import shaped
 from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.windows import Inputs

@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxvol.backends.lanes import fold
+from jaxvol.core.arrays import cast
 from jaxvol.core.criteria import LOSSES, is_likelihood, proxy_of
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Estimator, SideBySide, Solution
 from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.model import Filtered
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting, will_settle
-from jaxvol.core.model import Filtered
-from jaxvol.core.model import cast
+from jaxvol.core.request import Request
 from jaxvol.core.variance import contract, forecasting, vector
 from jaxvol.core.variance.fitting import fit_windows
 from jaxvol.core.variance.parallel import run_in_parallel

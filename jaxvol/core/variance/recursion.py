@@ -14,13 +14,13 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jaxvol.checks import one_of
+from jaxvol.core.arrays import cast
 from jaxvol.core.criteria import Criterion, WithMeasurement, criterion_for, is_likelihood
 from jaxvol.core.distributions import DISTRIBUTIONS, Distribution
 from jaxvol.core.estimator import Estimator
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Layout, Parameter, Params
-from jaxvol.core.model import Model
-from jaxvol.core.model import cast
 from jaxvol.core.tails import lower_tail
 from jaxvol.core.tunable import Tuned, tunable
 from jaxvol.core.variance import contract

@@ -4,5 +4,4 @@ import lazy_loader
 
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs={"model": ["CWGARCH"]})
 
-TOOLS = "clusterwise"
 COMMAND_NAMES = {"cwgarch": ("CWGARCH", {}), "scwgarch": ("CWGARCH", {"smooth": True})}

@@ -15,13 +15,13 @@ from jaxtyping import PyTree
 
 from jaxvol.checks import whole_number
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import is_integrated
 from jaxvol.core.plan import Plan
+from jaxvol.core.request import Request
 from jaxvol.core.variance.forecasting import follow
 from jaxvol.core.variance.mean import ARMA, MeanState
 from jaxvol.core.variance.model import VarianceModel

@@ -9,13 +9,15 @@ import pandas as pd
 from jaxvol.core.host import Table
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import checked_table, reject
-from jaxvol.report.figures.canvas import BESIDE
-from jaxvol.report.figures.canvas import GRAY
-from jaxvol.report.figures.canvas import PLAIN
-from jaxvol.report.figures.canvas import legend
-from jaxvol.report.figures.canvas import name_ticks
-from jaxvol.report.figures.canvas import one_axes
-from jaxvol.report.figures.canvas import time_axis
+from jaxvol.report.figures.canvas import (
+    BESIDE,
+    GRAY,
+    PLAIN,
+    legend,
+    name_ticks,
+    one_axes,
+    time_axis,
+)
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:

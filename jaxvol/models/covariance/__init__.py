@@ -12,7 +12,6 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     },
 )
 
-TOOLS = "network_garch"
 COMMAND_NAMES = {
     "network-garch": ("NetworkGARCH", {"network": "threshold:0.3"}),
     "gngarch": ("GNGARCH", {"network": "threshold:0.3"}),

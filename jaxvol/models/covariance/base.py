@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.backends.lanes import when
-from jaxvol.core.params import Params
 from jaxvol.core.model import Model
+from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import daily_loss, rescaled

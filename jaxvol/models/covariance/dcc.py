@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import SideBySide, Solution
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.core.solve import without_guesses
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.windows import Inputs, Windows

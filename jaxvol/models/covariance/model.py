@@ -9,15 +9,14 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
-from jaxvol.core.host import Host, Table
+from jaxvol.core.host import Host, Table, status_notices
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import will_settle
 from jaxvol.core.plan import Plan
-from jaxvol.core.model import status_notices
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.base import GAP_FREE, Expected, JointRecursion, Setting, usable_cells

@@ -13,9 +13,9 @@ import pandas as pd
 
 from jaxvol import networks
 from jaxvol.api.fit.result import Fit
+from jaxvol.api.skfolio import skfolio_estimator
 from jaxvol.checks import whole_number
 from jaxvol.core.params import Params
-from jaxvol.core.model import Model
 from jaxvol.core.windows import Inputs
 from jaxvol.data.tables import TableLike
 from jaxvol.docstrings import explain_exports
@@ -228,24 +228,6 @@ def network_autocorrelation(
     ]
     index, columns = pd.RangeIndex(lags + 1, name="lag"), pd.RangeIndex(1, stages + 1, name="stage")
     return pd.DataFrame(np.array(values) / total, index, columns)
-
-
-def skfolio_estimator(model: Model, horizon: int = 1) -> Any:
-    """A covariance model as the `covariance_estimator` of skfolio's priors and optimisers.
-
-    Each `fit` of the estimator fits the model afresh, and sets `covariance_` to its forecast.
-
-    Args:
-        model: Any model of covariances, such as `jv.PanelCovariance()`.
-        horizon: The days for which the portfolio is held. The daily forecasts are averaged.
-    """
-    try:
-        from jaxvol.api.skfolio_covariance import ForecastCovariance
-        from jaxvol.api.skfolio_covariance import check_estimator
-    except ModuleNotFoundError as error:
-        raise InputError("this estimator is for skfolio; run `pip install skfolio`") from error
-    check_estimator(model, horizon)
-    return ForecastCovariance(model, horizon)
 
 
 explain_exports(__name__)

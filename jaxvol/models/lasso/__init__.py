@@ -6,7 +6,6 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     __name__, submod_attrs={"autoregression": ["LassoAR", "LassoVAR"], "har": ["HAR", "NetworkHAR"]}
 )
 
-TOOLS = "lasso"
 COMMAND_NAMES = {
     "har": ("HAR", {}),
     "har-levels": ("HAR", {"log": False}),

@@ -14,9 +14,9 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxvol.checks import one_of, whole_number
+from jaxvol.core.host import FirstStage
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
-from jaxvol.core.released import FirstStage
 from jaxvol.core.tunable import Tuned, value_of
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError

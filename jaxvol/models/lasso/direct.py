@@ -15,18 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.core.arrays import cast
 from jaxvol.core.capabilities import Direct
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
-from jaxvol.core.host import Table
+from jaxvol.core.host import FirstStage, Table, status_notices
 from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
-from jaxvol.core.model import Model
-from jaxvol.core.model import cast
-from jaxvol.core.model import status_notices
-from jaxvol.core.released import FirstStage
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.models.lasso.history import (

@@ -1,6 +1,6 @@
 """Heterogeneous autoregressions, of one asset or across a network."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,12 +10,11 @@ from jax import Array
 
 from jaxvol.checks import one_of
 from jaxvol.core.capabilities import OnNetwork
-from jaxvol.core.request import Request
-from jaxvol.core.host import Host, Table
+from jaxvol.core.host import FirstStage, Host, Table
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.released import FirstStage
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.lasso import measures as other_measures
@@ -65,6 +64,8 @@ class HAR(SpanModel):
     covariates: bool = eqx.field(static=True)
 
     hidden: ClassVar[tuple[str, ...]] = ("log_offset",)
+    _measures: ClassVar[Mapping[str, int]] = other_measures.POWERS
+    _switches: ClassVar[Mapping[str, str]] = {"x_variance": "covariates=True"}
 
     def __init__(
         self,

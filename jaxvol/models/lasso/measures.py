@@ -9,6 +9,8 @@ from jaxvol.errors import InputError
 
 SLOPES = {"quarticity": "quarticity", "bipower": "jump", "downside": "downside"}
 """For each measure, the name of its regressor's slope."""
+POWERS = {"quarticity": 4, "bipower": 2, "downside": 2}
+"""And the power of the returns' unit that it has."""
 
 
 def regressor(name: str, measure: Any, realized: Any, centred_log: Any = None) -> Any:

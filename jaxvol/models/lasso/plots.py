@@ -8,15 +8,16 @@ import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import checked_table
-from jaxvol.report.figures.canvas import BESIDE
-from jaxvol.report.figures.canvas import GRAY
-from jaxvol.report.figures.canvas import MOST_LINES
-from jaxvol.report.figures.canvas import legend
-from jaxvol.report.figures.canvas import lines
-from jaxvol.report.figures.canvas import one_asset
-from jaxvol.report.figures.canvas import one_axes
-from jaxvol.report.figures.matrices import heat_map
-from jaxvol.report.figures.matrices import square
+from jaxvol.report.figures.canvas import (
+    BESIDE,
+    GRAY,
+    MOST_LINES,
+    legend,
+    lines,
+    one_asset,
+    one_axes,
+)
+from jaxvol.report.figures.matrices import heat_map, square
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.fit.result import Fit
 from jaxvol.api.backtest.result import Backtest
+from jaxvol.api.fit.result import Fit
 from jaxvol.checks import one_of
-from jaxvol.core.params import Params
 from jaxvol.core.model import Model
+from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explain_exports
 from jaxvol.errors import InputError

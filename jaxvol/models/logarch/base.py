@@ -12,15 +12,15 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import whole_number
+from jaxvol.core.arrays import cast
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Table
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting
-from jaxvol.core.model import Model
-from jaxvol.core.model import cast
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.logarch import floors, gaps, inference, proxy_loss, qml

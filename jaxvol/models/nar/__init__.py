@@ -7,7 +7,6 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     submod_attrs={"autoregression": ["AR"], "two_stage": ["ARMAGARCH"], "vector": ["VARGARCH"]},
 )
 
-TOOLS = "nar"
 COMMAND_NAMES = {
     "nar-garch": ("NARGARCH", {"hours": None}),
     "var-garch": ("VARGARCH", {}),

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import whole_number
+from jaxvol.core.arrays import cast
 from jaxvol.core.distributions import LOG_2PI
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
-from jaxvol.core.model import cast
+from jaxvol.core.request import Request
 from jaxvol.core.variance.mean import ARMA, MeanState, push
 from jaxvol.core.windows import Inputs
 from jaxvol.models.nar.mean_model import BURN_IN, MeanModel

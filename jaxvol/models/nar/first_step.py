@@ -13,11 +13,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import SideBySide, Solution
 from jaxvol.core.host import Table
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.models.univariate.select import Select

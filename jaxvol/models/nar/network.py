@@ -1,5 +1,6 @@
 """Steps 3 to 5 of NAR-GARCH: the pairwise tests, the signed networks and their regression."""
 
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -92,6 +93,8 @@ class NetworkAutoregression(SpilloverModel):
     size: float = eqx.field(static=True, default=0.05)
     quantile: float = eqx.field(static=True, default=0.2)
     covariates: bool = eqx.field(static=True, default=False)
+
+    _switches: ClassVar[Mapping[str, str]] = {"x_mean": "covariates=True"}
 
     hidden: ClassVar[tuple[str, ...]] = (*SpilloverModel.hidden, "links")
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Table
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.core.variance.fitting import fit_windows
 from jaxvol.core.variance.mean import ARMA
 from jaxvol.core.variance.window import VarianceWindow

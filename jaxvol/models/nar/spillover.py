@@ -14,16 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import whole_number
-from jaxvol.core.request import Request
+from jaxvol.core.arrays import check_mask, label_paths, row_weights
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host
+from jaxvol.core.model import Filtered
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.model import Filtered
-from jaxvol.core.model import check_mask
-from jaxvol.core.model import label_paths
-from jaxvol.core.model import row_weights
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.nar import arrays

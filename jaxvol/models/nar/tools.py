@@ -15,11 +15,11 @@ import pandas as pd
 from jax import Array
 
 from jaxvol import evaluation
-from jaxvol.api.fit.result import Fit
 from jaxvol.api.backtest.result import Backtest
+from jaxvol.api.fit.result import Fit
 from jaxvol.checks import one_of, probability
-from jaxvol.core.params import Params
 from jaxvol.core.model import Model
+from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.data.tables import Moment, TableLike
 from jaxvol.docstrings import explained
@@ -271,7 +271,7 @@ class _WindowScores:
 
 
 def _window_losses(run: Backtest, tails: tuple[float, ...]) -> Losses:
-    rolled = {name: run._run(name) for name in run._offering("mean", None)}
+    rolled = {name: run._run(name) for name in run._board.offering("mean")}
     if joint := [name for name, x in rolled.items() if x.model.joint]:
         raise InputError(f"in-sample scores need a fit for each market, and {joint[0]} is joint")
     task = OnWindow(_WindowScores(tails, max(x.model.presample_rows for x in rolled.values())))

@@ -13,13 +13,13 @@ from jaxtyping import PyTree
 
 from jaxvol.backends.lanes import fold
 from jaxvol.checks import one_of
-from jaxvol.core.request import Request
+from jaxvol.core.arrays import cast
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.model import cast
+from jaxvol.core.request import Request
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError

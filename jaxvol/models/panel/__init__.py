@@ -4,3 +4,5 @@ COMMAND_NAMES: dict[str, tuple[str, dict[str, object]]] = {
     "panel": ("PanelVol", {}),
     "panel-covariance": ("PanelCovariance", {}),
 }
+WITH_RANGES = {"PanelVol": {"proxy": "returns"}}
+"""Further arguments where the realized variances are ranges, which leave out the night."""

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxvol.core.arrays import cast
 from jaxvol.core.capabilities import Direct
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Table
 from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.model import Model
 from jaxvol.core.own_loss import one_number
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
-from jaxvol.core.model import Model
-from jaxvol.core.model import cast
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import daily_loss, day_weight

@@ -12,17 +12,16 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
+from jaxvol.core.arrays import cast
 from jaxvol.core.capabilities import AnyWidth, Direct
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
-from jaxvol.core.host import Table
+from jaxvol.core.host import Table, status_notices
 from jaxvol.core.loss_order import for_fitting
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
-from jaxvol.core.model import Model
-from jaxvol.core.model import cast
-from jaxvol.core.model import status_notices
+from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.panel.features import Features, Weights, feature_names

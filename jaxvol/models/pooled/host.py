@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxvol.core.host import Host, Table
+from jaxvol.core.host import Host, Table, status_notices
 from jaxvol.core.panel import Window
 from jaxvol.core.params import Params
-from jaxvol.core.model import status_notices
 from jaxvol.errors import about_assets
 from jaxvol.models.pooled.sharing import STATUS
 from jaxvol.solvers.status import Status

@@ -13,14 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
-from jaxvol.core.host import Host, Table
+from jaxvol.core.host import FirstStage, Host, Table
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
-from jaxvol.core.model import Model
-from jaxvol.core.released import FirstStage
+from jaxvol.core.request import Request
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.variance.vector import as_vector, at_scale
 from jaxvol.core.windows import Inputs, Spread, Windows

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxvol.checks import one_of, whole_number
+from jaxvol.core.host import FirstStage
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import is_integrated
-from jaxvol.core.released import FirstStage
 from jaxvol.core.variance.mean import ARMA, with_premium
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.variance.recursion import Fixed

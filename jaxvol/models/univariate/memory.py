@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jaxvol.backends.programs import is_built_in
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import Solution
 from jaxvol.core.params import Params
+from jaxvol.core.request import Request
 from jaxvol.core.variance.mean import push
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.windows import Inputs, Spread, Windows

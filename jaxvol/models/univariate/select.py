@@ -14,13 +14,12 @@ from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
 from jaxvol.core.criteria import is_likelihood
-from jaxvol.core.request import Request
 from jaxvol.core.estimator import SideBySide, Solution
-from jaxvol.core.host import Table
+from jaxvol.core.host import FirstStage, Table
+from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel, Schedule
 from jaxvol.core.params import Params
-from jaxvol.core.model import Model
-from jaxvol.core.released import FirstStage
+from jaxvol.core.request import Request
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.variance.window import VarianceWindow
 from jaxvol.core.windows import Inputs, Windows

@@ -12,12 +12,7 @@ from jaxvol.checks import whole_number
 from jaxvol.core.host import Table
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import checked_table
-from jaxvol.report.figures.canvas import GRAY
-from jaxvol.report.figures.canvas import PLAIN
-from jaxvol.report.figures.canvas import four_axes
-from jaxvol.report.figures.canvas import legend
-from jaxvol.report.figures.canvas import one_asset
-from jaxvol.report.figures.canvas import time_axis
+from jaxvol.report.figures.canvas import GRAY, PLAIN, four_axes, legend, one_asset, time_axis
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:

@@ -10,9 +10,7 @@ from jaxvol.checks import whole_number
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import checked_table
 from jaxvol.networks.graphs import NetworkLike
-from jaxvol.report.figures.canvas import PLAIN
-from jaxvol.report.figures.canvas import name_ticks
-from jaxvol.report.figures.canvas import one_axes
+from jaxvol.report.figures.canvas import PLAIN, name_ticks, one_axes
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:

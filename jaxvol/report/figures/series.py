@@ -10,12 +10,7 @@ import pandas as pd
 from jaxvol.core.host import Table
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import align, checked_table, reject
-from jaxvol.report.figures.canvas import GRAY
-from jaxvol.report.figures.canvas import MOST_LINES
-from jaxvol.report.figures.canvas import legend
-from jaxvol.report.figures.canvas import lines
-from jaxvol.report.figures.canvas import one_axes
-from jaxvol.report.figures.canvas import time_axis
+from jaxvol.report.figures.canvas import GRAY, MOST_LINES, legend, lines, one_axes, time_axis
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:

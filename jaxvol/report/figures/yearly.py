@@ -11,11 +11,7 @@ from jaxvol.core.host import Table
 from jaxvol.data.labels import dates_of
 from jaxvol.errors import InputError
 from jaxvol.evaluation._tables import Models, checked_table
-from jaxvol.report.figures.canvas import BESIDE
-from jaxvol.report.figures.canvas import PLAIN
-from jaxvol.report.figures.canvas import legend
-from jaxvol.report.figures.canvas import name_ticks
-from jaxvol.report.figures.canvas import one_axes
+from jaxvol.report.figures.canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
 from jaxvol.report.text import label
 
 if TYPE_CHECKING:

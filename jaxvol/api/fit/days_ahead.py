@@ -1,4 +1,4 @@
-"""Simulate a fit on standardised shocks that the user supplies."""
+"""What a user supplies for the days after a fit: regressors, and standardised shocks."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,13 +6,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.fit.book import variance_target
+from jaxvol.api.portfolio import variance_target
+
+# import following_shocks
+from jaxvol.core.model import Model
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.names import printable
-from jaxvol.data.tables import finite_table, reject_cells
-from jaxvol.engine.run import Estimates
+from jaxvol.data.tables import as_table, finite_table, like_input, reject_cells
+from jaxvol.engine.inputs import Dataset, regressor_array, regressor_tables
 from jaxvol.engine.resampling import simulate
+from jaxvol.engine.run import Estimates
 from jaxvol.errors import InputError, name_some
+
+
+def future_regressors(
+    model: Model, data: Dataset, steps: int, **regressors: Any
+) -> dict[str, np.ndarray]:
+    """Checked against those of the fit, and laid out by lane."""
+    panel, ahead = data.panel, {}
+    like = pd.DataFrame(0.0, pd.RangeIndex(steps), data.assets)
+    for name, given in regressors.items():
+        if given is None and (name not in panel.series or name in model.lagged_inputs):
+            continue
+        if given is None or name not in panel.series:
+            need = f"needs {steps} rows of" if given is None else "was made without"
+            raise InputError(f"this fit {need} {name}=")
+        values, labels = regressor_array(_by_step(given, steps, name), like, name)
+        expected = panel.columns[name]
+        if set(labels) == set(expected):
+            values = values[..., [labels.index(label) for label in expected]]
+        elif labels != tuple(str(i + 1) for i in range(len(expected))):
+            raise InputError(f"{name} must have the columns {expected}; got {labels}")
+        ahead[name] = values[None] if model.joint else np.moveaxis(values, 1, 0)
+    return ahead
+
+
+def _by_step(regressors: Any, steps: int, what: str) -> Any:
+    """Future rows are put in order of date, and then matched by position."""
+    regressors = regressor_tables(regressors, what)
+    if isinstance(regressors, dict):
+        return {name: _by_step(x, steps, what) for name, x in regressors.items()}
+    table = as_table(regressors, what).reset_index(drop=True)
+    if len(table) != steps:
+        raise InputError(f"{what} has {len(table)} rows, and {steps} are needed")
+    return like_input(table, regressors)
 
 
 def checked_shocks(
