@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvol.core.plan import bucket
+from jaxvol.core.plan import bucket, put_by_row
 from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FittedPaths
 
@@ -17,11 +17,9 @@ def fitted_paths(estimates: Estimates, *names: str) -> dict[str, np.ndarray]:
         parts, (lanes.start, lanes.end), (lanes.length, lanes.span), strict=False
     ):
         for name, values in part.items():
-            lane, step = np.nonzero(np.arange(values.shape[1]) < count[:, None])
-            row = lanes.row_of[first[lane] + step]
             shape = values.shape[2:] if lanes.joint else (assets, *values.shape[2:])
             table = found.setdefault(name, np.full((rows, *shape), np.nan))
-            table[row if lanes.joint else (row, lanes.unit[lane])] = values[lane, step]
+            put_by_row(lanes, table, values, first, count)
     return found
 
 

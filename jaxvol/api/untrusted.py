@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol import stale
 from jaxvol.core.capabilities import MayNotForget
 from jaxvol.core.estimator import Solution, observed_cells
 from jaxvol.core.params import Params
@@ -25,8 +26,8 @@ FACTOR = 1000
 _GROUP = 16
 _FEWEST_ROWS = 5
 _PROBE = RollingForecasts(Request(horizons=(1, 10)), span=1)
-# A fit is probed, which takes another kernel, only after such a return or share of zeros.
-_OUTLIER, _STALE = 10, 0.1
+# A fit is probed, which takes another kernel, only after such a return or many stale days.
+_OUTLIER = 10
 
 
 def window_variances(job: Job) -> np.ndarray:
@@ -119,7 +120,7 @@ def probed(estimates: Estimates) -> Estimates:
         return estimates
     squares, days = np.nan_to_num(returns) ** 2, estimates.lanes.length
     suspect = days * squares.max(axis=0) > _OUTLIER**2 * squares.sum(axis=0)
-    suspect |= np.sum(returns == 0, axis=0) > _STALE * days
+    suspect |= stale.stale_cells(returns).sum(axis=0) > stale.HARMLESS_SHARE * days
     if not (suspect & has_estimate(estimates.solution.status)).any():
         return estimates
     cells = wild_cells(estimates, estimates.apply(_PROBE)["variance"])

@@ -43,7 +43,8 @@ class _HidesPlumbing(type(eqx.Module)):  # type: ignore[misc]
     """Keeps the members that only the engine calls out of `dir`, `help` and the reference."""
 
     def __dir__(cls) -> list[str]:
-        hidden = cls._plumbing if cls.__module__.startswith("jaxvol.") else ()
+        bases = cls.__mro__ if cls.__module__.startswith("jaxvol.") else ()
+        hidden = " ".join(vars(base).get("_plumbing", "") for base in bases).split()
         return [name for name in super().__dir__() if name not in hidden]
 
 
@@ -77,7 +78,7 @@ class Estimator(eqx.Module, metaclass=_HidesPlumbing):
     """How many consecutive windows pass warm starts along."""
     steered: ClassVar[bool] = False
     """Whether, as a first stage, it takes the `Options` of the model that it serves."""
-    _plumbing: ClassVar[frozenset[str]] = frozenset({"steered"})
+    _plumbing: ClassVar[str] = "steered"
 
     @abc.abstractmethod
     def estimate(

@@ -15,7 +15,7 @@ from jaxvol.core.arrays import as_window, cast, label_paths
 from jaxvol.core.estimator import Estimator
 from jaxvol.core.host import FirstStage, Host, ModelHost, Table
 from jaxvol.core.panel import Panel, Schedule, Window
-from jaxvol.core.params import Params
+from jaxvol.core.params import Params, entry_label
 from jaxvol.core.plan import Plan
 from jaxvol.core.request import Request
 from jaxvol.core.tails import lower_tail
@@ -105,12 +105,12 @@ class Model(Estimator):
     """What it can read from `measures=`, each with the power of the returns' unit that it has."""
     _switches: ClassVar[Mapping[str, str]] = {}
     """For an input that it uses only on request, the argument that asks for it."""
-    _plumbing: ClassVar[frozenset[str]] = Estimator._plumbing | {
-        *("advance_if_observed", "before_estimation", "chain", "cold_start", "condition"),
-        *("count_parameters", "direct", "estimate_windows", "filter_by", "for_kernels", "hidden"),
-        *("iterative", "known_at", "lane_bytes", "methods", "precisions", "presample_rows", "run"),
-        *("simulate_like", "split", "tabulate", "uses_optimizer", "window", "with_defaults"),
-    }
+    _plumbing: ClassVar[str] = (
+        "advance_if_observed before_estimation chain cold_start condition count_parameters direct "
+        "estimate_windows filter_by for_kernels hidden iterative known_at lane_bytes methods "
+        "precisions presample_rows run simulate_like split tabulate uses_optimizer window "
+        "with_defaults"
+    )
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -214,9 +214,10 @@ class Model(Estimator):
             table = common if name in self.shared else own
             leading = 2 if self.joint and table is own else 1
             for index in np.ndindex(*value.shape[leading:]):
-                entry = ",".join(str(i + 1) for i in index)
-                entry = panel.columns[name][index[0]] if name in panel.columns else entry
-                table[f"{name}[{entry}]" if index else name] = value[(..., *index)]
+                label = entry_label(name, index)
+                if name in panel.columns:
+                    label = f"{name}[{panel.columns[name][index[0]]}]"
+                table[label] = value[(..., *index)]
         return own, common
 
     def notices(self, params: Params, panel: Panel) -> list[str]:

@@ -82,7 +82,8 @@ class Parameter:
         name: Its name in `Params` and in tables.
         lower, upper: Its bounds: a number, or one for each entry of a vector.
         start: A starting value, or a tuple of them for several fresh starts.
-        size: The length of a vector, labelled `name[1]`, `name[2]`...; None for a scalar.
+        size: The length of a vector, labelled `name[1]`, `name[2]`..., or the shape of a matrix,
+            labelled `name[1,1]`...; None for a scalar.
         units: The power of the returns' unit in which it is measured: 1 for a mean, 2 for a
             variance, 0 for a weight.
         reciprocal: Search over 1/value, in which a likelihood in degrees of freedom is nearly
@@ -94,7 +95,7 @@ class Parameter:
     start: Any
     lower: Numbers = -math.inf
     upper: Numbers = math.inf
-    size: int | None = None
+    size: int | tuple[int, ...] | None = None
     units: float = 0
     reciprocal: bool = False
     when_stale: tuple[float, float] | None = None
@@ -102,14 +103,18 @@ class Parameter:
     @property
     def shape(self) -> tuple[int, ...]:
         """Empty for a scalar, and (size,) for a vector."""
-        return () if self.size is None else (self.size,)
+        if self.size is None:
+            return ()
+        return self.size if isinstance(self.size, tuple) else (self.size,)
 
     @property
     def labels(self) -> list[str]:
         """The label of each entry in tables."""
-        if self.size is None:
-            return [self.name]
-        return [f"{self.name}[{i + 1}]" for i in range(self.size)]
+        return [entry_label(self.name, index) for index in np.ndindex(self.shape)]
+
+
+def entry_label(name: str, index: Sequence[int]) -> str:
+    return f"{name}[{','.join(str(i + 1) for i in index)}]" if len(index) else name
 
 
 class Layout:
@@ -149,6 +154,7 @@ class Layout:
     def unflatten(self, vector: Array) -> Params:
         fields, first = {}, 0
         for p in self.parameters:
-            fields[p.name] = vector[first] if p.size is None else vector[first : first + p.size]
-            first += len(p.labels)
+            stop = first + len(p.labels)
+            fields[p.name] = vector[first:stop].reshape(p.shape) if p.shape else vector[first]
+            first = stop
         return Params(**fields)

@@ -150,3 +150,33 @@ class Plan:
     def line_up(self, series: np.ndarray) -> np.ndarray:
         """A `series` of shape (rows, assets, ...) by position."""
         return series[self.row_of] if self.joint else series[self.row_of, self.unit_of]
+
+
+def newest_lanes(plan: Plan, units: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each unit's last rolling window that lies within its first `known` observations, or -1."""
+    positions = (plan.first_position[units] + known).astype(np.int32)
+    lanes = np.searchsorted(plan.end, positions, "right") - 1
+    return np.where(lanes >= np.searchsorted(plan.unit, units.astype(np.int32)), lanes, -1)
+
+
+def lanes_in_force(
+    plan: Plan, units: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, units): the newest lane before each panel row or -1, and the rows it has passed."""
+    known = np.stack([np.searchsorted(plan.of_unit(unit)[1], rows) for unit in units], axis=1)
+    lanes = newest_lanes(plan, units, known)
+    return lanes, np.where(lanes < 0, known, plan.first_position[units] + known - plan.end[lanes])
+
+
+def window_before(schedule: Schedule, stop: int) -> slice:
+    """The observations of the window that ends just before the observation `stop`."""
+    return slice(0 if schedule.expanding else max(stop - (schedule.window or 0), 0), stop)
+
+
+def put_by_row(
+    plan: Plan, table: np.ndarray, values: np.ndarray, first: np.ndarray, count: np.ndarray
+) -> None:
+    """Put each lane's first `count` values into a panel's `table`, from the position `first` on."""
+    lane, step = np.nonzero(np.arange(values.shape[1]) < count[:, None])
+    row = plan.row_of[first[lane] + step]
+    table[row if plan.joint else (row, plan.unit[lane])] = values[lane, step]

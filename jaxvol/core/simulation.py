@@ -1,4 +1,6 @@
-"""Run any model forward on given standardised shocks: y = mean + sqrt(variance) z, day by day."""
+"""Run a model forward on standardised shocks, day by day."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +13,34 @@ from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 
+Expected = dict[str, Array]
+
 # The states of one batch of scenarios should stay in a core's cache.
 _BATCH_NUMBERS, _LARGEST_BATCH = 1 << 16, 2048
+
+
+def scaled(expected: Expected, z: Array) -> Array:
+    return expected.get("mean", 0) + jnp.sqrt(expected["variance"]) * z
+
+
+def run_forward(
+    expect: Callable[[PyTree, Inputs], Expected],
+    take_in: Callable[[PyTree, Array, Expected, Inputs], PyTree],
+    state: PyTree,
+    shocks: Float[Array, "days *assets"],
+    series: Inputs | None = None,
+    draw: Callable[[Expected, Array], Array] = scaled,
+    keep: Callable[[Expected], PyTree] = lambda expected: expected["variance"],
+) -> tuple[Float[Array, "days *assets"], PyTree]:
+    """The loop of every simulation: each day's return, and what to `keep` of its forecast."""
+
+    def day(state: PyTree, item: tuple[Array, Inputs]) -> tuple[PyTree, tuple[Array, PyTree]]:
+        z, row = item
+        expected = expect(state, row)
+        y = draw(expected, z)
+        return take_in(state, y, expected, row), (y, keep(expected))
+
+    return lax.scan(day, state, (shocks, series or {}))[1]
 
 
 def follow(
@@ -31,24 +59,20 @@ def follow(
     series, constants = model.split(ahead)
     calm, everyone = jnp.zeros(shocks.shape[1:], shocks.dtype), jnp.ones(shocks.shape[1:], bool)
 
-    def expect(state: PyTree, row: Inputs) -> dict[str, Array]:
+    def expect(state: PyTree, row: Inputs) -> Expected:
         # What `advance` reports does not depend on the day's return, so any return will do.
         return model.advance(params, state, calm, {**row, **constants, "mask": everyone})[1]
 
-    def day(state: PyTree, item: tuple[Array, Inputs]) -> tuple[PyTree, tuple[Array, Array]]:
-        z, row = item
-        expected = expect(state, row)
-        y = expected.get("mean", 0) + jnp.sqrt(expected["variance"]) * z
+    def take_in(state: PyTree, y: Array, _: Expected, row: Inputs) -> PyTree:
         # One asset whose path overflows must not take the others with it.
         seen = jnp.where(traded & jnp.isfinite(y), y, 0) if model.joint else y
-        moved = model.advance(params, state, seen, {**row, **constants, "mask": traded})[0]
-        return moved, (y, expected["variance"])
+        return model.advance(params, state, seen, {**row, **constants, "mask": traded})[0]
 
     try:
         # The mask is the same on every path, so under `vmap` what follows from it is shared.
         first = expect(state, {name: x[0] for name, x in series.items()})["variance"]
         traded = has_shocks & jnp.isfinite(first) if model.joint else everyone
-        return lax.scan(day, state, (shocks, series))[1]
+        return run_forward(expect, take_in, state, shocks, series)
     except KeyError as error:
         raise cannot_simulate(model, error.args[0]) from None
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol import stale
 from jaxvol.data.labels import dates_of, row_name
 
 _RATIOS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100)
@@ -15,8 +16,7 @@ _SPLIT_MOVES = np.log([old / new for new, old in _SPLITS])
 _SPLIT_TOLERANCES = np.array([0.02 if split == (3, 2) else 0.06 for split in _SPLITS])
 _SMALLEST_JUMP = 0.38
 _SMALLEST_SIMPLE_JUMP = 0.3
-_STALE_RUN = 5
-_STALE_SHARE = 0.2
+_STALE_SHARE = 2 * stale.HARMLESS_SHARE
 # A month without a trade moves an estimate wherever it lies, and a week only at the end.
 _LONG_HALT = 20
 RECENT_ROWS = 20
@@ -112,14 +112,14 @@ def _gaps(series: _Series, calendar: Calendar) -> Iterator[Finding]:
 
 
 def _stale(series: _Series) -> Iterator[Finding]:
-    places, size = np.flatnonzero(series.values == 0), len(series.values)
+    places, size = np.flatnonzero(stale.stale_cells(series.values)), len(series.values)
     count = len(places)
     often = size >= 20 and count > _STALE_SHARE * size
-    if not often and not (places[_STALE_RUN - 1 :] - places[: 1 - _STALE_RUN] < _STALE_RUN).any():
+    if not often and not (places[stale.RUN - 1 :] - places[: 1 - stale.RUN] < stale.RUN).any():
         return
     firsts = np.flatnonzero(np.diff(places, prepend=-2) > 1)
     starts, lengths = places[firsts], np.diff(firsts, append=count)
-    recent = (lengths >= _STALE_RUN) & (starts + lengths > size - _STALE_RUN)
+    recent = (lengths >= stale.RUN) & (starts + lengths > size - stale.RUN)
     run = np.flatnonzero(recent)[-1] if recent.any() else lengths.argmax()
     text = (
         f"unchanged in {count / size:.1%} of rows; the "
@@ -127,7 +127,7 @@ def _stale(series: _Series) -> Iterator[Finding]:
         f"starting {series.when(starts[run])}"
     )
     # A constant series has a status of its own.
-    grave = count < size and (often or recent.any() or lengths[run] >= _LONG_HALT)
+    grave = np.ptp(series.values) > 0 and (often or recent.any() or lengths[run] >= _LONG_HALT)
     yield series.finding("stale", text, starts[run] + lengths[run] - 1, grave)
 
 

@@ -14,7 +14,7 @@ from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Stage
 from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel, Schedule
-from jaxvol.core.plan import Block, Plan, bucket
+from jaxvol.core.plan import Block, Plan, bucket, put_by_row
 from jaxvol.core.request import Request
 from jaxvol.engine import devices
 from jaxvol.engine.checkpoint import Checkpoint
@@ -143,11 +143,9 @@ def rolling_forecasts(job: Job, request: Request, scorer: Scorer | None = None) 
 def by_target_row(job: Job, outputs: np.ndarray, index: int, horizon: int) -> np.ndarray:
     """One horizon of a `RollingForecasts` result, as (panel rows, assets) or (panel rows, ...)."""
     lanes, (rows, assets) = job.lanes, job.panel.returns.shape
-    origins = np.minimum(lanes.span, lanes.remaining - horizon + 1)
-    lane, step = np.nonzero(np.arange(outputs.shape[1]) < origins[:, None])
-    row = lanes.row_of[lanes.end[lane] + step + horizon - 1]
     table = np.full((rows, *([] if lanes.joint else [assets]), *outputs.shape[3:]), np.nan)
-    table[row if lanes.joint else (row, lanes.unit[lane])] = outputs[lane, step, index]
+    origins = np.minimum(lanes.span, lanes.remaining - horizon + 1)
+    put_by_row(lanes, table, outputs[:, :, index], lanes.end + horizon - 1, origins)
     return table
 
 

@@ -1,8 +1,8 @@
 """A folder for each family.
 
 A family's `__init__` imports no JAX. Its `COMMAND_NAMES` gives each name's exported class and its
-arguments. A `network` is given as text, which --network replaces, and `hours` as None, which --hours
-replaces.
+arguments. A `network` is given as text, which --network replaces, and `hours` as None, which
+--hours replaces.
 """
 
 from typing import Any

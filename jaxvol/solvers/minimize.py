@@ -1,4 +1,4 @@
-"""The one entry to the iterative solvers, and the options that steer them."""
+"""Minimise one problem, and the options that steer a search. `chains` takes many at once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -13,14 +13,18 @@ from jaxtyping import Float, Int
 from jaxvol.backends.lanes import lanewise
 from jaxvol.solvers.chains import best_of
 from jaxvol.solvers.implicit import attach_derivatives, without_derivatives
-from jaxvol.solvers.problem import Problem
+from jaxvol.solvers.newton import NewtonState, initial_state, projected_newton
+from jaxvol.solvers.problem import Evaluation, Problem
 from jaxvol.solvers.search import Progress, Search
+from jaxvol.solvers.status import Status, first_status
 
 Loss = str | Callable[[Array, Array], Array] | None
 Optimizer: TypeAlias = optax.GradientTransformation | None
 
 # The vector code of an update or a Hessian grows with the cube of the variables, as does compiling.
 MOST_IN_VECTOR_CODE = 12
+# The finest tolerance for each observation: about the rounding of a loss.
+_RESOLUTION = 1e-12
 
 
 class Options(eqx.Module):
@@ -49,6 +53,8 @@ class Options(eqx.Module):
         tolerance, max_steps = self.tolerance, self.max_steps
         if tolerance is None:
             tolerance = default_tolerance(self.optimizer, starts.dtype)
+        if problem.resolution is not None:
+            tolerance = jnp.maximum(tolerance, problem.resolution)
         if max_steps is None:
             max_steps = default_max_steps(self.optimizer)
         return Search(problem, starts, self.optimizer, tolerance, max_steps)
@@ -112,3 +118,50 @@ def minimize(
     if options.differentiable:
         point = attach_derivatives(problem, point, sides)
     return Minimum(point, value, status, steps, last)
+
+
+def minimize_unbounded(
+    loss: Callable[[Array], Array],
+    evaluate: Callable[[Array], Evaluation],
+    start: Float[Array, " n"],
+    size: Array,
+    options: Options,
+    skip: Array,
+    resolution: float = 0.0,
+) -> tuple[Array, Array, Array]:
+    """The minimum, status and steps of a `Problem` with one start and no constraints.
+
+    The default optimiser then needs no `Search`, which takes far longer to compile than to run.
+    """
+    far, rounding = jnp.full_like(start, jnp.inf), float(jnp.finfo(start.dtype).eps) / 16
+    finest = jnp.maximum(max(rounding, _RESOLUTION) * size, resolution)
+    problem = Problem(
+        loss, lambda x, _: evaluate(x), -far, far, size, free_curvature=True, resolution=finest
+    )
+    if options.optimizer is not None:
+        best = minimize(problem, start[None], options, skip=skip)
+        return best.point, best.status, best.steps
+    search, newton = options.search(problem, start[None]), projected_newton(most_scoring_steps=0)
+
+    def goes_on(carry: tuple[Array, NewtonState]) -> Array:
+        state = carry[1]
+        hopeless = (state.steps > 0) & ~jnp.isfinite(state.value)
+        return ~(skip | hopeless | (state.gap <= search.tolerance)) & (
+            state.steps < search.max_steps
+        )
+
+    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        (x, state), at = carry, evaluate(carry[0])
+        move, state = newton.update(at.gradient, state, x, value=at.value, curvature=at.curvature)
+        return x + move, state
+
+    def run() -> NewtonState:
+        return lax.while_loop(goes_on, step, (start, initial_state(start)))[1]
+
+    last = without_derivatives(run) if options.differentiable else run()
+    converged = last.gap <= search.tolerance
+    point = jnp.where(converged, last.point + last.direction, last.point)
+    if options.differentiable:
+        point = attach_derivatives(problem, point, last.sides)
+    outcomes = (~jnp.isfinite(last.value), Status.FAILED), (converged, Status.CONVERGED)
+    return point, first_status(*outcomes, otherwise=Status.MAX_STEPS), last.steps

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float, Int
 
 from jaxvol.solvers.problem import Constraints, region_around, unconstrained
@@ -54,10 +55,16 @@ def quadratic_form(matrix: Array, vector: Array) -> Array:
 
 
 def newton_step(
-    curvature: Array, gradient: Array, region: Region, sides: Array
+    curvature: Array, gradient: Array, region: Region | None, sides: Array
 ) -> tuple[QuadraticStep, Array]:
     """The constrained Newton step and the decrease that it promises."""
-    step = minimize_quadratic(curvature, gradient, region, sides)
+    if region is None:  # One factorisation compiles far sooner than the search for an active set.
+        ridge = 50 * jnp.finfo(gradient.dtype).eps * (jnp.diagonal(curvature) + 1e-8)
+        direction = -cho_solve((jnp.linalg.cholesky(curvature + jnp.diag(ridge)), True), gradient)
+        solved = jnp.all(jnp.isfinite(direction))
+        step = QuadraticStep(direction, gradient[:0], sides, solved, jnp.zeros_like(gradient[0]))
+    else:
+        step = minimize_quadratic(curvature, gradient, region, sides)
     slope = jnp.abs(jnp.sum(gradient * step.direction)) - step.noise
     gap = jnp.maximum(slope, quadratic_form(curvature, step.direction)) / 2
     return step, jnp.where(step.solved, gap, jnp.inf)
@@ -116,8 +123,7 @@ def projected_newton(
         constraints: Constraints = unconstrained,
         **_: Any,
     ) -> tuple[Array, NewtonState]:
-        lower = jnp.full_like(params, -jnp.inf) if lower is None else lower
-        upper = jnp.full_like(params, jnp.inf) if upper is None else upper
+        region = None
         move = params - state.point
         violation = jnp.maximum(-constraints(params), 0)
         # Curved constraints are met only to first order, so their violation carries a price.
@@ -135,7 +141,10 @@ def projected_newton(
             corrected = jnp.where(state.wants_curvature & accepted, curvature, corrected)
         point = jnp.where(accepted, params, state.point)
         gradient = jnp.where(accepted, updates, state.gradient)
-        region = region_around(point, lower, upper, constraints)
+        if lower is not None or upper is not None or len(violation):
+            far = jnp.full_like(params, jnp.inf)
+            ends = (-far if lower is None else lower, far if upper is None else upper)
+            region = region_around(point, *ends, constraints)
         step, gap = newton_step(corrected, gradient, region, state.sides)
 
         # The vertex of the parabola through the failed step, kept within safe limits.

@@ -45,6 +45,10 @@ class Problem(NamedTuple):
     """Whether curvature costs so little that one evaluation, with it, should be compiled."""
     nudges: Float[Array, "nudges n"] | None = None
     """For a loss with kinks: offsets from the best minimum at which a cold search starts again."""
+    resolution: ArrayLike | None = None
+    """The finest tolerance that is worth asking for."""
+    newton: Any = None
+    """A `projected_newton` that suits it better than the usual one."""
 
 
 def penalised(found: Evaluation, penalty: Callable[[Array], Array], x: Array) -> Evaluation:

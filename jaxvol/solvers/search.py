@@ -127,7 +127,7 @@ class Search(NamedTuple):
 
     @property
     def _optimizer(self) -> Any:
-        optimizer = projected_newton() if self.optimizer is None else self.optimizer
+        optimizer = self.optimizer or self.problem.newton or projected_newton()
         is_newton = self.optimizer is None or isinstance(
             jax.eval_shape(optimizer.init, self.problem.lower), NewtonState
         )

@@ -20,7 +20,7 @@ from jaxvol.api.portfolio import (
     variance_target,
 )
 from jaxvol.checks import one_of, tail_level, whole_number
-from jaxvol.core.plan import bucket
+from jaxvol.core.plan import bucket, lanes_in_force, window_before
 from jaxvol.data.names import printable
 from jaxvol.engine import run as engine
 from jaxvol.engine.resampling import check_can_simulate, simulate
@@ -59,12 +59,13 @@ class RollingBook:
         if "returns" not in run.study.data.given:
             raise InputError("a portfolio's risk needs returns=, which was not given")
         self._columns = np.arange(len(weights)) if lanes.joint else np.flatnonzero(weights)
+        self._units = np.zeros(1, int) if lanes.joint else self._columns
         self._weights = weights[self._columns]
         self._returns = run.study.data.panel.returns[:, self._columns]
         traded = ~np.isnan(self._returns)
         self._rows = lanes.row_of if lanes.joint else np.flatnonzero(traded.any(axis=1))
 
-        own = np.ones(len(lanes), bool) if lanes.joint else np.isin(lanes.unit, self._columns)
+        own = np.isin(lanes.unit, self._units)
         start = run.first_target_rows[own].min(initial=len(traded))
         self._start = int(np.searchsorted(self._rows, start))
         places = np.arange(self._start, len(self._rows) - horizon + 1, horizon if spaced else 1)
@@ -129,17 +130,6 @@ class RollingBook:
         variance = np.where(np.isfinite(variance) & (variance > 0), variance, np.nan)
         return np.take_along_axis(mean[0], rows, axis=0) if mean else 0 * variance, variance
 
-    def _lanes_before(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, units): the lane in force before each row or -1, and the rows it has passed."""
-        plan, lanes, passed = self._run.lanes, [], []
-        for unit in [0] if plan.joint else map(int, self._columns):
-            own, observed, _, stops = plan.of_unit(unit)
-            count = np.searchsorted(observed, rows)
-            number = np.searchsorted(stops, count, "right") - 1
-            lanes.append(np.where(number >= 0, own.start + number, -1))
-            passed.append(count - np.append(stops, 0)[number])
-        return np.stack(lanes, axis=1), np.stack(passed, axis=1)
-
     def _pools(self) -> Iterator[Pool]:
         """They are renewed as often as the estimates, from the estimates then in force."""
         schedule = self._run.study.schedule
@@ -147,13 +137,12 @@ class RollingBook:
         numbers, heads = np.unique(group, return_index=True)
         places = self._start + numbers * schedule.refit_every
         members = np.split(np.arange(len(group)), heads[1:])
-        lanes = self._lanes_before(self._rows[places])[0]
+        lanes = lanes_in_force(self._run.lanes, self._units, self._rows[places])[0]
         size = max(_NUMBERS_AT_ONCE // (self._run.job.rows * len(self._columns)), 1)
         for chunk in np.split(np.arange(len(places)), range(size, len(places), size)):
             residuals = self._residuals(np.unique(lanes[chunk][lanes[chunk] >= 0]))
             for k in chunk:
-                first = 0 if schedule.expanding else max(places[k] - (schedule.window or 0), 0)
-                rows = self._rows[first : places[k]]
+                rows = self._rows[window_before(schedule, places[k])]
                 table = np.full((rows[-1] + 1 - rows[0], len(self._columns)), np.nan)
                 for j, lane in enumerate(lanes[k]):
                     if lane >= 0:
@@ -173,10 +162,10 @@ class RollingBook:
         window, later = self._run.estimates.only(lanes).apply(task)
         found = {}
         for i, lane in enumerate(lanes.tolist()):
-            start, length, span = plan.start[lane], plan.length[lane], plan.span[lane]
-            rows = plan.row_of[start : start + length + span]
+            own, length, span = plan.window(lane), plan.length[lane], plan.span[lane]
+            rows = np.concatenate([own.rows, own.following])
             paths = {k: np.concatenate([window[k][i, :length], later[k][i, :span]]) for k in window}
-            y = returns[rows] if plan.joint else returns[rows, plan.unit[lane]]
+            y = returns[rows] if plan.joint else returns[rows, own.asset]
             found[lane] = rows, standardised(y, paths)
         return found
 
@@ -249,7 +238,7 @@ class RollingBook:
                 for (_, shocks), row in zip(waiting, self._firsts[periods].tolist(), strict=True)
             ]
         )
-        lanes, passed = self._lanes_before(self._firsts[periods])
+        lanes, passed = lanes_in_force(self._run.lanes, self._units, self._firsts[periods])
         origin, unit = np.nonzero(lanes >= 0)
         found = simulate(
             run.estimates.only(lanes[origin, unit]),
@@ -276,7 +265,7 @@ class RollingBook:
         spread = np.sqrt(variance) + [self._added(k, x) for k, x in enumerate(modelled)]
         shocks: Any
         if method == "parametric":
-            lanes = self._lanes_before(self._firsts)[0][:, 0]
+            lanes = lanes_in_force(self._run.lanes, self._units, self._firsts)[0][:, 0]
             tails = run.model.tail(run.solution.params, level)
             shocks = [for_portfolio(x, self._weights) for x in tails]
             shocks = [np.broadcast_to(x, len(run.lanes))[lanes] for x in shocks]

@@ -90,7 +90,7 @@ def _trailing_sums(table: pd.DataFrame, days: int) -> pd.DataFrame:
 
 
 class Scoreboard:
-    """It keeps small results and their warnings: the terminal, report and files all ask for them."""
+    """It keeps small results, with their warnings: terminal, report and files all ask for them."""
 
     def __init__(self, study: Study, runs: Mapping[str, Rolled]) -> None:
         self._study, self._runs = study, runs

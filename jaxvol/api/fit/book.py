@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvol import stale
 from jaxvol.api.fitted_paths import fitted_paths, standardised
 from jaxvol.api.portfolio import STAND_IN
 from jaxvol.data.names import printable
@@ -17,7 +18,6 @@ from jaxvol.evaluation.scenarios import FEWEST_RESIDUALS
 
 Revalue = Callable[[np.ndarray], np.ndarray]
 
-_STALE_ROWS = 5
 _STEPS_FOR_A_THREAD = 5_000_000
 
 
@@ -53,12 +53,14 @@ class Book:
         self.notes: list[str] = []
         faults = {"no usable forecast": ~(np.isfinite(variance) & (variance > 0))}
         if wary:
-            moves = np.abs(panel.returns) > 0
-            latest = np.flatnonzero(np.isfinite(panel.returns).any(axis=1))[-_STALE_ROWS:]
+            latest = np.flatnonzero(np.isfinite(panel.returns).any(axis=1))[-stale.RUN :]
+            # A return that repeats is not enough here, for a cash fund accrues in just that way.
+            recent, scale = np.nan_to_num(panel.returns[latest]), stale.usual_size(panel.returns)
+            halted = stale.equal(recent, 0, scale).all(axis=0)
             short = np.isfinite(panel.returns).sum(axis=0) < FEWEST_RESIDUALS
             faults = {
                 f"under {FEWEST_RESIDUALS} days of history": short,
-                f"a price that is stale for {_STALE_ROWS} days or more": ~moves[latest].any(axis=0),
+                f"a price that is stale for {stale.RUN} days or more": halted,
                 **faults,
                 "too few residuals": np.isfinite(self._residuals).sum(0) < FEWEST_RESIDUALS // 2,
             }
@@ -69,7 +71,7 @@ class Book:
         if wary and not self._sound.any():
             raise InputError(
                 f"scenarios need an asset with a forecast, {FEWEST_RESIDUALS} days of returns and "
-                f"a move in the last {_STALE_ROWS}, and there is none"
+                f"a move in the last {stale.RUN}, and there is none"
             )
 
     def _names(self, columns: np.ndarray) -> str:

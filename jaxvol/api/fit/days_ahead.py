@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.api.portfolio import variance_target
-
-# import following_shocks
 from jaxvol.core.model import Model
 from jaxvol.data.containers import as_pandas
 from jaxvol.data.names import printable

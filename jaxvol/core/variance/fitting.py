@@ -12,12 +12,13 @@ from jaxtyping import PyTree
 
 from jaxvol.backends.lanes import fold, lanewise
 from jaxvol.backends.programs import is_built_in
+from jaxvol.core.coordinates import Coordinates
 from jaxvol.core.criteria import Row
 from jaxvol.core.estimator import Solution
 from jaxvol.core.variance import scoring
 from jaxvol.core.variance.kinks import differentiable_minimum
 from jaxvol.core.variance.recursion import VarianceRecursion
-from jaxvol.core.variance.window import Coordinates, VarianceWindow, WindowSummary, used_under
+from jaxvol.core.variance.window import VarianceWindow, WindowSummary, used_under
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.solvers.chains import Minima, minimize_chains
 from jaxvol.solvers.implicit import without_derivatives

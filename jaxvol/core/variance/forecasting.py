@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxvol.core.contract import shaped
 from jaxvol.core.params import Params
 from jaxvol.core.request import Request
-from jaxvol.core.variance.contract import shaped
+from jaxvol.core.simulation import Expected, run_forward
 from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
@@ -21,16 +22,19 @@ def follow(
     """The returns and variances that standardised shocks would bring."""
     series, constants = model.split(inputs)
 
-    def step(state: Any, item: tuple[Array, Inputs]) -> tuple[Any, tuple[Array, Array]]:
-        z, row = item[0], {**item[1], **constants}
-        _, mean, variance = model.observe(params, state, jnp.zeros_like(z), row)
-        y = mean + jnp.sqrt(variance) * z
-        if "realized_ratio" in row:
-            seen = {"noise": jnp.zeros_like(z), **row}
-            row["realized"] = model.imagined_realized(params, variance, y - mean, seen)
-        return model.observe(params, state, y, row)[0], (y, variance)
+    def expect(state: Any, row: Inputs) -> Expected:
+        calm = jnp.zeros((), innovations.dtype)
+        _, mean, variance = model.observe(params, state, calm, {**row, **constants})
+        return {"mean": mean, "variance": variance}
 
-    return lax.scan(step, state, (innovations, series))[1]
+    def take_in(state: Any, y: Array, expected: Expected, row: Inputs) -> Any:
+        row = {**row, **constants}
+        if "realized_ratio" in row:
+            shock, seen = y - expected["mean"], {"noise": jnp.zeros_like(y), **row}
+            row["realized"] = model.imagined_realized(params, expected["variance"], shock, seen)
+        return model.observe(params, state, y, row)[0]
+
+    return run_forward(expect, take_in, state, innovations, series)
 
 
 def measurement_noise(model: VarianceRecursion, key: Array, like: Array) -> dict[str, Array]:

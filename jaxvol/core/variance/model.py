@@ -1,16 +1,15 @@
 """The base of every model of the form r_t = m_t + sqrt(h_t) z_t with a recursion for h_t."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxvol.backends.lanes import fold
+from jaxvol.core import contract
 from jaxvol.core.arrays import cast
 from jaxvol.core.criteria import LOSSES, is_likelihood, proxy_of
 from jaxvol.core.estimator import Estimator, SideBySide, Solution
@@ -19,7 +18,7 @@ from jaxvol.core.model import Filtered
 from jaxvol.core.params import Params
 from jaxvol.core.persistence import lasting, will_settle
 from jaxvol.core.request import Request
-from jaxvol.core.variance import contract, forecasting, vector
+from jaxvol.core.variance import forecasting
 from jaxvol.core.variance.fitting import fit_windows
 from jaxvol.core.variance.parallel import run_in_parallel
 from jaxvol.core.variance.recursion import VarianceRecursion
@@ -48,6 +47,12 @@ class VarianceModel(SideBySide, VarianceRecursion):
             residuals by 0.94^i; "sample" is the mean squared residual at each trial parameter.
         fixed: Values, in the returns' units, of parameters that are not to be estimated, by label:
             `{"nu": 8, "beta[1]": 0.9}`.
+
+    A subclass may go on to:
+
+    - start and bound the recursion, with `initial_state` and `constraints`;
+    - give formulas, with `expected_variances`, `persistence` and `long_run_variance`;
+    - read more data, with `requires`, `regressor_parameters` and `measurement_density`.
 
     An ARCH(1), whose state is the day's variance:
 
@@ -110,11 +115,7 @@ class VarianceModel(SideBySide, VarianceRecursion):
         )
 
     def with_loglik(self, solution: Solution, windows: Windows, options: Options) -> Solution:
-        """Put in the log-likelihood of estimates that were made under another loss or a penalty.
-
-        Args:
-            solution: Those estimates, with a leading entry for each window.
-        """
+        """Put in the log-likelihood of estimates that were made under another loss or a penalty."""
 
         def loglik(y: Array, inputs: Inputs, params: Params) -> Array:
             return -VarianceWindow(self, y, inputs, None).total(params, options.differentiable)
@@ -161,11 +162,6 @@ class VarianceModel(SideBySide, VarianceRecursion):
         run = functools.partial(run_in_parallel, self) if parallel else self.run
         return self.filter_by(run, self._checked(params, inputs, y), y, inputs)
 
-    def _checked(self, params: Params, inputs: Inputs | None, *like: Any) -> Params:
-        given = {name: x for name, x in (inputs or {}).items() if x is not None}
-        dtype = jnp.result_type(*map(jnp.asarray, like), float)
-        return contract.matching(self, self.layout(given), params, dtype)
-
     def loss(
         self,
         params: Params,
@@ -192,14 +188,6 @@ class VarianceModel(SideBySide, VarianceRecursion):
         function = loss if callable(loss) else LOSSES[str(loss)]
         terms = jax.vmap(function)(proxy_of(shocks, window.rows), variances)
         return jnp.sum(weigh(terms, window.rows)), size
-
-    def to_vector(self, params: Params, *, scale: ArrayLike = 1.0) -> Float[Array, " free"]:
-        return vector.to_vector(self, self._checked(params, params, *params.values()), scale)
-
-    def from_vector(
-        self, x: Float[Array, " free"], inputs: Inputs | None = None, *, scale: ArrayLike = 1.0
-    ) -> Params:
-        return vector.from_vector(self, x, self.layout(inputs or {}), scale)
 
     def simulate(
         self, params: Params, key: PRNGKeyArray, n: int, inputs: Inputs | None = None

@@ -14,34 +14,27 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jaxvol.checks import one_of
+from jaxvol.core import contract
 from jaxvol.core.arrays import cast
 from jaxvol.core.criteria import Criterion, WithMeasurement, criterion_for, is_likelihood
 from jaxvol.core.distributions import DISTRIBUTIONS, Distribution
 from jaxvol.core.estimator import Estimator
-from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel
+from jaxvol.core.parametrised import Parametrised, freeze
 from jaxvol.core.params import Layout, Parameter, Params
 from jaxvol.core.tails import lower_tail
-from jaxvol.core.tunable import Tuned, tunable
-from jaxvol.core.variance import contract
 from jaxvol.core.variance.mean import ARMA, MEANS, MeanState
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Loss
 
-Fixed = Mapping[str, float] | Sequence[tuple[str, float]] | None
 _BACKCAST_DAYS = 75
 _BACKCAST_DECAY = 0.94
 
 
-def freeze(fixed: Fixed) -> tuple[tuple[str, Any], ...]:
-    values = {name: tunable(name, value) for name, value in sorted(dict(fixed or {}).items())}
-    return tuple((name, x if isinstance(x, Tuned) else float(x)) for name, x in values.items())
-
-
 @explained(Estimator)
-class VarianceRecursion(Model):
+class VarianceRecursion(Parametrised):
     """All of `VarianceModel` that estimation and forecasting build on."""
 
     mean: str | ARMA = eqx.field(static=True, default="constant")
@@ -60,6 +53,10 @@ class VarianceRecursion(Model):
     """Whether `step` has a kink at a zero shock, as |e| does. The search is then more thorough."""
     ridged: ClassVar[bool] = False
     """Whether optima may lie along a nearly flat ridge. Every start is then followed further."""
+    _plumbing: ClassVar[str] = (
+        "arma backcast criterion_under distribution estimate_together filled first_state "
+        "has_measurement observe outside_loss reads_realized summed_loss with_loglik"
+    )
 
     def __init_subclass__(cls, **options: Any) -> None:
         # A field without a default, such as a network, could not otherwise follow those above.
@@ -75,19 +72,6 @@ class VarianceRecursion(Model):
         one_of("start", self.start, ("backcast", "sample"))
         if not any(name.startswith(self.known_ahead) for name, _ in self.fixed):
             self._check_fixed()
-
-    def _check_fixed(self) -> None:
-        layout = self.layout({})
-        values = self.fixed_vector(layout)
-        if self.fixed and not self.traced_values:
-            # A constraint that involves a free parameter comes out as NaN, and passes.
-            with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-                slack = contract.listed_constraints(self, layout.unflatten(jnp.asarray(values)))
-            if any(np.any(np.asarray(x) < -1e-9) for x in slack):
-                raise InputError(
-                    f"the fixed values {dict(self.fixed)} break a constraint of "
-                    f"{type(self).__name__}, such as persistence <= 1"
-                )
 
     def __repr__(self) -> str:
         fields = {**vars(self), "fixed": dict(self.fixed) or None}
@@ -122,10 +106,6 @@ class VarianceRecursion(Model):
             variance: The pre-sample variance, which `start` chooses.
         """
         return variance
-
-    def constraints(self, params: Params) -> Sequence[Array]:
-        """Smooth expressions that must not be negative."""
-        return ()
 
     def persistence(self, params: Params) -> Float[Array, ""] | float:
         """The share of a shock to the variance that remains a day later; NaN if not known."""
@@ -177,9 +157,7 @@ class VarianceRecursion(Model):
         return row["realized_ratio"] * variance
 
     def rescale(self, params: Params, factor: Float[Array, ""]) -> Params:
-        """The parameters of the same process with its returns multiplied by `factor`."""
-        units = {p.name: p.units for p in self.layout(params).parameters if p.units}
-        params = params.replace(**{name: params[name] * factor**k for name, k in units.items()})
+        params = super().rescale(params, factor)
         if self.arma.in_mean == "log":
             return params.replace(mu=params.mu - 2 * params.kappa * jnp.log(factor))
         return params
@@ -240,18 +218,14 @@ class VarianceRecursion(Model):
 
     def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
         has_regressors = any(name in given for name in self.known_ahead)
-        return has_regressors or bool(np.isnan(self.fixed_vector(self.layout({}))).any())
+        return has_regressors or self._free_count({}) > 0
 
     def regressor_parameters(self, count: int) -> Sequence[Parameter]:
         """The coefficients of `count` variance regressors, for a model that takes them."""
         return ()
 
     def layout(self, inputs: Mapping[str, Array | np.ndarray]) -> Layout:
-        """All the parameters. The numbers of regressors are read from inputs or parameters.
-
-        Args:
-            inputs: The inputs or the parameters, by name.
-        """
+        """All the parameters. The numbers of regressors are read from inputs or parameters."""
         in_mean, in_variance = (
             np.shape(inputs[name])[-1] if name in inputs else 0 for name in ("x_mean", "x_variance")
         )
@@ -264,39 +238,6 @@ class VarianceRecursion(Model):
                 *self.distribution.parameters,
             ]
         )
-
-    @property
-    def fixed_values(self) -> dict[str, Any]:
-        """The values of the parameters that are not estimated, by label."""
-        return dict(self.fixed)
-
-    @property
-    def traced_values(self) -> dict[str, Array]:
-        """The fixed values that are being traced, by label."""
-        return {name: x.value for name, x in self.fixed_values.items() if isinstance(x, Tuned)}
-
-    def with_tuned(self, layout: Layout, held: Any) -> Any:
-        """The vector `held`, in the order of `layout`, with the `traced_values` in their places."""
-        for name, value in self.traced_values.items():
-            held = jnp.asarray(held).at[layout.labels.index(name)].set(value.astype(held.dtype))
-        return held
-
-    def fixed_vector(self, layout: Layout) -> Float[np.ndarray, " parameters"]:
-        """The `fixed` values in the order of `layout`: NaN if free, and 0 if traced."""
-        values = np.full(len(layout.labels), np.nan)
-        lower, upper, units = (layout.each(key) for key in ("lower", "upper", "units"))
-        for name, value in self.fixed_values.items():
-            i = layout.labels.index(one_of("a fixed parameter", name, layout.labels))
-            if isinstance(value, Tuned):
-                values[i] = 0
-                continue
-            low, high = lower[i], upper[i]
-            if units[i]:
-                low, high = (0 if low >= 0 else -np.inf), np.inf
-            if not (low <= value <= high and np.isfinite(value)):
-                raise InputError(f"{name} must lie in [{low:g}, {high:g}]; it is fixed at {value}")
-            values[i] = value
-        return values
 
     def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
         fixed = np.sum(~np.isnan(self.fixed_vector(self.layout(params))))
@@ -324,11 +265,7 @@ class VarianceRecursion(Model):
     def first_state(
         self, params: Params, y: Float[Array, " rows"], inputs: Inputs, backcast: Float[Array, ""]
     ) -> tuple[MeanState, PyTree]:
-        """The state after the rows on which an ARMA mean conditions.
-
-        Args:
-            backcast: The pre-sample variance under `start="backcast"`.
-        """
+        """The state after the rows on which an ARMA mean conditions."""
         if self.start == "backcast":
             state = self.initial_state(params, backcast)
         else:
@@ -344,11 +281,7 @@ class VarianceRecursion(Model):
     def observe(
         self, params: Params, state: tuple[MeanState, PyTree], y: Float[Array, ""], row: Inputs
     ) -> tuple[tuple[MeanState, PyTree], Float[Array, ""], Float[Array, ""]]:
-        """The next state, and the mean and variance that were expected of `y`.
-
-        Args:
-            y: One day's return.
-        """
+        """The next state, and the mean and variance that were expected of `y`."""
         before = {**row, "realized": jnp.full_like(y, jnp.nan)} if self.reads_realized else row
         before = {
             **before,
@@ -361,11 +294,7 @@ class VarianceRecursion(Model):
         return (self.arma.step(state[0], y, y - mean), moved), mean, variance
 
     def filled(self, row: Inputs, shock: Float[Array, ""]) -> Inputs:
-        """A row for `step`, with the squared shock in place of a missing realized variance.
-
-        Args:
-            shock: That day's return less its conditional mean.
-        """
+        """A row for `step`, with the squared shock in place of a missing realized variance."""
         if not self.reads_realized:
             return row
         realized = row.get("realized", jnp.nan)

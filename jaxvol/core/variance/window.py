@@ -1,6 +1,6 @@
 """One window of a variance model: its loss, its standard errors, and where a search starts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.backends.lanes import fold
+from jaxvol.core.coordinates import Coordinates
 from jaxvol.core.criteria import FEWEST_OBSERVATIONS, Row, is_likelihood
-from jaxvol.core.params import Layout, Params
+from jaxvol.core.params import Params
 from jaxvol.core.sandwich import COVARIANCE_KINDS, Sums, covariances, standard_errors
-from jaxvol.core.variance import stale
-from jaxvol.core.variance.contract import listed_constraints
+from jaxvol.core.variance import halts
 from jaxvol.core.variance.curvature import summed_derivatives
 from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.variance.scoring import observe, weighted
@@ -35,84 +35,13 @@ class WindowSummary(NamedTuple):
     length: Array
     """The rows after the presample that the loss runs through."""
     freedom: Array | None
-    """How far the bounds are open; see `stale.freedom`. None if no bound depends on it."""
+    """How far the bounds are open; see `halts.freedom`. None if no bound depends on it."""
     regressor_sizes: dict[str, Array]
     held: Array
     starts: Array
     """There are none if no parameter is free."""
     unfit: Array
     """0, or the `Status` that says why there is nothing to estimate."""
-
-
-class Coordinates:
-    """The solver works on x, the parameters of the data scaled to unit variance.
-
-    The recursion itself runs on the data as given, at theta = `natural(x)`, so fixed parameters and
-    a user's loss keep their units. `held` is theta with NaN wherever a parameter is free.
-    """
-
-    def __init__(
-        self,
-        model: VarianceRecursion,
-        layout: Layout,
-        held: Any,
-        typical: Array,
-        sizes: Mapping[str, Array],
-        freedom: Array | None = None,
-    ) -> None:
-        self._freedom = freedom
-        self.model, self.layout, self.held, self.sizes = model, layout, held, sizes
-        self.typical, self.scale, self.dtype = typical, jnp.sqrt(typical), typical.dtype
-        self.free = (jnp if isinstance(held, Array) else np).isnan(held)
-
-    def freedom(self) -> Array | None:
-        return self._freedom
-
-    def flip(self, vector: Any) -> Array:
-        """Between the searched coordinates and the standardised parameters, either way."""
-        reciprocal = self.layout.each("reciprocal")
-        if not reciprocal.any():
-            return vector
-        return jnp.where(reciprocal, 1 / jnp.where(reciprocal, vector, 1), vector)
-
-    def natural(self, x: Array) -> Array:
-        params = self.model.rescale(self.layout.unflatten(self.flip(x)), self.scale)
-        params = params.replace(**{name: params[name] / size for name, size in self.sizes.items()})
-        return jnp.where(self.free, self.layout.flatten(params), self.held)
-
-    def standardised(self, params: Params) -> Array:
-        """The inverse of `natural`."""
-        params = self.model.rescale(params, 1 / self.scale)
-        params = params.replace(**{name: params[name] * size for name, size in self.sizes.items()})
-        return self.flip(self.layout.flatten(params))
-
-    def rescaled(self, x: Array, factor: Array) -> Array:
-        params = self.model.rescale(self.layout.unflatten(self.flip(x)), factor)
-        return self.flip(self.layout.flatten(params))
-
-    def constraints(self, x: Array) -> Array:
-        slack = listed_constraints(self.model, self.layout.unflatten(self.natural(x)))
-        # The margin keeps rounding from carrying an estimate across its constraint.
-        margin = max(1e-10, 16 * float(jnp.finfo(self.dtype).eps))
-        return jnp.concatenate([x[:0], *map(jnp.atleast_1d, slack)]) - margin
-
-    def pinned(self) -> Array:
-        """Coordinates for the parameters that are held; anything for the others."""
-        return self.flip(jnp.where(self.free, 1, self.held))
-
-    def bounds(self) -> tuple[Array, Array]:
-        freedom = self.freedom()
-
-        def end(name: str) -> Array:
-            loose, tight = (
-                self.flip(layout.each(name).astype(self.dtype))
-                for layout in (self.layout, self.layout.when_stale())
-            )
-            return loose if freedom is None else stale.narrowed(loose, tight, freedom)
-
-        ends = [end("lower"), end("upper")]
-        lower, upper, pinned = jnp.minimum(*ends), jnp.maximum(*ends), self.pinned()
-        return jnp.where(self.free, lower, pinned), jnp.where(self.free, upper, pinned)
 
 
 def used_under(model: VarianceRecursion, loss: Loss, inputs: Inputs) -> Inputs:
@@ -123,6 +52,8 @@ def used_under(model: VarianceRecursion, loss: Loss, inputs: Inputs) -> Inputs:
 
 class VarianceWindow(Coordinates):
     """A window's coordinates, together with its rows."""
+
+    model: VarianceRecursion
 
     def __init__(
         self, model: VarianceRecursion, y: Array, inputs: Inputs, loss: Loss, held: Any = None
@@ -148,7 +79,7 @@ class VarianceWindow(Coordinates):
         typical = jnp.where(spread > 0, spread, 1)
         scale, self.length = jnp.sqrt(typical), self.count.astype(np.int32)
         if is_likelihood(loss) or "realized" not in inputs:
-            self.length = stale.before_closing_halt(y[skipped:], self.length, scale)
+            self.length = halts.before_closing_halt(y[skipped:], self.length, scale)
             mask = jnp.arange(len(mask), dtype=np.int32) < self.length
         super().__init__(model, layout, held, typical, sizes)
         self.held = model.with_tuned(layout, held)
@@ -170,9 +101,9 @@ class VarianceWindow(Coordinates):
             self.unit = jnp.sum(self.rows["weight"]) / jnp.maximum(self.size, 1)
 
     def freedom(self) -> Array | None:
-        if not stale.narrows(self.layout):
+        if not halts.narrows(self.layout):
             return None
-        return stale.freedom(self.y[self.model.arma.p :], self.length, self.scale)
+        return halts.freedom(self.y[self.model.arma.p :], self.length, self.scale)
 
     def _begin(self, params: Params) -> Any:
         return self.model.first_state(params, self.y, self.inputs, self.backcast)

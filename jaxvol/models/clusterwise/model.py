@@ -18,6 +18,7 @@ from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.estimator import Solution
 from jaxvol.core.host import Host, Table
 from jaxvol.core.panel import Panel
+from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import is_integrated
 from jaxvol.core.plan import Plan
@@ -25,7 +26,6 @@ from jaxvol.core.request import Request
 from jaxvol.core.variance.forecasting import follow
 from jaxvol.core.variance.mean import ARMA, MeanState
 from jaxvol.core.variance.model import VarianceModel
-from jaxvol.core.variance.recursion import Fixed
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError

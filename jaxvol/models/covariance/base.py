@@ -5,14 +5,15 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvol.backends.lanes import when
-from jaxvol.core.model import Model
+from jaxvol.core.contract import matching
+from jaxvol.core.parametrised import Parametrised, freeze
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
@@ -38,6 +39,9 @@ Expected = dict[str, Array]
 
 
 GAP_FREE = "gap_free"
+# Sums of weights stay this far below 1, which keeps every intercept positive.
+MARGIN = 1e-6
+LEAST_OMEGA = 1e-8
 
 
 class Setting(NamedTuple):
@@ -70,12 +74,20 @@ class Setting(NamedTuple):
         )
 
 
-class JointRecursion(Model):
+class JointRecursion(Parametrised):
     """A subclass keeps a `memory`, which it starts, reads and moves on by one day.
 
     An asset that is constant, or has under 20 returns, in a window is left out of that window's
     model. `params.left_out` holds its `Status` code, and its forecasts are NaN.
+
+    Args:
+        fixed: Values, in the returns' units, of shared parameters that are not to be estimated, by
+            their labels in `fit.common`.
     """
+
+    fixed: tuple[tuple[str, float], ...] = eqx.field(
+        static=True, default=(), converter=freeze, kw_only=True
+    )
 
     joint: ClassVar[bool] = True
     iterative: ClassVar[bool] = True
@@ -88,23 +100,23 @@ class JointRecursion(Model):
     # From this many assets on, a gradient in reverse mode repays compiling a second pass.
     _backwards_from: ClassVar[float] = math.inf
 
+    def __check_init__(self) -> None:
+        for label in sorted(set(self._absent) & set(dict(self.fixed))):
+            raise InputError(f"{label} is not in this model, so it cannot be fixed")
+        # Every coefficient adds to its budget, so fixed values must leave room for zeros.
+        if self.fixed:
+            self._check_fixed(free=0)
+
     def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({', '.join(shown)})"
+        fields = {name: x for name, x in vars(self).items() if name != "fixed"}
+        fields |= {"fixed": dict(self.fixed)} if self.fixed else {}
+        return f"{type(self).__name__}({', '.join(f'{k}={x!r}' for k, x in fields.items())})"
 
     # What each model defines.
 
     @abc.abstractmethod
-    def free_entries(self) -> dict[str, np.ndarray]:
-        """For each shared coefficient, a boolean array of its shape that marks the free entries."""
-
-    @abc.abstractmethod
-    def starts(self) -> list[dict[str, Any]]:
-        """Starting values, for returns of unit variance."""
-
-    @abc.abstractmethod
-    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
-        """Each gives the weights of a sum of coefficients that must stay below 1."""
+    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
+        """The weights of each sum of coefficients that must stay below 1, in any window if None."""
 
     @abc.abstractmethod
     def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> PyTree:
@@ -137,23 +149,26 @@ class JointRecursion(Model):
         """The window's mean of x x'. A model that reads only its diagonal may skip the rest."""
         return second_moments(y, seen, gap_free)
 
+    @property
+    def _absent(self) -> list[str]:
+        """The labels of entries that only fill out a matrix of coefficients."""
+        return []
+
+    @property
+    def fixed_values(self) -> dict[str, Any]:
+        return dict.fromkeys(self._absent, 0.0) | super().fixed_values
+
+    def constraints(self, params: Params) -> list[Array]:
+        sums = (sum(jnp.sum(w * params[k]) for k, w in x.items()) for x in self.budgets(None))
+        return [jnp.asarray(1 - MARGIN - total) for total in sums]
+
     def completed(self, params: Params, dtype: Any) -> Params:
         """The parameters as arrays of the right shapes; a user may have written lists."""
-        fields = {name: jnp.asarray(value, dtype) for name, value in params.items()}
-        free_entries = self.free_entries()
-        if unknown := set(fields) - {*free_entries, *self.other_parameters, "left_out"}:
-            raise InputError(
-                f"{self!r} has no parameter {sorted(unknown)}; it has {list(free_entries)}"
-            )
-        for name, free in free_entries.items():
-            if name not in fields or fields[name].size != free.size:
-                raise InputError(f"{self!r} needs the parameter {name} with the shape {free.shape}")
-            fields[name] = fields[name].reshape(free.shape)
-        return Params(**fields)
+        return matching(self, self.layout({}), params, dtype, self.other_parameters)
 
     @property
     def other_parameters(self) -> tuple[str, ...]:
-        """The names of parameters that have no slot, being fixed or estimated elsewhere."""
+        """The names of those that are estimated in an earlier step."""
         return ()
 
     @staticmethod

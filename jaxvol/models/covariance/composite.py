@@ -4,7 +4,9 @@ Two standardised returns with the correlation r have a sum and a difference that
 with variances in the ratio 1 + r to 1 - r. So the pairs are a joint model of variances alone.
 """
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxvol.core.criteria import FEWEST_OBSERVATIONS
-from jaxvol.core.params import Params
+from jaxvol.core.params import Parameter, Params
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
 from jaxvol.models.covariance.base import Expected, Setting
@@ -86,13 +88,11 @@ class PairModel(JointModel):
     def presample_rows(self) -> int:
         return 0
 
-    def free_entries(self) -> dict[str, np.ndarray]:
-        return correlations.FREE_ENTRIES
+    def parameters(self) -> Sequence[Parameter]:
+        starts = zip(correlations.PARAMETERS, (0.02, 0.95), strict=True)
+        return [dataclasses.replace(p, start=(first, p.start)) for p, first in starts]
 
-    def starts(self) -> list[dict[str, Any]]:
-        return [{"dcc_alpha": 0.02, "dcc_beta": 0.95}, correlations.START]
-
-    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
         return [correlations.BUDGET]
 
     def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:

@@ -1,12 +1,12 @@
 """Engle's (2002) recursion for the correlations of standardised returns."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxvol.core.params import Params
+from jaxvol.core.params import Parameter, Params
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting, usable_cells
 from jaxvol.models.covariance.gaps import second_moments
@@ -21,8 +21,7 @@ from jaxvol.models.covariance.matrices import (
 )
 from jaxvol.models.covariance.model import JointModel
 
-FREE_ENTRIES = {"dcc_alpha": np.array(True), "dcc_beta": np.array(True)}
-START = {"dcc_alpha": 0.01, "dcc_beta": 0.85}
+PARAMETERS = (Parameter("dcc_alpha", 0.01, lower=0), Parameter("dcc_beta", 0.85, lower=0))
 BUDGET = {"dcc_alpha": 1.0, "dcc_beta": 1.0}
 
 
@@ -65,13 +64,10 @@ class CorrelationModel(JointModel):
     def presample_rows(self) -> int:
         return 0
 
-    def free_entries(self) -> dict[str, np.ndarray]:
-        return FREE_ENTRIES
+    def parameters(self) -> Sequence[Parameter]:
+        return PARAMETERS
 
-    def starts(self) -> list[dict[str, Any]]:
-        return [START]
-
-    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
         return [BUDGET]
 
     def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:

@@ -1,6 +1,7 @@
 """Dynamic conditional correlation on a variance model of each asset."""
 
 import dataclasses
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,15 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from jaxvol.checks import one_of
 from jaxvol.core.estimator import SideBySide, Solution
 from jaxvol.core.panel import Panel
-from jaxvol.core.params import Params
+from jaxvol.core.parametrised import Fixed, freeze
+from jaxvol.core.params import Parameter, Params
 from jaxvol.core.request import Request
 from jaxvol.core.solve import without_guesses
 from jaxvol.core.variance.model import VarianceModel
+from jaxvol.core.vector import as_vector
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.errors import InputError
 from jaxvol.models.covariance import correlations
@@ -39,7 +43,6 @@ from jaxvol.solvers.status import Status, first_status, has_estimate
 
 Memory = tuple[PyTree, Correlations]
 
-_SECOND_STAGE = CorrelationModel()
 # From this many assets on, the full likelihood is slow and pulls dcc_alpha towards 0.
 _WIDE_PANEL = 100
 # The shocks at which a margin's distribution function is tabulated.
@@ -65,18 +68,26 @@ class DCC(SideBySide, JointModel):
             with the number of assets; the fit then reports no log-likelihood.
         target: "sample" is the T above. "shrunk" shrinks its eigenvalues nonlinearly, which also
             allows more assets than days.
+        fixed: Values for "dcc_alpha" or "dcc_beta", which are then not estimated. With both at 0
+            this is Bollerslev's (1990) constant correlation. The margin has its own `fixed`.
     """
 
     margin: VarianceModel = eqx.field(static=True)
     method: str = eqx.field(static=True)
     target: str = eqx.field(static=True)
 
-    shared: ClassVar[tuple[str, ...]] = tuple(correlations.FREE_ENTRIES)
+    shared: ClassVar[tuple[str, ...]] = tuple(correlations.BUDGET)
     constants: ClassVar[tuple[str, ...]] = ("target_correlation", GAP_FREE)
 
     def __init__(
-        self, margin: VarianceModel | None = None, method: str = "full", target: str = "sample"
+        self,
+        margin: VarianceModel | None = None,
+        method: str = "full",
+        target: str = "sample",
+        *,
+        fixed: Fixed = None,
     ) -> None:
+        self.fixed = freeze(fixed)
         self.margin = margin = GARCH() if margin is None else margin
         if not isinstance(margin, VarianceModel) or margin.requires != ("returns",):
             raise InputError(f"margin must be a variance model such as jv.GJR(); got {margin!r}")
@@ -100,22 +111,22 @@ class DCC(SideBySide, JointModel):
             )
         return ("sample_weight",)
 
-    def free_entries(self) -> dict[str, np.ndarray]:
-        return correlations.FREE_ENTRIES
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        return super().uses_optimizer(loss, given) or self.margin.uses_optimizer(loss, given)
 
-    def starts(self) -> list[dict[str, Any]]:
-        return _SECOND_STAGE.starts()
+    def parameters(self) -> Sequence[Parameter]:
+        return correlations.PARAMETERS
 
-    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
-        return _SECOND_STAGE.budgets(setting)
+    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
+        return [correlations.BUDGET]
 
     @property
     def other_parameters(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.margin.layout({}).parameters)
 
     def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
-        each = np.isnan(self.margin.fixed_vector(self.margin.layout({}))).sum()
-        return each * np.sum(params.left_out == 0, axis=1) + len(self.shared)
+        assets = np.sum(params.left_out == 0, axis=1)
+        return assets * self.margin._free_count({}) + self._free_count({})
 
     def width(self, params: Params, inputs: Inputs) -> int:
         return len(params[self.other_parameters[0]])
@@ -266,9 +277,11 @@ class DCC(SideBySide, JointModel):
             inputs["scale"] = jnp.sqrt(variance)
         if self._by_pairs(y):
             sums, pairs, left_out = in_pairs(z, inputs)
-            stage = JointWindow(PairModel(), sums, pairs, loss, left_out, penalty)
+            stage = JointWindow(PairModel(fixed=self.fixed), sums, pairs, loss, left_out, penalty)
             return stage, jnp.full((), jnp.nan, y.dtype)
-        model = _SECOND_STAGE if self.target == "sample" else WideCorrelationModel()
+        model = (CorrelationModel if self.target == "sample" else WideCorrelationModel)(
+            fixed=self.fixed
+        )
         inputs = self._with_target(z, seen, inputs)
         logs = jnp.sum(jnp.log(variance), axis=1)
         if "sample_weight" in inputs:
@@ -331,10 +344,12 @@ class DCC(SideBySide, JointModel):
             (self._own(params), *self._columns(y, inputs["mask"], inputs.get("sample_weight"))),
         )
         shared = self._second_stage(params, y, inputs, options)[0].std_errors(params)
+        unknown = Params(**dict.fromkeys(self.shared, jnp.nan * params.dcc_alpha))
+        shared = shared or dict.fromkeys(own, unknown)
         # Pairs overlap, and other margins make the Gaussian second step a quasi-likelihood.
         exact = not self._by_pairs(y) and self.margin.dist == "normal"
         return {
-            kind: Params(**own[kind], **errors.replace(left_out=params.left_out))
+            kind: Params(**own[kind], **{**errors, "left_out": params.left_out})
             for kind, errors in shared.items()
             if exact or kind == "robust"
         }
@@ -343,3 +358,22 @@ class DCC(SideBySide, JointModel):
         return {"correlation_persistence": params.dcc_alpha + params.dcc_beta} | jax.vmap(
             self.margin.properties
         )(self._own(params), *self._columns(y, inputs["mask"]))
+
+    def to_vector(self, params: Params, *, scale: ArrayLike = 1.0) -> Array:
+        """The free shared parameters, and then those of each asset's margin in turn."""
+        shared = super().to_vector(Params(**{name: params[name] for name in self.shared}))
+        own = jax.vmap(lambda own: self.margin.to_vector(own, scale=scale))(self._own(params))
+        return jnp.concatenate([shared, own.ravel()])
+
+    def from_vector(
+        self, x: Array, inputs: Inputs | None = None, *, scale: ArrayLike = 1.0
+    ) -> Params:
+        shared, each = self._free_count({}), self.margin._free_count({})
+        if each:
+            assets = max((np.size(x) - shared) // each, 1)
+        else:  # The vector's length then says nothing of the number of assets.
+            assets = super().width(Params(), inputs or {})
+        x = as_vector(self, x, shared + assets * each)
+        rows = x[shared:].reshape(assets, each)
+        own = jax.vmap(lambda row: self.margin.from_vector(row, scale=scale))(rows)
+        return Params(**own, **super().from_vector(x[:shared]))

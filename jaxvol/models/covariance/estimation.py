@@ -1,8 +1,7 @@
 """One window of a joint model as a problem for the solver."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from jaxvol.core.estimator import Solution
 from jaxvol.core.params import Params
 from jaxvol.core.sandwich import estimator_covariances, standard_errors
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import JointRecursion
+from jaxvol.models.covariance.base import LEAST_OMEGA, MARGIN, JointRecursion
 from jaxvol.models.covariance.criteria import (
     daily_derivatives,
     is_likelihood,
@@ -37,14 +36,11 @@ from jaxvol.models.covariance.matrices import (
     shrunk,
     to_correlation,
 )
-from jaxvol.solvers.minimize import Loss, Options, default_max_steps, default_tolerance, minimize
+from jaxvol.solvers.minimize import Loss, Options, minimize
 from jaxvol.solvers.newton import projected_newton
 from jaxvol.solvers.problem import Evaluation, Problem, penalised
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
-# Sums of weights stay this far below 1, which keeps every intercept positive.
-MARGIN = 1e-6
-_LEAST_OMEGA = 1e-8
 # The finest tolerance for each return in the window: about the rounding of the likelihood.
 _RESOLUTION = 1e-11
 _COARSEST_RESOLUTION = 1e-3
@@ -91,8 +87,10 @@ class JointWindow:
         self.cells = jnp.maximum(jnp.sum(self.seen, dtype=y.dtype), 1)
         squares = jnp.sum(jnp.where(self.seen, (y * inputs.get("scale", 1)) ** 2, 0))
         self.typical = jnp.where(squares > 0, squares / self.cells, 1)
-        self.free_entries = model.free_entries()
-        self.is_omega = self.flatten({"omega": 1.0}) > 0
+        self.layout = model.layout({})
+        held = model.fixed_vector(self.layout).astype(y.dtype)
+        self.free, self.held = np.flatnonzero(np.isnan(held)), model.with_tuned(self.layout, held)
+        self.units = jnp.where(self.layout.each("units")[self.free] != 0, self.typical, 1)
         # Squared errors are brought to the scale of a likelihood, on which tolerances are set.
         width = self.cells / jnp.maximum(self.days, 1).astype(y.dtype)
         self.scale: Any = width / (4 * self.typical**2) if self.loss == "mse" else 1.0
@@ -112,32 +110,20 @@ class JointWindow:
             return variances
         return shrunk(outer(jnp.sqrt(variances)), 0.7)
 
-    def flatten(self, values: Any) -> Array:
-        """The free entries of named values; a name that is absent counts as 0."""
-        parts = [
-            jnp.broadcast_to(jnp.asarray(values.get(name, 0), self.y.dtype), free.shape).ravel()[
-                np.flatnonzero(free)
-            ]
-            for name, free in self.free_entries.items()
-        ]
-        return jnp.concatenate([jnp.zeros(0, self.y.dtype), *parts])
+    def _flat(self, values: Mapping[str, Any]) -> Array:
+        """Every entry of named values; a name that is absent counts as 0."""
+        values = {name: jnp.asarray(values.get(name, 0)) for name in self.layout.names}
+        return self.layout.flatten(values).astype(self.y.dtype)
 
-    def unflatten(self, vector: Array, unused: float = 0.0) -> Params:
-        fields, first = {}, 0
-        for name, free in self.free_entries.items():
-            value = vector[first : first + free.sum()]
-            first += len(value)
-            if not free.all():
-                value = jnp.full(free.size, unused, value.dtype).at[np.flatnonzero(free)].set(value)
-            fields[name] = value.reshape(free.shape)
-        return Params(**fields, left_out=self.left_out)
-
-    @property
-    def units(self) -> Array:
-        return jnp.where(self.is_omega, self.typical, 1)
+    def _named(self, free: Array, others: Any) -> Params:
+        if len(free) < len(self.held):
+            free = (
+                jnp.broadcast_to(others, len(self.held)).astype(free.dtype).at[self.free].set(free)
+            )
+        return Params(**self.layout.unflatten(free), left_out=self.left_out)
 
     def params(self, x: Array) -> Params:
-        return self.model.completed(self.unflatten(x * self.units), x.dtype)
+        return self._named(x * self.units, self.held)
 
     def terms(self, x: Array) -> Array:
         return self.scale * self.model.daily_losses(self.params(x), self.y, self.inputs, self.loss)
@@ -241,35 +227,37 @@ class JointWindow:
         pull = jax.linear_transpose(push, memory)(slope)[0]
         return value, pull, lambda changes: curvature(jax.vmap(push)(changes))
 
-    @property
-    def budgets(self) -> Array:
-        """Rows b of the constraints b'x < 1."""
-        return jnp.stack([self.flatten(row) for row in self.model.budgets(self.setting)])
+    def budgets(self) -> tuple[Array, Array]:
+        """The rows b and the room r of the constraints b'x < r, which fixed values reduce."""
+        rows = jnp.stack([self._flat(row) for row in self.model.budgets(self.setting)])
+        return rows[:, self.free], 1 - rows @ jnp.nan_to_num(self.held)
 
     def problem(self, on_cpu: bool = False) -> Problem:
         # On a GPU the launches cost more than the arithmetic, and a second pass would add to them.
         rows, assets = self.y.shape
         backwards = on_cpu and self.model._backwards_from <= assets <= (_LONGEST_PATH / rows) ** 0.5
-        budgets = self.budgets
-        lower = jnp.where(self.is_omega, _LEAST_OMEGA, 0.0).astype(self.y.dtype)
+        budgets, room = self.budgets()
+        lower = jnp.asarray(self.layout.each("lower")[self.free], self.y.dtype)
         return Problem(
             lambda x: jnp.sum(self.terms(x)) + self.penalty_at(x),
             self.evaluate,
             lower,
             jnp.full_like(lower, jnp.inf),
             self.cells,
-            lambda x: 1 - MARGIN - budgets @ x,
+            lambda x: room - MARGIN - budgets @ x,
             free_curvature=not backwards,
+            resolution=self._resolution(),
+            newton=_NEWTON,
         )
 
     def starts(self, warm: Array | None) -> Array:
         """The last window's estimate, if any, stands in for the fresh start nearest to it."""
-        starts = jnp.stack([self.flatten(start) for start in self.model.starts()])
+        starts = jnp.stack([self._flat(start)[self.free] for start in self.layout.starts()])
         if warm is not None:
             nearest = jnp.argmin(jnp.sum((starts - warm[None]) ** 2, axis=1))
             starts = starts.at[nearest].set(jnp.where(jnp.isnan(warm), starts[nearest], warm))
-        budgets = self.budgets
-        excess = jnp.maximum(starts @ budgets.T / (1 - 2 * MARGIN), 1)
+        budgets, room = self.budgets()
+        excess = jnp.maximum(starts @ budgets.T / jnp.maximum(room - 2 * MARGIN, MARGIN)[None], 1)
         return starts / jnp.max(jnp.where(budgets[None] > 0, excess[:, :, None], 1), axis=1)
 
     def solve(self, options: Options, warm: Array | None) -> tuple[Solution, Array]:
@@ -277,9 +265,9 @@ class JointWindow:
         all_constant = (usable == 0) & jnp.any(self.left_out == int(Status.CONSTANT))
         short = (usable == 0) | (self.model.needs_more_days_than_assets & (self.days <= usable))
         unfit = ((all_constant, Status.CONSTANT), (short, Status.TOO_SHORT))
-        x, status, steps, value = self.flatten({}), jnp.int32(0), jnp.int32(0), None
-        if len(x):
-            search = self.starts(warm), self._steered(options)
+        x, status, steps, value = self.units, jnp.int32(0), jnp.int32(0), None
+        if len(self.free):
+            search = self.starts(warm), options
             best = by_platform(lambda on_cpu: minimize(self.problem(on_cpu), *search, skip=short))
             x, status, steps, value = best.point, best.status, best.steps, best.value
         params = self.params(x)
@@ -309,27 +297,14 @@ class JointWindow:
         rounding = jnp.finfo(y.dtype).eps * self.days.astype(y.dtype) / unexplained
         return jnp.maximum(ordinary, jnp.fmin(rounding, _COARSEST_RESOLUTION))
 
-    def _steered(self, options: Options) -> Options:
-        tolerance = options.tolerance
-        if tolerance is None:
-            tolerance = default_tolerance(options.optimizer, self.y.dtype)
-        return dataclasses.replace(
-            options,
-            optimizer=options.optimizer or _NEWTON,
-            tolerance=jnp.maximum(tolerance, self._resolution()),
-            max_steps=default_max_steps(options.optimizer)
-            if options.max_steps is None
-            else options.max_steps,
-        )
-
     def std_errors(self, params: Params) -> dict[str, Params]:
-        x = self.flatten(params) / self.units
+        x = self._flat(params)[self.free] / self.units
         if not len(x):
             return {}
         penalty = self.penalty and self.penalty_at
-        covariances = estimator_covariances(self.terms, x, x <= 2 * _LEAST_OMEGA, penalty)
+        covariances = estimator_covariances(self.terms, x, x <= 2 * LEAST_OMEGA, penalty)
         return {
-            kind: self.unflatten(standard_errors(covariance) * self.units, jnp.nan)
+            kind: self._named(standard_errors(covariance) * self.units, jnp.nan)
             for kind, covariance in covariances.items()
             if self._is_plain or kind == "robust"
         }

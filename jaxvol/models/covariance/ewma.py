@@ -1,16 +1,15 @@
 """The exponentially weighted covariance matrix."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxvol.checks import probability
-from jaxvol.core.panel import Panel
-from jaxvol.core.params import Params
+from jaxvol.core.parametrised import Fixed, freeze
+from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import lasting
 from jaxvol.core.tunable import Tuned, tunable, value_of
 from jaxvol.core.windows import Inputs
@@ -24,7 +23,6 @@ from jaxvol.models.covariance.matrices import (
     restricted,
 )
 from jaxvol.models.covariance.model import JointModel
-from jaxvol.solvers.minimize import Loss
 
 
 class EWMACovariance(JointModel):
@@ -44,33 +42,23 @@ class EWMACovariance(JointModel):
     # Without an intercept the process has no stationary state to burn in to.
     burn_in: ClassVar[int] = 0
 
-    def __init__(self, decay: float | Array | None = 0.94) -> None:
-        value = tunable("decay", decay)
+    def __init__(self, decay: float | Array | None = 0.94, *, fixed: Fixed = None) -> None:
+        self.fixed, value = freeze(fixed), tunable("decay", decay)
         self.decay = value if isinstance(value, Tuned | None) else probability("decay", value)
 
-    def free_entries(self) -> dict[str, np.ndarray]:
-        return {"decay": np.array(True)} if self.decay is None else {}
-
-    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
-        return self.decay is None
-
-    def starts(self) -> list[dict[str, Any]]:
-        return [{"decay": 0.98}]
-
-    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
-        return [{"decay": 1.0}]
+    def parameters(self) -> Sequence[Parameter]:
+        return [Parameter("decay", 0.98, lower=0)]
 
     @property
-    def other_parameters(self) -> tuple[str, ...]:
-        return ("decay",)
+    def fixed_values(self) -> dict[str, Any]:
+        return ({} if self.decay is None else {"decay": self.decay}) | super().fixed_values
+
+    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
+        return [{"decay": 1.0}]
 
     def completed(self, params: Params, dtype: Any) -> Params:
-        if self.decay is not None:
-            params = Params(**{"decay": value_of(self.decay), **params})
-        return super().completed(params, dtype)
-
-    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
-        return np.full(len(params.decay), int(self.decay is None))
+        fixed = {name: value_of(x) for name, x in self.fixed_values.items()}
+        return super().completed(Params(**{**fixed, **params}), dtype)
 
     def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Matrix:
         return setting.first

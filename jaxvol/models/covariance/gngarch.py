@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.checks import probability
+from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
@@ -61,8 +62,10 @@ class GNGARCH(NetworkModel):
         stages: Stages = 1,
         intercept: str = "targeted",
         floor: float = 0.1,
+        *,
+        fixed: Fixed = None,
     ) -> None:
-        self._specify(network, p, q, stages, intercept)
+        self._specify(network, p, q, stages, intercept, fixed)
         self.floor = probability("floor", floor)
 
     @property

@@ -1,6 +1,6 @@
 """The base of the joint models: estimation, forecasts and simulation of their recursions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxvol.core.params import Params
 from jaxvol.core.persistence import will_settle
 from jaxvol.core.plan import Plan
 from jaxvol.core.request import Request
+from jaxvol.core.simulation import run_forward
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.base import GAP_FREE, Expected, JointRecursion, Setting, usable_cells
@@ -53,10 +54,13 @@ class JointModel(JointRecursion):
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         if loss is not None and not callable(loss):
             one_of(f"the loss of {type(self).__name__}", loss, LOSSES)
-        return ("sample_weight",) if self.free_entries() else ()
+        return ("sample_weight",) if self._free_count({}) else ()
 
     def takes_penalty(self, loss: Loss) -> bool:
-        return bool(self.free_entries())
+        return self._free_count({}) > 0
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        return self._free_count({}) > 0
 
     def on_host(self, panel: Panel, plan: Plan) -> Host:
         return super().on_host(self._marked(panel), plan)
@@ -71,17 +75,17 @@ class JointModel(JointRecursion):
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
         own, common = super().tabulate(params, panel)
-        for name, free in self.free_entries().items():
-            for index in np.argwhere(~free):
-                del common[f"{name}[{','.join(str(i + 1) for i in index)}]"]
-        return own, common
+        return own, {label: x for label, x in common.items() if label not in self._absent}
+
+    def count_parameters(self, params: Params, panel: Panel) -> np.ndarray:
+        return np.full(len(params.left_out), self._free_count({}))
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
         return status_notices("left out", params.left_out, panel) + duplicate_notices(panel)
 
     def lane_bytes(self, rows: int, assets: int) -> int:
         """Every day's matrix, which a user may ask for, and the second derivatives of one day's."""
-        directions = (1 + sum(int(free.sum()) for free in self.free_entries().values())) ** 2
+        directions = (1 + self._free_count({})) ** 2
         day = assets * assets if "covariance" in self.targets else assets
         return 8 * (day * (rows + 6 * directions) + assets * (2 * rows * directions + 4 * assets))
 
@@ -142,20 +146,22 @@ class JointModel(JointRecursion):
     ) -> tuple[Array, Expected]:
         """Returns drawn from the model, and what it expected of each."""
 
-        def day(memory: PyTree, shock: Vector) -> tuple[PyTree, tuple[Vector, Expected]]:
-            expected = self.predict(params, setting, memory)
+        def draw(expected: Expected, shock: Vector) -> Vector:
+            sd = jnp.sqrt(expected["variance"])
+            y = sd * shock
             if "covariance" in expected:
                 y = cholesky(restricted(expected["covariance"], setting.usable)) @ shock
-            else:
-                y = jnp.sqrt(expected["variance"]) * shock
-            if law is not None:
-                sd = jnp.sqrt(expected["variance"])
-                y = sd * law(y / sd)
-            y = jnp.where(setting.usable, y + expected.get("mean", 0), 0)
-            return self.absorb(params, setting, memory, y, setting.usable), (y, expected)
+            y = y if law is None else sd * law(y / sd)
+            return jnp.where(setting.usable, y + expected.get("mean", 0), 0)
 
-        shocks = jax.random.normal(key, (days, len(setting.usable)), setting.level.dtype)
-        return lax.scan(day, memory, shocks)[1]
+        return run_forward(
+            lambda memory, _: self.predict(params, setting, memory),
+            lambda memory, y, *_: self.absorb(params, setting, memory, y, setting.usable),
+            memory,
+            jax.random.normal(key, (days, len(setting.usable)), setting.level.dtype),
+            draw=draw,
+            keep=dict,
+        )
 
     def _simulated(
         self, params: Params, setting: Setting, memory: PyTree, request: Request
@@ -179,9 +185,7 @@ class JointModel(JointRecursion):
     # Estimation.
 
     def cold_start(self, y: Array, inputs: Inputs) -> PyTree:
-        return jnp.full(
-            sum(int(free.sum()) for free in self.free_entries().values()), jnp.nan, y.dtype
-        )
+        return jnp.full(self._free_count({}), jnp.nan, y.dtype)
 
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None

@@ -1,5 +1,6 @@
 """What the network GARCH models share: their orders, their network and their constraint."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -12,12 +13,13 @@ from jaxvol.checks import one_of, whole_number
 from jaxvol.core.capabilities import OnNetwork
 from jaxvol.core.host import Host
 from jaxvol.core.panel import Panel
-from jaxvol.core.params import Params
+from jaxvol.core.parametrised import Fixed, freeze
+from jaxvol.core.params import Parameter, Params, entry_label
 from jaxvol.core.persistence import lasting
 from jaxvol.core.plan import Plan
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.covariance.base import Setting
+from jaxvol.models.covariance.base import LEAST_OMEGA, Setting
 from jaxvol.models.covariance.host import StagesHost
 from jaxvol.models.covariance.matrices import diagonal
 from jaxvol.models.covariance.model import JointModel
@@ -56,8 +58,10 @@ class NetworkModel(OnNetwork, JointModel):
     fresh_starts: ClassVar[dict[str, tuple[Start, ...]]]
     """By kind of intercept."""
 
-    def _specify(self, network: Any, p: int, q: int, stages: Any, intercept: str) -> None:
-        self.network = as_network(network)
+    def _specify(
+        self, network: Any, p: int, q: int, stages: Any, intercept: str, fixed: Fixed
+    ) -> None:
+        self.network, self.fixed = as_network(network), freeze(fixed)
         self.p, self.q = whole_number("p", p), whole_number("q", q, 0)
         self.intercept = one_of("intercept", intercept, ("targeted", "scalar"))
         if isinstance(stages, Integral):
@@ -120,35 +124,37 @@ class NetworkModel(OnNetwork, JointModel):
 
     # The coefficients.
 
-    def free_entries(self) -> dict[str, np.ndarray]:
-        return (
-            {"omega": np.array(True)} if self.intercept == "scalar" else {}
-        ) | self.orders.free_entries()
+    def parameters(self) -> Sequence[Parameter]:
+        totals = dict(
+            zip(self.shared[1:5], np.transpose(self.fresh_starts[self.intercept]), strict=True)
+        )
+        entries = self.orders.entries()
+        weights = [
+            Parameter(name, tuple(totals[name] / present.sum()), lower=0, size=present.shape)
+            for name, present in entries.items()
+        ]
+        rest = tuple(np.subtract(1, sum(totals[name] for name in entries)))
+        return [Parameter("omega", rest, LEAST_OMEGA, units=2)] * (
+            self.intercept == "scalar"
+        ) + weights
 
-    def starts(self) -> list[dict[str, Any]]:
-        free_entries, starts = self.orders.free_entries(), []
-        for totals in self.fresh_starts[self.intercept]:
-            given = dict(zip(self.shared[1:5], totals, strict=True))
-            start = {name: given[name] / free.sum() for name, free in free_entries.items()}
-            starts.append({**start, "omega": 1 - sum(given[name] for name in free_entries)})
-        return starts
+    @property
+    def _absent(self) -> list[str]:
+        entries = self.orders.entries().items()
+        return [entry_label(name, i) for name, present in entries for i in np.argwhere(~present)]
 
-    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
         """The coefficients sum to less than 1.
 
         A targeted intercept must also stay positive for the asset that is calmest beside its
         neighbours, so a network coefficient counts by that ratio of variances.
         """
-        ratios = jnp.ones(len(setting.weights), setting.level.dtype)
-        if self.intercept == "targeted":
+        ratios: Any = np.ones(self.orders.stages)
+        if self.intercept == "targeted" and setting is not None:
             level = diagonal(setting.level) if setting.level.ndim == 2 else setting.level
             ratios = jnp.maximum(jnp.max(setting.weights @ level / level[None], axis=1), 1)
-        network = {
-            name: ratios[None, : free.shape[1]]
-            for name, free in self.orders.free_entries().items()
-            if free.ndim == 2
-        }
-        return [{"alpha": 1.0, "beta": 1.0, **network}]
+        entries = self.orders.entries().items()
+        return [{k: 1.0 if x.ndim == 1 else ratios[None, : x.shape[1]] for k, x in entries}]
 
     def recursion(self, params: Params, setting: Setting) -> Recursion:
         return Recursion.start(self.orders, params, setting.weights, setting.level, setting.first)

@@ -38,24 +38,25 @@ class Orders(NamedTuple):
     def stages(self) -> int:
         return max(self.shocks + self.variances)
 
-    def free_entries(self) -> dict[str, np.ndarray]:
-        free_entries = {
+    def entries(self) -> dict[str, np.ndarray]:
+        """For each coefficient, which of its entries the recursion has."""
+        entries = {
             "alpha": np.ones(len(self.shocks), bool),
             "beta": np.ones(len(self.variances), bool),
         }
         for name, stages in zip(("network_alpha", "network_beta"), self, strict=True):
-            free_entries[name] = np.arange(max(stages, default=0))[None] < np.array(stages)[:, None]
-        return {name: free for name, free in free_entries.items() if free.size}
+            entries[name] = np.arange(max(stages, default=0))[None] < np.array(stages)[:, None]
+        return {name: present for name, present in entries.items() if present.size}
 
     def coefficients(self, params: Params, name: str) -> Array:
         """(lags, 1 + stages): the own, then the network coefficients of "alpha" or "beta"."""
         table = jnp.zeros((self.lags, 1 + self.stages), params.alpha.dtype)
-        free_entries = self.free_entries()
-        if name in free_entries:
-            table = table.at[: len(free_entries[name]), 0].set(params[name])
-        if (free := free_entries.get(f"network_{name}")) is not None:
-            values = jnp.where(free, params[f"network_{name}"], 0)
-            table = table.at[: len(free), 1 : 1 + free.shape[1]].set(values)
+        entries = self.entries()
+        if name in entries:
+            table = table.at[: len(entries[name]), 0].set(params[name])
+        if (present := entries.get(f"network_{name}")) is not None:
+            values = jnp.where(present, params[f"network_{name}"], 0)
+            table = table.at[: len(present), 1 : 1 + present.shape[1]].set(values)
         return table
 
     def totals(self, params: Params) -> Array:

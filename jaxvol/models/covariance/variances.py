@@ -1,13 +1,14 @@
 """The network recursion for variances alone, with no correlations or with those of DCC."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxvol.core.params import Params
+from jaxvol.core.parametrised import Fixed
+from jaxvol.core.params import Parameter, Params
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
 from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
@@ -67,8 +68,10 @@ class NetworkGARCH(_NetworkVariances):
         q: int = 1,
         stages: Stages = 1,
         intercept: str = "scalar",
+        *,
+        fixed: Fixed = None,
     ) -> None:
-        self._specify(network, p, q, stages, intercept)
+        self._specify(network, p, q, stages, intercept, fixed)
 
     @property
     def orders(self) -> Orders:
@@ -111,7 +114,7 @@ class DCCGNGARCH(_NetworkVariances):
             entry of c.
     """
 
-    shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.FREE_ENTRIES)
+    shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.BUDGET)
     constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, "target_correlation", GAP_FREE)
 
     def __init__(
@@ -121,20 +124,19 @@ class DCCGNGARCH(_NetworkVariances):
         q: int = 1,
         stages: Stages = 1,
         intercept: str = "targeted",
+        *,
+        fixed: Fixed = None,
     ) -> None:
-        self._specify(network, p, q, stages, intercept)
+        self._specify(network, p, q, stages, intercept, fixed)
 
     @property
     def targets(self) -> tuple[str, ...]:
         return (*super().targets, "correlation")
 
-    def free_entries(self) -> dict[str, np.ndarray]:
-        return super().free_entries() | correlations.FREE_ENTRIES
+    def parameters(self) -> Sequence[Parameter]:
+        return [*super().parameters(), *correlations.PARAMETERS]
 
-    def starts(self) -> list[dict[str, Any]]:
-        return [start | correlations.START for start in super().starts()]
-
-    def budgets(self, setting: Setting) -> list[dict[str, Any]]:
+    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
         return [*super().budgets(setting), correlations.BUDGET]
 
     def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Memory:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxvol.core.estimator import plan_for
 from jaxvol.core.host import ModelHost, Stage, Table
 from jaxvol.core.panel import Panel, Window
-from jaxvol.core.plan import Plan
+from jaxvol.core.plan import Plan, newest_lanes
 from jaxvol.core.windows import BY_AGE
 from jaxvol.solvers.status import Status
 
@@ -102,10 +102,7 @@ class SpilloverHost(MarketHost):
         plan, markets = self.first_plan, np.arange(known.shape[-1])
         if plan.schedule.window is None:
             return markets, np.zeros_like(markets)
-        fits = (
-            np.searchsorted(plan.end, (plan.first_position + known).astype(np.int32), "right") - 1
-        )
-        fits = np.where(fits >= self._first_fit, fits, -1)
+        fits = newest_lanes(plan, markets, known)
         return fits, np.where(fits < 0, 0, plan.start[fits] - plan.first_position)
 
     def _longest_filter(self, market: int, closed: np.ndarray) -> int:

@@ -95,7 +95,6 @@ class NetworkAutoregression(SpilloverModel):
     covariates: bool = eqx.field(static=True, default=False)
 
     _switches: ClassVar[Mapping[str, str]] = {"x_mean": "covariates=True"}
-
     hidden: ClassVar[tuple[str, ...]] = (*SpilloverModel.hidden, "links")
 
     @property

@@ -20,11 +20,12 @@ from jaxvol.core.own_loss import one_number
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.request import Request
+from jaxvol.core.simulation import run_forward
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import daily_loss, day_weight
 from jaxvol.models.covariance.duplicates import duplicate_notices
-from jaxvol.models.covariance.matrices import Matrix, Vector, cholesky, on_diagonal, outer
+from jaxvol.models.covariance.matrices import Matrix, cholesky, on_diagonal, outer
 from jaxvol.models.covariance.model import reported
 from jaxvol.models.panel.memory import FIRST_DAYS, Memory
 from jaxvol.models.panel.speeds import START, HeldOut, speeds_of
@@ -274,13 +275,13 @@ class PanelCovariance(Direct, Model):
             raise InputError("PanelCovariance.simulate takes inputs['target_correlation'] alone")
         target, keys = jnp.asarray(inputs["target_correlation"], float), jax.random.split(key)
         past, window, _ = self.window(lead_in(keys[0], len(target)) @ cholesky(target).T, inputs)
-
-        def day(state: State, shock: Vector) -> tuple[State, Vector]:
-            y = cholesky(self._expected(params, state, 1)["covariance"]) @ shock
-            return self.advance(params, state, y, {"mask": ~jnp.isnan(y)})[0], y
-
-        shocks = jax.random.normal(keys[1], (n, len(target)))
-        return lax.scan(day, self.condition(params, past, window), shocks)[1]
+        return run_forward(
+            lambda state, _: self._expected(params, state, 1),
+            lambda state, y, *_: self.advance(params, state, y, {"mask": ~jnp.isnan(y)})[0],
+            self.condition(params, past, window),
+            jax.random.normal(keys[1], (n, len(target))),
+            draw=lambda expected, shock: cholesky(expected["covariance"]) @ shock,
+        )[0]
 
     def simulate_like(
         self, params: Params, key: Array, n: int, inputs: Inputs, y: Array, window: Inputs

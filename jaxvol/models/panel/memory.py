@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxvol import stale
 from jaxvol.backends.lanes import along_last_axis
 
 Vector = Float[Array, " assets"]
@@ -36,8 +37,7 @@ _COMMON_HALF_LIFE = 2
 _LARGEST = 20.0
 # And for this many in what one asset tells of the others.
 _LARGEST_SHARED = 10.0
-# From its fifth day on, a run of equal returns is a halt. So a constant asset never has a forecast.
-_MOST_REPEATS = FIRST_DAYS - 2
+
 
 QUARTER = 63
 _SPREAD = 3
@@ -226,9 +226,9 @@ def _observed(
 ) -> tuple[Observation, Array, Array, Array]:
     """One asset's row and its `_Shares`, then its last return and how often that has repeated."""
     y, sd = jnp.where(seen, y, 0), jnp.sqrt(own.level)
-    same = jnp.abs(y - last) <= 1e-6 * jnp.abs(y)
-    repeats = jnp.where(seen, jnp.where(same, repeats + 1, 0), repeats)
-    traded = seen & (repeats <= _MOST_REPEATS) & ((own.days > 0) | (y != 0))
+    repeats = jnp.where(seen, jnp.where(stale.equal(y, last, sd), repeats + 1, 0), repeats)
+    # A run of equal returns is a halt, so a constant asset never has a forecast.
+    traded = seen & (repeats + 1 < stale.RUN) & ((own.days > 0) | (y != 0))
     sizes = own.values["size"]
     largest = _LARGEST * jnp.maximum(jnp.maximum(sizes[0], sizes[2]), sd)
     x = jnp.where(own.is_ready, jnp.clip(y, -largest, largest), y)

@@ -16,15 +16,11 @@ from jaxvol.core.own_loss import one_number
 from jaxvol.core.params import Params
 from jaxvol.core.sandwich import sandwich, standard_errors
 from jaxvol.core.windows import Inputs
-from jaxvol.models.panel.descent import descend
 from jaxvol.models.panel.features import Features, Weights, prior_weights
 from jaxvol.models.panel.memory import Memory, Observation
 from jaxvol.models.panel.tails import histogram
-from jaxvol.solvers.minimize import (
-    Loss,
-    Options,
-)
-from jaxvol.solvers.problem import Evaluation, Problem
+from jaxvol.solvers.minimize import Loss, Options, minimize_unbounded
+from jaxvol.solvers.problem import Evaluation
 from jaxvol.solvers.status import Status, first_status
 
 # The ridge, in units of summed QLIKE: a part that steadies a narrow panel, and a part for each
@@ -204,14 +200,12 @@ class Regression:
             weights = start + basis @ x
             return factor * jnp.sum(self.terms(self.features.log_ratio(weights))) + extra(weights)
 
-        def evaluate(x: Array, _: object) -> Evaluation:
+        def evaluate(x: Array) -> Evaluation:
             identity = jnp.eye(len(x), dtype=x.dtype)
             return Evaluation(*jax.value_and_grad(loss)(x), self.cells * identity)
 
-        far = jnp.full_like(start, jnp.inf)
-        problem = Problem(loss, evaluate, -far, far, self.cells, free_curvature=True)
-        short = self.days < FEWEST_OBSERVATIONS
-        x, status, steps = descend(problem, jnp.zeros_like(start), options, short)
+        short, zeros = self.days < FEWEST_OBSERVATIONS, jnp.zeros_like(start)
+        x, status, steps = minimize_unbounded(loss, evaluate, zeros, self.cells, options, short)
         return start + basis @ x, first_status((short, Status.TOO_SHORT), otherwise=status), steps
 
     def std_errors(self, weights: Weights, shrinkage: Array | float, options: Options) -> Weights:

@@ -32,10 +32,9 @@ from jaxvol.models.covariance.matrices import (
     shrunk,
     whiten,
 )
-from jaxvol.models.panel.descent import descend
 from jaxvol.models.panel.target import Target, established, standardised
-from jaxvol.solvers.minimize import Loss, Options
-from jaxvol.solvers.problem import Evaluation, Problem, penalised
+from jaxvol.solvers.minimize import Loss, Options, minimize_unbounded
+from jaxvol.solvers.problem import Evaluation, penalised
 
 Logits = Float[Array, " 2"]
 """Those of dcc_alpha / (1 - dcc_beta), the share of recent days, and of dcc_beta."""
@@ -180,22 +179,17 @@ class HeldOut:
     def solve(self, options: Options, warm: Logits, skip: Array) -> tuple[Logits, Array, Array]:
         """The logits, the status and the steps. `warm` is NaN for a cold start."""
 
-        def evaluate(x: Logits, _: object) -> Evaluation:
+        def loss(x: Logits) -> Array:
+            return jnp.sum(self.terms(x)) + self.extra(x)
+
+        def evaluate(x: Logits) -> Evaluation:
             value, gradient = jax.value_and_grad(lambda x: jnp.sum(self.terms(x)))(x)
             found = Evaluation(value, gradient, self.cells * np.diag(_CURVATURE).astype(x.dtype))
             return penalised(found, self.extra, x)
 
         start = lax.stop_gradient(jnp.where(jnp.isnan(warm), START.astype(warm.dtype), warm))
-        far = jnp.full_like(start, jnp.inf)
-        problem = Problem(
-            lambda x: jnp.sum(self.terms(x)) + self.extra(x),
-            evaluate,
-            -far,
-            far,
-            self.cells,
-            free_curvature=True,
-        )
-        return descend(problem, start, options, skip, _TOLERANCE * (self.stride - 1) ** 3)
+        finest = _TOLERANCE * (self.stride - 1) ** 3
+        return minimize_unbounded(loss, evaluate, start, self.cells, options, skip, finest)
 
     def std_errors(self, params: Params) -> dict[str, Array]:
         x = logits_of(params)

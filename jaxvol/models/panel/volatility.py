@@ -22,6 +22,7 @@ from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.request import Request
+from jaxvol.core.simulation import run_forward
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.panel.features import Features, Weights, feature_names
@@ -295,11 +296,12 @@ class PanelVol(AnyWidth, Direct, Model):
         return self._follow(params, state, z)
 
     def _follow(self, params: Params, state: Memory, shocks: Array) -> Array:
-        def day(state: Memory, shock: Array) -> tuple[Memory, Array]:
-            y = shock * jnp.sqrt(self.variance_at(params, state, 1))
-            return state.after(y, ~jnp.isnan(y), None)[0], y
-
-        return lax.scan(day, state, shocks)[1]
+        return run_forward(
+            lambda state, _: {"variance": self.variance_at(params, state, 1)},
+            lambda state, y, *_: state.after(y, ~jnp.isnan(y), None)[0],
+            state,
+            shocks,
+        )[0]
 
 
 def _with_mean(variance: Array) -> dict[str, Array]:

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
+from jaxvol.core.coordinates import Coordinates
 from jaxvol.core.params import Params
-from jaxvol.core.variance.vector import first_start
-from jaxvol.core.variance.window import Coordinates, VarianceWindow, WindowSummary
+from jaxvol.core.variance.window import VarianceWindow, WindowSummary
+from jaxvol.core.vector import first_start
 from jaxvol.core.windows import Inputs, blank
 from jaxvol.models.pooled.sharing import Sharing
 from jaxvol.solvers.minimize import Options

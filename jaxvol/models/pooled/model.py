@@ -21,7 +21,7 @@ from jaxvol.core.params import Params
 from jaxvol.core.plan import Plan
 from jaxvol.core.request import Request
 from jaxvol.core.variance.model import VarianceModel
-from jaxvol.core.variance.vector import as_vector, at_scale
+from jaxvol.core.vector import as_vector, at_scale
 from jaxvol.core.windows import Inputs, Spread, Windows
 from jaxvol.errors import InputError
 from jaxvol.models.pooled import estimation

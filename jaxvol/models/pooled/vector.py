@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxvol.core.variance.vector import Unbounded
-from jaxvol.core.variance.window import Coordinates
+from jaxvol.core.coordinates import Coordinates
+from jaxvol.core.vector import Unbounded
 
 
 class PoolVector:

@@ -6,11 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import is_integrated
 from jaxvol.core.variance.mean import ARMA, with_premium
 from jaxvol.core.variance.model import VarianceModel
-from jaxvol.core.variance.recursion import Fixed
 from jaxvol.core.windows import Inputs
 
 # (rho, phi, alpha, beta) of each fresh start. The last three are the basins in which the lasting

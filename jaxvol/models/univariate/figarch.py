@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.checks import one_of, whole_number
+from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import is_integrated
 from jaxvol.core.variance.mean import ARMA, MeanState, with_premium
-from jaxvol.core.variance.recursion import Fixed
 from jaxvol.core.windows import Inputs
 from jaxvol.models.univariate.memory import LongMemoryModel, LongState, Memory, lagged
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.checks import probability
+from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.tunable import Tuned, tunable
 from jaxvol.core.variance.mean import ARMA
 from jaxvol.core.variance.model import VarianceModel
-from jaxvol.core.variance.recursion import Fixed
 from jaxvol.core.windows import Inputs
 from jaxvol.models.univariate.lagged import LaggedModel
 

@@ -12,11 +12,11 @@ from jax import Array
 from jaxvol.checks import one_of, whole_number
 from jaxvol.core.host import FirstStage
 from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import is_integrated
 from jaxvol.core.variance.mean import ARMA, with_premium
 from jaxvol.core.variance.model import VarianceModel
-from jaxvol.core.variance.recursion import Fixed
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 

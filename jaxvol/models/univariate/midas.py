@@ -13,9 +13,9 @@ from jaxtyping import PyTree
 from jaxvol.checks import one_of, whole_number
 from jaxvol.core.host import FirstStage
 from jaxvol.core.panel import Panel, Schedule
+from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.variance.mean import ARMA, MeanState, push, with_premium
-from jaxvol.core.variance.recursion import Fixed
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.univariate import months

@@ -1,16 +1,14 @@
-"""A variance model's free parameters as one vector without bounds or constraints."""
+"""A model's free parameters as one vector without bounds or constraints."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.core.params import Layout, Params
-from jaxvol.core.variance.recursion import VarianceRecursion
-from jaxvol.core.variance.window import Coordinates
+from jaxvol.core.coordinates import Coordinates
+from jaxvol.core.params import Layout
 from jaxvol.errors import InputError
 from jaxvol.solvers.interior import inside, outside
 
@@ -79,7 +77,7 @@ class Unbounded:
         return (outside(u, self._slack(point)) - self.centre.astype(x.dtype)) / _STEP
 
 
-def at_scale(model: VarianceRecursion, layout: Layout, scale: Any, dtype: Any) -> Coordinates:
+def at_scale(model: Any, layout: Layout, scale: Any, dtype: Any) -> Coordinates:
     """The coordinates of a search on returns whose standard deviation is `scale`."""
     fixed = model.fixed_vector(layout).astype(dtype)
     own = Coordinates(model, layout, fixed, jnp.asarray(scale, dtype) ** 2, {})
@@ -95,16 +93,3 @@ def as_vector(model: Any, x: Any, size: int | None = None) -> Array:
             f"the shape {x.shape}"
         )
     return x.astype(jnp.result_type(x, float))
-
-
-def to_vector(model: VarianceRecursion, params: Params, scale: Any) -> Array:
-    own = at_scale(model, model.layout(params), scale, jax.tree.leaves(params)[0].dtype)
-    return Unbounded(own.layout, own.constraints, own.free).vector(own.standardised(params))
-
-
-def from_vector(model: VarianceRecursion, x: Any, layout: Layout, scale: Any) -> Params:
-    x = as_vector(model, x, int(np.isnan(model.fixed_vector(layout)).sum()))
-    own = at_scale(model, layout, scale, x.dtype)
-    return layout.unflatten(
-        own.natural(Unbounded(layout, own.constraints, own.free).point(x, own.pinned()))
-    )

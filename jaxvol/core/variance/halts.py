@@ -13,20 +13,12 @@ from jax import Array, lax
 from jaxvol.backends.lanes import fold
 from jaxvol.core.params import Layout
 from jaxvol.solvers.rows import entry
+from jaxvol.stale import HARMLESS_SHARE, is_stale
 
-# Returns closer than this, in standard deviations, count as equal.
-_RESOLUTION = 1e-4
 # The days of a closing halt that still count, and the fewest rows that it may leave.
 _HALT, _FEWEST_ROWS = 8, 40
-# Liquid stocks had up to this share of zero returns when prices moved in eighths.
-_HARMLESS_SHARE = 0.1
 # So many pairs of stale days are taken to have been followed by a move, which damps chance runs.
 _PRIOR_PAIRS = 20
-
-
-def _is_stale(y: Array, before: Array, scale: Array) -> Array:
-    """Whether a return is zero or repeats the last one, as the zeros of demeaned data do."""
-    return jnp.minimum(jnp.abs(y), jnp.abs(y - before)) <= _RESOLUTION * scale
 
 
 def before_closing_halt(y: Array, length: Array, scale: Array) -> Array:
@@ -36,7 +28,7 @@ def before_closing_halt(y: Array, length: Array, scale: Array) -> Array:
     y, scale = lax.stop_gradient((y, scale))
 
     def halted(rows: Array) -> Array:
-        return (rows > _FEWEST_ROWS - _HALT) & _is_stale(
+        return (rows > _FEWEST_ROWS - _HALT) & is_stale(
             entry(y, rows - 1), entry(y, rows - 2), scale
         )
 
@@ -53,7 +45,7 @@ def freedom(y: Array, length: Array, scale: Array) -> Array:
 
     def count(carry: Any, today: Array) -> Any:
         before, run, stale_days, pairs, triples = carry
-        stale, after_two = (x.astype(y.dtype) for x in (_is_stale(today, before, scale), run >= 2))
+        stale, after_two = (x.astype(y.dtype) for x in (is_stale(today, before, scale), run >= 2))
         sums = (stale_days + stale, pairs + after_two, triples + after_two * stale)
         return today, (run + 1) * stale, *sums
 
@@ -61,16 +53,9 @@ def freedom(y: Array, length: Array, scale: Array) -> Array:
     stale_days, pairs, triples = fold(count, zeros, y, length=length)[2:]
     days = length.astype(y.dtype)
     share = jnp.maximum(stale_days / jnp.maximum(days, 1), triples / (pairs + _PRIOR_PAIRS))
-    odds = jnp.maximum(share - _HARMLESS_SHARE, 0) / jnp.maximum(1 - share, 1e-3)
+    odds = jnp.maximum(share - HARMLESS_SHARE, 0) / jnp.maximum(1 - share, 1e-3)
     return 1 / (1 + 4 * odds + 12 * odds**2)
 
 
 def narrows(layout: Layout) -> bool:
     return any(parameter.when_stale is not None for parameter in layout.parameters)
-
-
-def narrowed(loose: Array, tight: Array, freedom: Array) -> Array:
-    """A bound on its way from `loose`, which may be infinite, to `tight`."""
-    loose, endless = jnp.asarray(loose), jnp.isinf(loose)
-    gap = jnp.where(endless, 0.02 * jnp.sign(loose) / (1 - freedom), loose - tight)
-    return jnp.where((freedom == 1) | (loose == tight), loose, tight + freedom * gap)

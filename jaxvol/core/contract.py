@@ -68,10 +68,12 @@ def stepped(
     return found[0], found[1]
 
 
-def matching(model: Any, layout: Layout, params: Params, dtype: Any) -> Params:
-    """The parameters as arrays, if they are just those of the layout."""
+def matching(
+    model: Any, layout: Layout, params: Params, dtype: Any, others: Sequence[str] = ()
+) -> Params:
+    """The parameters as arrays, if they are just those of the layout and some `others`."""
     shapes = {parameter.name: parameter.shape for parameter in layout.parameters}
-    if unknown := [name for name in params if name not in shapes and name not in model.hidden]:
+    if unknown := [name for name in params if name not in (*shapes, *model.hidden, *others)]:
         raise InputError(
             f"{model!r} has no parameter {unknown} with these inputs; it has {list(shapes)}"
         )
