@@ -6,7 +6,7 @@ zero elsewhere. A per-asset window has no gaps. Other series in `inputs` keep th
 """
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -48,8 +48,15 @@ class _HidesPlumbing(type(eqx.Module)):  # type: ignore[misc]
         return [name for name in super().__dir__() if name not in hidden]
 
 
+if TYPE_CHECKING:  # A type checker would lose sight of the fields behind another metaclass.
+    from equinox import Module
+else:
+
+    class Module(eqx.Module, metaclass=_HidesPlumbing): ...
+
+
 @explained()
-class Estimator(eqx.Module, metaclass=_HidesPlumbing):
+class Estimator(Module):
     """A specification, without data or estimates. Its fields are its constructor's arguments.
 
     Shared arguments:

@@ -113,7 +113,7 @@ class Parameter:
         return [entry_label(self.name, index) for index in np.ndindex(self.shape)]
 
 
-def entry_label(name: str, index: Sequence[int]) -> str:
+def entry_label(name: str, index: Sequence[int] | np.ndarray) -> str:
     return f"{name}[{','.join(str(i + 1) for i in index)}]" if len(index) else name
 
 

@@ -122,7 +122,7 @@ def estimate(
     run_stages(job, compute, checkpoint)
     if isinstance(job.model, Model):
         job.model.before_estimation(job.panel, _FirstStage(compute, checkpoint))
-    work = functools.partial(_estimate, job, task and TaskKernels(task))
+    work = functools.partial(_estimate, job, None if task is None else TaskKernels(task))
     solution, outputs = _gather(work, job, compute, checkpoint, label)
     return Estimates(job, solution, compute.for_light_work()), outputs
 

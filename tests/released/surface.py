@@ -51,7 +51,8 @@ def surface():
             # A built-in model's members are those of its public bases.
             if issubclass(value, jv.Model) and value not in (jv.Model, jv.VarianceModel):
                 continue
-            for member in (x for x in dir(value) if not x.startswith("_")):
+            # Unlike `dir`, this also lists a model's plumbing.
+            for member in (x for x in sorted(type.__dir__(value)) if not x.startswith("_")):
                 attribute = getattr(value, member, None)
                 is_own = str(getattr(attribute, "__module__", "")).startswith("jaxvol")
                 routine = is_own and inspect.isroutine(attribute)

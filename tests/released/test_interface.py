@@ -15,7 +15,6 @@ from jaxvol.models.protocol import Solution
 from tests.released.surface import signature, surface
 
 RETURNS = jv.log_returns(simulated_prices(assets=4, days=263))
-ADAPTED = ("direct", "known_at", "before_estimation")
 
 
 def accepts_every_call(old, new):
@@ -41,11 +40,7 @@ def test_the_comparison_of_signatures_can_fail():
 
 @pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("*.json")), ids=lambda x: x.stem)
 def test_every_released_name_and_signature_stands(path):
-    class Own(jv.VarianceModel): ...
-
     released, now = json.loads(path.read_text()), surface()
-    for base in ("Model", "VarianceModel"):  # These are for subclasses, which still have them.
-        now |= {f"jv.{base}.{name}": signature(getattr(Own, name)) for name in ADAPTED}
     assert not set(released) - set(now)
     changed = [k for k, old in released.items() if old and not accepts_every_call(old, now[k])]
     assert not changed

@@ -96,9 +96,17 @@ def backtest(
         whole_number("window", window, 2), whole_number("refit_every", refit_every), expanding
     )
     compute = Compute(device, dtype, block_size, workers, client, progress)
-    others = {"memberships": memberships, "measures": measures, "sample_weight": sample_weight}
     longest = None if expanding else window
-    data = build_dataset(returns, realized, x_mean, x_variance, longest_window=longest, **others)
+    data = build_dataset(
+        returns,
+        realized,
+        x_mean,
+        x_variance,
+        longest_window=longest,
+        memberships=memberships,
+        measures=measures,
+        sample_weight=sample_weight,
+    )
     check_inputs(list(named.values()), data, options, spare=["realized"])
     for name, model in named.items():
         _check_window(name, model, data, loss, window, options.horizons[-1])

@@ -88,8 +88,15 @@ def fit(
     check_model(model)
     options = make_options(loss, optimizer, horizons, tolerance, max_steps, penalty)
     compute = Compute(device, dtype, block_size, workers, client, progress)
-    others = {"memberships": memberships, "measures": measures, "sample_weight": sample_weight}
-    data = build_dataset(returns, realized, x_mean, x_variance, **others)
+    data = build_dataset(
+        returns,
+        realized,
+        x_mean,
+        x_variance,
+        memberships=memberships,
+        measures=measures,
+        sample_weight=sample_weight,
+    )
     check_inputs([model], data, options)
     name = type(model).__name__
     schedule = Schedule(rows=len(data.index))

@@ -49,7 +49,7 @@ class _ByState(Parameter):
 
     @property
     def labels(self) -> list[str]:
-        return [f"{self.name}[{self.first + i}]" for i in range(self.size or 0)]
+        return [f"{self.name}[{self.first + i}]" for i in range(self.shape[0])]
 
 
 class SwitchingState(NamedTuple):
