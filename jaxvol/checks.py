@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -15,6 +15,14 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
     return int(value)
+
+
+def checked_spans(name: str, spans: Any, may_be_empty: bool = False) -> tuple[int, ...]:
+    if isinstance(spans, Iterable):
+        found = tuple(whole_number(f"each span of {name}", span) for span in spans)
+        if list(found) == sorted(set(found)) and (found or may_be_empty):
+            return found
+    raise InputError(f"{name} must list rising numbers of days, such as (1, 5, 22); got {spans!r}")
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:

@@ -31,7 +31,10 @@ def _complete(thing: Any, function: Any, like: list[Any], groups: list[Any]) -> 
     texts += [entries(x.__doc__, "Shared arguments") for x in groups]
     by_text: dict[str, list[str]] = {}
     count = code.co_argcount + code.co_kwonlyargcount
-    for name in dict.fromkeys([*code.co_varnames[:count], *texts[0]]):
+    declared = getattr(function, "__signature__", None)
+    for name in dict.fromkeys(
+        [*(declared.parameters if declared else code.co_varnames[:count]), *texts[0]]
+    ):
         if text := next((x[name] for x in texts if name in x), None):
             by_text.setdefault(text, []).append(name)
     if by_text:

@@ -26,13 +26,17 @@ def check_model(model: Any) -> Model:
     return model
 
 
+def sorted_horizons(horizons: Any) -> tuple[int, ...]:
+    listed = list(horizons) if isinstance(horizons, Iterable) else [horizons]
+    if not listed:
+        raise InputError("horizons is empty")
+    return tuple(sorted({whole_number("a horizon", horizon) for horizon in listed}))
+
+
 def make_options(
     loss: Loss, optimizer: Any, horizons: Any, tolerance: Any, max_steps: Any, penalty: Any = None
 ) -> Options:
-    horizons = list(horizons) if isinstance(horizons, Iterable) else [horizons]
-    if not horizons:
-        raise InputError("horizons is empty")
-    horizons = tuple(sorted({whole_number("a horizon", horizon) for horizon in horizons}))
+    horizons = sorted_horizons(horizons)
     if tolerance is not None and not (
         isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf
     ):

@@ -1,5 +1,7 @@
 """The labels of results: lanes, statuses and rows."""
 
+import abc
+import html
 from typing import Any
 
 import numpy as np
@@ -27,3 +29,17 @@ def labelled_rows(values: np.ndarray, index: pd.Index, assets: pd.Index) -> Any:
     if values.ndim == 3:
         index = pd.MultiIndex.from_product([index, assets], names=[index.name, "asset"])
     return pd.DataFrame(values.reshape(len(index), len(assets)), index, assets)
+
+
+class Shown(abc.ABC):
+    """A result that prints, and displays in a notebook, as a heading over a table."""
+
+    @abc.abstractmethod
+    def _shown(self) -> tuple[str, pd.DataFrame]: ...
+
+    def __repr__(self) -> str:
+        return "{}\n{!r}".format(*self._shown())
+
+    def _repr_html_(self) -> str:
+        heading, table = self._shown()
+        return f"<b>{html.escape(heading)}</b>{table._repr_html_()}"

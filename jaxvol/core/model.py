@@ -163,11 +163,7 @@ class Model(Estimator):
         return ()
 
     def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
-        """Whether an optimizer, tolerance or step limit has any effect, given these inputs.
-
-        Args:
-            given: The names of the inputs that were supplied, and "optimizer" and "penalty" if so.
-        """
+        """Whether an optimizer, tolerance or step limit matters with the arguments `given`."""
         return self.iterative or loss is not None
 
     def takes_penalty(self, loss: Loss) -> bool:
@@ -208,24 +204,23 @@ class Model(Estimator):
         """Label parameters that have a leading lane axis: those of each asset, then the shared."""
         own: Table = {}
         common: Table = {}
-        for name, value in params.items():
+        for field, value in params.items():
+            name, at, horizon = field.partition("@")
             if name in self.hidden:
                 continue
             table = common if name in self.shared else own
-            leading = 2 if self.joint and table is own else 1
-            for index in np.ndindex(*value.shape[leading:]):
-                label = entry_label(name, index)
-                if name in panel.columns:
-                    label = f"{name}[{panel.columns[name][index[0]]}]"
-                table[label] = value[(..., *index)]
+            entries = list(np.ndindex(*value.shape[2 if self.joint and table is own else 1 :]))
+            for index, label in zip(entries, self._labels(name, entries, panel), strict=True):
+                table[label + at + horizon] = value[(..., *index)]
         return own, common
 
-    def notices(self, params: Params, panel: Panel) -> list[str]:
-        """Warnings about estimates, which have a leading lane axis.
+    def _labels(self, name: str, entries: list[tuple[int, ...]], panel: Panel) -> list[str]:
+        if name in panel.columns:
+            return [f"{name}[{panel.columns[name][index[0]]}]" for index in entries]
+        return [entry_label(name, index) for index in entries]
 
-        Args:
-            params: The estimates, with a leading lane axis.
-        """
+    def notices(self, params: Params, panel: Panel) -> list[str]:
+        """Warnings about the estimates `params`, which have a leading lane axis."""
         return []
 
     def count_parameters(self, params: Params, panel: Panel) -> Int[np.ndarray, " lanes"]:
@@ -291,12 +286,7 @@ class Model(Estimator):
     def filter(
         self, params: Params, y: Float[Array, "rows *assets"], inputs: Inputs | None = None
     ) -> Filtered:
-        """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows.
-
-        Args:
-            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
-                with the rows of `y`, and the `constants`.
-        """
+        """Run the model through `y` at the given parameters. NaN or `mask` marks missing rows."""
         return self.filter_by(self.run, params, y, inputs)
 
     def filter_by(
@@ -323,12 +313,7 @@ class Model(Estimator):
         *,
         loss: Loss = None,
     ) -> Float[Array, ""]:
-        """The mean loss of an observation: by default, its negative log-likelihood.
-
-        Args:
-            inputs: Optional arrays by name: a "mask" of the rows to use, series such as "x_mean"
-                with the rows of `y`, and the `constants`.
-        """
+        """The mean loss of an observation: by default, its negative log-likelihood."""
         raise NotImplementedError(f"{type(self).__name__} has no loss")
 
     def to_vector(self, params: Params, *, scale: ArrayLike = 1.0) -> Float[Array, " free"]:

@@ -1,7 +1,7 @@
 """What follows from declaring parameters: `fixed=`, and one vector without bounds."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -21,6 +21,7 @@ from jaxvol.core.vector import Unbounded, as_vector, at_scale
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
+from jaxvol.solvers.minimize import Loss
 
 Fixed = Mapping[str, float] | Sequence[tuple[str, float]] | None
 
@@ -93,6 +94,10 @@ class Parametrised(Model):
 
     def _free_count(self, inputs: Mapping[str, Any]) -> int:
         return int(np.isnan(self.fixed_vector(self.layout(inputs))).sum())
+
+    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
+        has_regressors = any(name in given for name in self.known_ahead)
+        return has_regressors or self._free_count({}) > 0
 
     def _check_fixed(self, free: float = np.nan) -> None:
         layout = self.layout({})

@@ -14,6 +14,7 @@ from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 
 Expected = dict[str, Array]
+"""What is forecast for one day: 'variance', and perhaps 'mean', 'covariance' and more."""
 
 # The states of one batch of scenarios should stay in a core's cache.
 _BATCH_NUMBERS, _LARGEST_BATCH = 1 << 16, 2048

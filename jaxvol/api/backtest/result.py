@@ -6,7 +6,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ from jaxvol.api.backtest.risk_forecasts import risk_forecasts
 from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.api.backtest.rolling_book import RollingBook
 from jaxvol.api.backtest.running import run_models
-from jaxvol.api.backtest.scoring import Loss, Names, Scoreboard, Scoring, takes_scoring
-from jaxvol.api.labels import status_labels
+from jaxvol.api.backtest.scoring import Keywords, Loss, Names, Scoreboard, Scoring, takes_scoring
+from jaxvol.api.labels import Shown, status_labels
 from jaxvol.api.portfolio import Weights, portfolio_weights
 from jaxvol.checks import older_name, one_of
 from jaxvol.core.model import Model
@@ -37,7 +37,7 @@ from jaxvol.store.run_folder import RunFolder
 
 
 @explained()
-class Backtest:
+class Backtest(Shown):
     """The result of `jv.backtest`. It never changes; `extend` gives a new one.
 
     Forecasts are indexed by their target date, and estimates by the first date they forecast. The
@@ -251,57 +251,24 @@ class Backtest:
 
     @takes_scoring
     def losses(
-        self,
-        loss: Loss = "qlike",
-        horizon: int = 1,
-        *,
-        target: str | None = None,
-        models: Names = None,
-        floor: float | None = None,
-        level: float | None = None,
-        method: str | None = None,
-        tail: float | None = None,
-        window: int | None = None,
+        self, loss: Loss = "qlike", horizon: int = 1, **keywords: Unpack[Keywords]
     ) -> dict[str, pd.DataFrame]:
         """Each model's daily losses, on the dates and assets where all have a forecast."""
-        scoring = Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        return self._board.losses(scoring)
+        return self._board.losses(Scoring.of(loss, horizon, keywords))
 
     @takes_scoring
     def scores(
-        self,
-        loss: Loss = "qlike",
-        horizon: int = 1,
-        *,
-        target: str | None = None,
-        models: Names = None,
-        floor: float | None = None,
-        level: float | None = None,
-        method: str | None = None,
-        tail: float | None = None,
-        window: int | None = None,
+        self, loss: Loss = "qlike", horizon: int = 1, **keywords: Unpack[Keywords]
     ) -> pd.DataFrame:
         """Assets x models: the mean loss. A covariance loss has the one row "joint"."""
-        scoring = Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        return self._board.scores(scoring)
+        return self._board.scores(Scoring.of(loss, horizon, keywords))
 
     @takes_scoring
     def summary(
-        self,
-        loss: Loss = "qlike",
-        horizon: int = 1,
-        *,
-        target: str | None = None,
-        models: Names = None,
-        floor: float | None = None,
-        level: float | None = None,
-        method: str | None = None,
-        tail: float | None = None,
-        window: int | None = None,
+        self, loss: Loss = "qlike", horizon: int = 1, **keywords: Unpack[Keywords]
     ) -> pd.DataFrame:
         """One row a model, best first: its scores summarised across assets."""
-        scoring = Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        return self._board.summary(scoring)
+        return self._board.summary(Scoring.of(loss, horizon, keywords))
 
     def usual_losses(self) -> dict[str, str]:
         """Target -> loss, for the comparisons that together cover every model of the run."""
@@ -315,17 +282,7 @@ class Backtest:
 
     @takes_scoring
     def ranking(
-        self,
-        loss: Loss = "qlike",
-        horizon: int = 1,
-        *,
-        target: str | None = None,
-        models: Names = None,
-        floor: float | None = None,
-        level: float | None = None,
-        method: str | None = None,
-        tail: float | None = None,
-        window: int | None = None,
+        self, loss: Loss = "qlike", horizon: int = 1, **keywords: Unpack[Keywords]
     ) -> pd.DataFrame:
         """One row a model, best first.
 
@@ -339,8 +296,7 @@ class Backtest:
         >>> list(run.ranking().columns)
         ['mean', 'median', 'share_best', 'pvalue', 'in_set']
         """
-        scoring = Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        return self._board.ranking(scoring)
+        return self._board.ranking(Scoring.of(loss, horizon, keywords))
 
     @takes_scoring
     def compare(
@@ -351,21 +307,14 @@ class Backtest:
         *,
         lags: int | None = None,
         size: float = 0.05,
-        target: str | None = None,
-        models: Names = None,
-        floor: float | None = None,
-        level: float | None = None,
-        method: str | None = None,
-        tail: float | None = None,
-        window: int | None = None,
+        **keywords: Unpack[Keywords],
     ) -> pd.DataFrame:
         """Diebold-Mariano tests of every other model; a negative statistic beats the benchmark.
 
         Args:
             size: The significance level at which an asset's win or loss counts as significant.
         """
-        scoring = Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        losses = self._board.losses(scoring)
+        losses = self._board.losses(Scoring.of(loss, horizon, keywords))
         return evaluation.compare(losses, benchmark, horizon=horizon, lags=lags, size=size)
 
     @takes_scoring
@@ -393,12 +342,16 @@ class Backtest:
         Args:
             alternative: "two-sided", "less" (the model beats the benchmark) or "greater".
         """
-        models = [name, benchmark]
-        scoring = Scoring(loss, horizon, target, models, floor, level, method, tail, window)
-        losses = self._board.losses(scoring)
-        pair = losses[name], losses[benchmark]
+        keywords = {"models": [name, benchmark], "target": target, "floor": floor, "level": level}
+        keywords |= {"method": method, "tail": tail, "window": window}
+        losses = self._board.losses(Scoring.of(loss, horizon, keywords))
         return evaluation.diebold_mariano(
-            *pair, horizon=horizon, lags=lags, alternative=alternative, by_asset=by_asset
+            losses[name],
+            losses[benchmark],
+            horizon=horizon,
+            lags=lags,
+            alternative=alternative,
+            by_asset=by_asset,
         )
 
     @older_name("average", "by_asset", opposite=True)
@@ -441,22 +394,15 @@ class Backtest:
         draws: int = 2000,
         seed: int = 0,
         by_asset: bool = False,
-        target: str | None = None,
-        models: Names = None,
-        floor: float | None = None,
-        level: float | None = None,
-        method: str | None = None,
-        tail: float | None = None,
-        window: int | None = None,
+        **keywords: Unpack[Keywords],
     ) -> pd.DataFrame:
         """The models that cannot be told from the best; see `evaluation.model_confidence_set`.
 
         Args:
             horizon: How many observations ahead; one of the run's `horizons`.
         """
-        scoring = Scoring(loss, horizon, target, models, floor, level, method, tail, window)
         return evaluation.model_confidence_set(
-            self._board.losses(scoring),
+            self._board.losses(Scoring.of(loss, horizon, keywords)),
             size=size,
             statistic=statistic,
             bootstrap=bootstrap,
@@ -607,12 +553,6 @@ class Backtest:
             for run in self._runs.values():
                 run.keep(folder)
 
-    def _heading(self) -> str:
+    def _shown(self) -> tuple[str, pd.DataFrame]:
         settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())
-        return f"Backtest of {len(self.assets)} assets, {settings}"
-
-    def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.status_counts()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<b>{self._heading()}</b>{self.status_counts()._repr_html_()}"
+        return f"Backtest of {len(self.assets)} assets, {settings}", self.status_counts()

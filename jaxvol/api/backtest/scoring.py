@@ -4,7 +4,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypedDict, TypeVar, cast
 
 import pandas as pd
 
@@ -29,7 +29,7 @@ _Result = TypeVar("_Result")
 _FEWEST_DAYS_TO_TEST = 10
 
 
-class Scoring(NamedTuple):
+class Keywords(TypedDict, total=False):
     """The arguments that the comparisons share.
 
     Args:
@@ -46,8 +46,6 @@ class Scoring(NamedTuple):
             `tail` and 1 - `tail` quantiles of `window` earlier ones.
     """
 
-    loss: Any
-    horizon: int
     target: str | None
     models: Names
     floor: float | None
@@ -56,15 +54,29 @@ class Scoring(NamedTuple):
     tail: float | None
     window: int | None
 
-    def options(self) -> dict[str, Any]:
-        """Those that only some losses take, if given."""
-        names = ("floor", "level", "method", "tail", "window")
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+class Scoring(NamedTuple):
+    loss: Any
+    horizon: int
+    target: str | None
+    models: Names
+    options: dict[str, Any]
+    """Those that only some losses take, if given."""
+
+    @classmethod
+    def of(cls, loss: Loss, horizon: int, keywords: Mapping[str, Any]) -> "Scoring":
+        given = {name: x for name, x in sorted(keywords.items()) if x is not None}
+        return cls(loss, horizon, given.pop("target", None), given.pop("models", None), given)
 
 
 def takes_scoring(method: Function) -> Function:
-    """Explain the arguments of `Scoring`, and bind keywords that `method` lacks to its loss."""
+    """Spell out `**keywords` for `help`, and bind keywords that `method` lacks to its loss."""
     signature = inspect.signature(method)
+    *own, last = signature.parameters.values()
+    if last.kind is last.VAR_KEYWORD:
+        kind, types = last.KEYWORD_ONLY, Keywords.__annotations__.items()
+        own += [inspect.Parameter(k, kind, default=None, annotation=x) for k, x in types]
+        signature = signature.replace(parameters=own)
 
     @functools.wraps(method)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -81,7 +93,8 @@ def takes_scoring(method: Function) -> Function:
                 ) from None
         return method(*bound.args, **bound.kwargs)
 
-    return cast(Function, explained(Scoring)(call))
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    return cast(Function, explained(Keywords)(call))
 
 
 def _trailing_sums(table: pd.DataFrame, days: int) -> pd.DataFrame:
@@ -89,33 +102,37 @@ def _trailing_sums(table: pd.DataFrame, days: int) -> pd.DataFrame:
     return table.apply(lambda x: x.dropna().rolling(days).sum().reindex(table.index))
 
 
-class Scoreboard:
-    """It keeps small results, with their warnings: terminal, report and files all ask for them."""
+def _kept(work: Callable[[Any, Scoring], _Result]) -> Callable[[Any, Scoring], _Result]:
+    """Keep a small result and its warnings: the terminal, report and files all ask for it."""
 
-    def __init__(self, study: Study, runs: Mapping[str, Rolled]) -> None:
-        self._study, self._runs = study, runs
-        self._kept: dict[str, tuple[Any, list[str]]] = {}
-
-    def _once(self, work: Callable[[Scoring], _Result], scoring: Scoring) -> _Result:
+    def once(board: "Scoreboard", scoring: Scoring) -> _Result:
         if not isinstance(scoring.loss, str):  # A user's function may change.
-            return work(scoring)
-        models = None if scoring.models is None else self._chosen(scoring.models)
-        scoring = scoring._replace(models=models)
-        if (key := repr((work.__name__, scoring))) in self._kept:
-            for message in self._kept[key][1]:
+            return work(board, scoring)
+        if scoring.models is not None:
+            scoring = scoring._replace(models=board.chosen(scoring.models))
+        if (key := repr((work.__name__, scoring))) in board.kept:
+            for message in board.kept[key][1]:
                 warn(message)
         else:
             with overhearing() as heard:
-                self._kept[key] = work(scoring), heard
-        return copy.deepcopy(self._kept[key][0])
+                board.kept[key] = work(board, scoring), heard
+        return copy.deepcopy(board.kept[key][0])
 
-    def _chosen(self, models: Names) -> list[str]:
+    return once
+
+
+class Scoreboard:
+    def __init__(self, study: Study, runs: Mapping[str, Rolled]) -> None:
+        self._study, self._runs = study, runs
+        self.kept: dict[str, tuple[Any, list[str]]] = {}
+
+    def chosen(self, models: Names) -> list[str]:
         names = self._runs if models is None else [models] if isinstance(models, str) else models
         return [one_of("the model", name, self._runs) for name in names]
 
     def offering(self, target: str, models: Names = None) -> list[str]:
         if models is not None:
-            return self._chosen(models)
+            return self.chosen(models)
         offering = [k for k, run in self._runs.items() if target in offered_targets(run.model)]
         if not offering:
             raise InputError(f"no model of this run forecasts {target!r}; choose another target=")
@@ -133,7 +150,7 @@ class Scoreboard:
 
     def _to_score(self, scoring: Scoring) -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
         """Forecasts, their outcome, and the options that are left for the loss."""
-        (loss, horizon, target, models), options = scoring[:4], scoring.options()
+        (loss, horizon, target, models), options = scoring[:4], dict(scoring.options)
         if loss in ("quantile", "fz0"):
             one_of(f"the target of {loss!r}", target, [None])
             level, method = options.setdefault("level", 0.01), options.pop("method", "parametric")
@@ -143,7 +160,7 @@ class Scoreboard:
             return pairs, outcomes(self._study, "mean"), options
         if target is None:
             target = evaluation.LOSSES[loss].target if loss in evaluation.LOSSES else "variance"
-            offered = [self._runs[name].model.targets for name in self._chosen(models)]
+            offered = [self._runs[name].model.targets for name in self.chosen(models)]
             if target == "variance" and loss != "qlike" and not any(target in x for x in offered):
                 target = offered[0][0]
         if target == "cumulative_variance":
@@ -153,33 +170,40 @@ class Scoreboard:
         floor = options.pop("floor", FLOOR) if target == "log_square" else FLOOR
         return *self.paired(target, horizon, models, floor), options
 
+    @_kept
     def _covariance_losses(self, scoring: Scoring) -> dict[str, pd.DataFrame]:
         loss, horizon, target, models = scoring[:4]
         one_of(f"the target of {loss!r}", target, [None, "covariance"])
         runs = [self._runs[name] for name in self.offering("variance", models)]
-        return daily_losses(runs, loss, horizon, **scoring.options())
+        return daily_losses(runs, loss, horizon, **scoring.options)
 
     def losses(self, scoring: Scoring) -> dict[str, pd.DataFrame]:
         loss, horizon = scoring[:2]
         if loss in COVARIANCE_LOSSES:
-            return self._once(self._covariance_losses, scoring)
+            return self._covariance_losses(scoring)
         forecasts, outcome, options = self._to_score(scoring)
         return evaluation.daily_losses(forecasts, outcome, loss, horizon=horizon, **options)
 
-    def _scores(self, scoring: Scoring) -> pd.DataFrame:
+    @_kept
+    def scores(self, scoring: Scoring) -> pd.DataFrame:
         loss, horizon = scoring[:2]
         if loss in COVARIANCE_LOSSES:
             return pd.DataFrame({name: x.mean() for name, x in self.losses(scoring).items()})
         forecasts, outcome, options = self._to_score(scoring)
         return evaluation.scores(forecasts, outcome, loss, horizon=horizon, **options)
 
-    def scores(self, scoring: Scoring) -> pd.DataFrame:
-        return self._once(self._scores, scoring)
-
     def summary(self, scoring: Scoring) -> pd.DataFrame:
         return evaluation.summarize(self.scores(scoring)).sort_values("mean")
 
-    def _ranking(self, scoring: Scoring) -> pd.DataFrame:
+    @_kept
+    def ranking(self, scoring: Scoring) -> pd.DataFrame:
+        # One model without a single estimate would leave no day to compare the others on.
+        empty = [k for k, run in self._runs.items() if not has_estimate(run.solution.status).any()]
+        if scoring.models is None and empty:
+            named = evaluation.LOSSES.get(str(scoring.loss))
+            meant = scoring.target or (named.target if named else "")
+            offering = self.offering(meant if meant in STANDARD_TARGETS else "variance")
+            scoring = scoring._replace(models=[x for x in offering if x not in empty] or None)
         table, horizon = self.summary(scoring)[["mean", "median", "share_best"]], scoring.horizon
         if len(table) > 1:
             losses = self.losses(scoring)
@@ -189,13 +213,3 @@ class Scoreboard:
                 best = evaluation.model_confidence_set(losses, horizon=horizon)
                 table["in_set"] = best["included"]
         return table
-
-    def ranking(self, scoring: Scoring) -> pd.DataFrame:
-        # One model without a single estimate would leave no day to compare the others on.
-        empty = [k for k, run in self._runs.items() if not has_estimate(run.solution.status).any()]
-        if scoring.models is None and empty:
-            named = evaluation.LOSSES.get(str(scoring.loss))
-            meant = scoring.target or (named.target if named else "")
-            offering = self.offering(meant if meant in STANDARD_TARGETS else "variance")
-            scoring = scoring._replace(models=[x for x in offering if x not in empty] or None)
-        return self._once(self._ranking, scoring)

@@ -15,7 +15,9 @@ from jaxvol.api.untrusted import probed
 from jaxvol.core.model import Model
 from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
+from jaxvol.core.solve import solve
 from jaxvol.data.tables import TableLike
+from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
 from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.inputs import build_dataset
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@explained(solve)
 def fit(
     model: Model,
     returns: TableLike | None = None,
@@ -51,7 +54,6 @@ def fit(
     """Estimate a model on all the rows of every asset.
 
     Args:
-        model: A specification, such as `jv.GARCH()`.
         returns: A DataFrame (dates x assets), a Series or an array, in any units; NaN is missing.
         realized: Realized variances, in the returns' units squared.
         x_mean, x_variance: Regressors whose row t is known before the return of row t: a table
@@ -62,13 +64,8 @@ def fit(
         horizons: The horizons that a direct forecaster fits, and the default of `forecast`.
         sample_weight: The weight of each row's loss: a Series by date, a table (dates x assets), or
             a function of a row's age in the window, which is 0 for the last.
-        penalty: A smooth JAX function of one lane's parameters, in the data's units, that is added
-            to the summed loss.
         loss: The model's likelihood by default; "qlike", "mse", or a JAX function of one day's
             (proxy, variance). The proxy is `realized` if given, else the squared residual.
-        optimizer: An optax optimiser, in place of `projected_newton()`.
-        tolerance: Stop when the log-likelihood can gain no more than this.
-        max_steps: The most steps from any one start.
         device: "cpu", "gpu", "gpu:1" or JAX devices; by default all GPUs, or else the CPU.
         dtype: "float64" or "float32".
         block_size: The estimation problems in a unit of work. It affects speed only, and on a GPU

@@ -1,7 +1,6 @@
 """The forecasts of a fit."""
 
 import dataclasses
-import html
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.api.fit.book import Book
-from jaxvol.api.labels import labelled_rows
+from jaxvol.api.labels import Shown, labelled_rows
 from jaxvol.api.lane_warnings import warn_about_forecast
 from jaxvol.api.portfolio import (
     RISK_METHODS,
@@ -21,10 +20,7 @@ from jaxvol.api.portfolio import (
     variance_target,
 )
 from jaxvol.checks import one_of, tail_level
-from jaxvol.core.derived import (
-    check_target,
-    usual_targets,
-)
+from jaxvol.core.derived import check_target, usual_targets
 from jaxvol.core.model import Model
 from jaxvol.core.plan import bucket
 from jaxvol.core.request import Request
@@ -39,7 +35,7 @@ from jaxvol.evaluation import scenarios
 
 
 @explained()
-class Forecast:
+class Forecast(Shown):
     """Tables of horizon x assets. Row h is about the one day h steps ahead, unless cumulative.
 
     Args:
@@ -100,10 +96,9 @@ class Forecast:
         Args:
             name: Such as "variance", "mean" or "covariance".
         """
-        if name in ("volatility", "cumulative_variance") and name not in self._model.targets:
+        derived = name in ("volatility", "cumulative_variance") and name not in self._model.targets
+        if derived or name == "cumulative_covariance":
             return getattr(self, name)
-        if name == "cumulative_covariance":
-            return self.cumulative_covariance
         check_target(self._model, name)
         return labelled_rows(self._array(name), self._index, self._assets)
 
@@ -263,17 +258,9 @@ class Forecast:
             shocks = list(scenarios.shock_tail(level, nu))
         return [-(centre + spread * shock) for shock in shocks]
 
-    def _first(self) -> pd.DataFrame:
-        return self.target(usual_targets(self._model)[0])
-
-    def _heading(self) -> str:
-        return f"Forecast of the {usual_targets(self._model)[0]}, {as_of_text(self._as_of)}"
-
-    def __repr__(self) -> str:
-        return f"{self._heading()}\n{self._first()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<b>{html.escape(self._heading())}</b>{self._first()._repr_html_()}"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        target = usual_targets(self._model)[0]
+        return f"Forecast of the {target}, {as_of_text(self._as_of)}", self.target(target)
 
 
 def as_of_text(as_of: pd.Series) -> str:

@@ -19,7 +19,7 @@ from jaxvol.api.fit.days_ahead import checked_shocks, following_shocks, future_r
 from jaxvol.api.fit.forecast import Forecast, check_method
 from jaxvol.api.fit.summary import Summary
 from jaxvol.api.fitted_paths import fitted_paths
-from jaxvol.api.labels import labelled_rows, lane_labels, status_labels
+from jaxvol.api.labels import Shown, labelled_rows, lane_labels, status_labels
 from jaxvol.api.lane_warnings import warn_about_lanes
 from jaxvol.api.untrusted import probed
 from jaxvol.checks import one_of, whole_number
@@ -69,7 +69,7 @@ def usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
 
 
 @explained()
-class Fit:
+class Fit(Shown):
     """A model estimated on a panel, by `jv.fit`. It never changes; `update` gives a new one.
 
     Statistics have a row for each lane: each asset, or the one row "joint" for a joint model.
@@ -472,13 +472,9 @@ class Fit:
         """
         saving.save_fit(path, self._data, self._estimates, self._options)
 
-    def _overview(self) -> pd.DataFrame:
-        if self.model.joint:
-            return self.common.to_frame("shared") if len(self.common) else self.params
-        return pd.concat([self.params, self.loglik, self.status], axis=1)
-
-    def __repr__(self) -> str:
-        return f"Fit of {self.model!r}\n{self._overview()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<b>Fit of {type(self.model).__name__}</b>{self._overview()._repr_html_()}"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        if not self.model.joint:
+            table = pd.concat([self.params, self.loglik, self.status], axis=1)
+        else:
+            table = self.common.to_frame("shared") if len(self.common) else self.params
+        return f"Fit of {self.model!r}", table

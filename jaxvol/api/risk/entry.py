@@ -1,11 +1,12 @@
 """The value at risk and expected shortfall of a book of positions."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.api.arguments import sorted_horizons
 from jaxvol.api.fit.book import Book, Outcomes
 from jaxvol.api.fit.forecast import Forecast
 from jaxvol.api.fit.result import Fit
@@ -99,10 +100,7 @@ def check_settings(
     probability("es_level (the tail's share: 0.025 for 97.5%)", es_level, 0.5)
     one_of("method", method, METHODS)
     whole_number("paths", paths, 100)
-    listed = list(horizons) if isinstance(horizons, Iterable) else [horizons]
-    if not listed:
-        raise InputError("horizons is empty")
-    return tuple(sorted({whole_number("a horizon", horizon) for horizon in listed}))
+    return sorted_horizons(horizons)
 
 
 def _market_values(positions: Any, assets: pd.Index) -> tuple[np.ndarray, list[str]]:

@@ -1,6 +1,5 @@
 """The result of `jv.risk`."""
 
-import html
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 import jaxvol
 from jaxvol.api.fit.book import Book, Outcomes
 from jaxvol.api.fit.result import Fit
+from jaxvol.api.labels import Shown
 from jaxvol.checks import whole_number
 from jaxvol.docstrings import explained
 from jaxvol.evaluation import scenarios
@@ -19,7 +19,7 @@ from jaxvol.report.text import label, specification
 
 
 @explained()
-class Risk:
+class Risk(Shown):
     """The result of `jv.risk`. Losses are positive, in the positions' currency, over all h days.
 
     Args:
@@ -181,15 +181,9 @@ class Risk:
         fit = self._fit
         return write_report(self, fit.model, fit._data.index, path, title, about or {}, notes)
 
-    def _heading(self) -> str:
+    def _shown(self) -> tuple[str, pd.DataFrame]:
         level, es_level = (100 * self._settings[name] for name in ("level", "es_level"))
         return (
             f"Risk of {len(self._assets)} positions as of {label(self.as_of)}: {level:g}% value at "
             f"risk and {es_level:g}% expected shortfall, {self._settings['method']}"
-        )
-
-    def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.summary()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<b>{html.escape(self._heading())}</b>{self.summary()._repr_html_()}"
+        ), self.summary()

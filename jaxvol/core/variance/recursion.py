@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -215,10 +215,6 @@ class VarianceRecursion(Parametrised):
 
     def takes_penalty(self, loss: Loss) -> bool:
         return True
-
-    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
-        has_regressors = any(name in given for name in self.known_ahead)
-        return has_regressors or self._free_count({}) > 0
 
     def regressor_parameters(self, count: int) -> Sequence[Parameter]:
         """The coefficients of `count` variance regressors, for a model that takes them."""

@@ -15,6 +15,7 @@ from jaxvol.backends.lanes import when
 from jaxvol.core.contract import matching
 from jaxvol.core.parametrised import Parametrised, freeze
 from jaxvol.core.params import Params
+from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.covariance.criteria import daily_loss, rescaled
@@ -30,13 +31,6 @@ from jaxvol.models.covariance.matrices import (
     restricted,
 )
 from jaxvol.solvers.minimize import Loss
-
-Expected = dict[str, Array]
-"""What is forecast for one day: 'variance', and perhaps 'covariance', 'mean' and more.
-
-'known' is 0 for an asset whose entries are stand-ins, as on the first days of an AR mean.
-"""
-
 
 GAP_FREE = "gap_free"
 # Sums of weights stay this far below 1, which keeps every intercept positive.
@@ -124,7 +118,10 @@ class JointRecursion(Parametrised):
 
     @abc.abstractmethod
     def predict(self, params: Params, setting: Setting, memory: PyTree) -> Expected:
-        """Today's forecast. It must be finite for assets that are left out too."""
+        """Today's forecast. It must be finite for assets that are left out too.
+
+        Its 'known' is 0 for an asset whose entries are stand-ins, as on an AR mean's first days.
+        """
 
     @abc.abstractmethod
     def absorb(

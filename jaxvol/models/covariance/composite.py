@@ -7,7 +7,7 @@ with variances in the ratio 1 + r to 1 - r. So the pairs are a joint model of va
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +16,12 @@ from jaxtyping import Float
 
 from jaxvol.core.criteria import FEWEST_OBSERVATIONS
 from jaxvol.core.params import Parameter, Params
+from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import Expected, Setting
+from jaxvol.models.covariance.base import Setting
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector
-from jaxvol.models.covariance.model import JointModel
 from jaxvol.solvers.status import Status
 
 Moments = Float[Array, "3 pairs"]
@@ -74,26 +74,16 @@ def in_pairs(z: Array, inputs: Inputs) -> tuple[Array, Inputs, Array]:
     return rotated, pairs, jnp.tile(jnp.where(kept, 0, int(Status.TOO_SHORT)), 2).astype(z.dtype)
 
 
-class PairModel(JointModel):
+class PairModel(correlations.OnCorrelations):
     """Its columns are the pairs' sums, then their differences. A pair moves on its shared days."""
 
     constants: ClassVar[tuple[str, ...]] = ("pair_targets",)
     needs_more_days_than_assets: ClassVar[bool] = False
-
-    @property
-    def targets(self) -> tuple[str, ...]:
-        return ("variance", "mean")
-
-    @property
-    def presample_rows(self) -> int:
-        return 0
+    targets: ClassVar[tuple[str, ...]] = ("variance", "mean")
 
     def parameters(self) -> Sequence[Parameter]:
         starts = zip(correlations.PARAMETERS, (0.02, 0.95), strict=True)
         return [dataclasses.replace(p, start=(first, p.start)) for p, first in starts]
-
-    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
-        return [correlations.BUDGET]
 
     def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
         return super().setting(params, y, inputs)._replace(first=inputs["pair_targets"])

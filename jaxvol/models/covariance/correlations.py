@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.core.params import Parameter, Params
+from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting, usable_cells
+from jaxvol.models.covariance.base import GAP_FREE, Setting, usable_cells
 from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     Flags,
@@ -55,20 +56,21 @@ class Correlations(NamedTuple):
         return self._replace(current=(1 - a - b) * self.target + a * products + b * self.current)
 
 
-class CorrelationModel(JointModel):
-    """The second stage of DCC: a model of returns that are already standardised."""
+class OnCorrelations(JointModel):
+    """Its shared parameters are the two of `Correlations`."""
 
     constants: ClassVar[tuple[str, ...]] = ("target_correlation", GAP_FREE)
-
-    @property
-    def presample_rows(self) -> int:
-        return 0
+    presample_rows: ClassVar[int] = 0
 
     def parameters(self) -> Sequence[Parameter]:
         return PARAMETERS
 
     def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
         return [BUDGET]
+
+
+class CorrelationModel(OnCorrelations):
+    """The second stage of DCC: a model of returns that are already standardised."""
 
     def setting(self, params: Params, y: Array, inputs: Inputs) -> Setting:
         """No parameter moves the target, so it stays out of the memory and its derivatives."""

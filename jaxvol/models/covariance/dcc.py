@@ -1,8 +1,8 @@
 """Dynamic conditional correlation on a variance model of each asset."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
-from typing import Any, ClassVar
+from collections.abc import Collection
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -16,15 +16,16 @@ from jaxvol.checks import one_of
 from jaxvol.core.estimator import SideBySide, Solution
 from jaxvol.core.panel import Panel
 from jaxvol.core.parametrised import Fixed, freeze
-from jaxvol.core.params import Parameter, Params
+from jaxvol.core.params import Params
 from jaxvol.core.request import Request
+from jaxvol.core.simulation import Expected
 from jaxvol.core.solve import without_guesses
 from jaxvol.core.variance.model import VarianceModel
 from jaxvol.core.vector import as_vector
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.errors import InputError
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
+from jaxvol.models.covariance.base import GAP_FREE, Setting
 from jaxvol.models.covariance.composite import PairModel, in_pairs
 from jaxvol.models.covariance.correlations import (
     CorrelationModel,
@@ -35,7 +36,7 @@ from jaxvol.models.covariance.criteria import LOSSES, day_weight, is_likelihood
 from jaxvol.models.covariance.estimation import JointWindow
 from jaxvol.models.covariance.gaps import mean_squares, second_moments
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
-from jaxvol.models.covariance.model import JointModel, Reshape
+from jaxvol.models.covariance.model import Reshape
 from jaxvol.models.covariance.shrinkage import shrunk_correlation
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.solvers.minimize import Loss, Options
@@ -49,7 +50,7 @@ _WIDE_PANEL = 100
 _GRID = np.sinh(np.linspace(-5, 5, 2001))
 
 
-class DCC(SideBySide, JointModel):
+class DCC(SideBySide, correlations.OnCorrelations):
     """Engle's (2002) model, in two steps: each asset's variance, then the correlations.
 
         Q_t = (1 - dcc_alpha - dcc_beta) T + dcc_alpha z_{t-1} z_{t-1}' + dcc_beta Q_{t-1}
@@ -77,7 +78,6 @@ class DCC(SideBySide, JointModel):
     target: str = eqx.field(static=True)
 
     shared: ClassVar[tuple[str, ...]] = tuple(correlations.BUDGET)
-    constants: ClassVar[tuple[str, ...]] = ("target_correlation", GAP_FREE)
 
     def __init__(
         self,
@@ -99,10 +99,6 @@ class DCC(SideBySide, JointModel):
         lasting_shocks = self.margin.arma.p + self.margin.arma.q > 0
         return (*super().targets, "correlation", *["cumulative_variance"] * lasting_shocks)
 
-    @property
-    def presample_rows(self) -> int:
-        return 0
-
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         if loss is not None and loss not in LOSSES:
             raise InputError(
@@ -113,12 +109,6 @@ class DCC(SideBySide, JointModel):
 
     def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
         return super().uses_optimizer(loss, given) or self.margin.uses_optimizer(loss, given)
-
-    def parameters(self) -> Sequence[Parameter]:
-        return correlations.PARAMETERS
-
-    def budgets(self, setting: Setting | None) -> list[dict[str, Any]]:
-        return [correlations.BUDGET]
 
     @property
     def other_parameters(self) -> tuple[str, ...]:

@@ -11,17 +11,11 @@ from jaxvol.checks import probability
 from jaxvol.core.parametrised import Fixed, freeze
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.persistence import lasting
+from jaxvol.core.simulation import Expected
 from jaxvol.core.tunable import Tuned, tunable, value_of
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
-from jaxvol.models.covariance.matrices import (
-    Flags,
-    Matrix,
-    Vector,
-    definite,
-    diagonal,
-    restricted,
-)
+from jaxvol.models.covariance.base import GAP_FREE, Setting
+from jaxvol.models.covariance.matrices import Flags, Matrix, Vector, definite, diagonal, restricted
 from jaxvol.models.covariance.model import JointModel
 
 

@@ -9,8 +9,9 @@ from jax import Array
 from jaxvol.checks import probability
 from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Params
+from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
+from jaxvol.models.covariance.base import GAP_FREE, Setting
 from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,
@@ -65,7 +66,7 @@ class GNGARCH(NetworkModel):
         *,
         fixed: Fixed = None,
     ) -> None:
-        self._specify(network, p, q, stages, intercept, fixed)
+        super().__init__(network, p, q, stages, intercept, fixed=fixed)
         self.floor = probability("floor", floor)
 
     @property

@@ -1,6 +1,6 @@
 """The base of the joint models: estimation, forecasts and simulation of their recursions."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,14 @@ from jaxvol.core.params import Params
 from jaxvol.core.persistence import will_settle
 from jaxvol.core.plan import Plan
 from jaxvol.core.request import Request
-from jaxvol.core.simulation import run_forward
+from jaxvol.core.simulation import Expected, run_forward
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.covariance.base import GAP_FREE, Expected, JointRecursion, Setting, usable_cells
+from jaxvol.models.covariance.base import GAP_FREE, JointRecursion, Setting, usable_cells
 from jaxvol.models.covariance.criteria import LOSSES, day_weight
 from jaxvol.models.covariance.duplicates import duplicate_notices
 from jaxvol.models.covariance.estimation import JointWindow, unfit_assets
-from jaxvol.models.covariance.matrices import (
-    Flags,
-    Vector,
-    cholesky,
-    restricted,
-)
+from jaxvol.models.covariance.matrices import Flags, Vector, cholesky, restricted
 from jaxvol.solvers.minimize import Loss, Options
 
 Reshape = Callable[[Vector], Vector]
@@ -57,9 +52,6 @@ class JointModel(JointRecursion):
         return ("sample_weight",) if self._free_count({}) else ()
 
     def takes_penalty(self, loss: Loss) -> bool:
-        return self._free_count({}) > 0
-
-    def uses_optimizer(self, loss: Loss, given: Collection[str]) -> bool:
         return self._free_count({}) > 0
 
     def on_host(self, panel: Panel, plan: Plan) -> Host:

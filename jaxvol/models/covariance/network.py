@@ -24,12 +24,8 @@ from jaxvol.models.covariance.host import StagesHost
 from jaxvol.models.covariance.matrices import diagonal
 from jaxvol.models.covariance.model import JointModel
 from jaxvol.models.covariance.recursion import Orders, Recursion
-from jaxvol.networks import (
-    FixedNetwork,
-    as_network,
-    normalize_rows,
-    stage_weights,
-)
+from jaxvol.networks import FixedNetwork, as_network, normalize_rows, stage_weights
+from jaxvol.networks.graphs import NetworkLike
 
 Stages = int | tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -58,8 +54,15 @@ class NetworkModel(OnNetwork, JointModel):
     fresh_starts: ClassVar[dict[str, tuple[Start, ...]]]
     """By kind of intercept."""
 
-    def _specify(
-        self, network: Any, p: int, q: int, stages: Any, intercept: str, fixed: Fixed
+    def __init__(
+        self,
+        network: NetworkLike,
+        p: int = 1,
+        q: int = 1,
+        stages: Stages = 1,
+        intercept: str = "targeted",
+        *,
+        fixed: Fixed = None,
     ) -> None:
         self.network, self.fixed = as_network(network), freeze(fixed)
         self.p, self.q = whole_number("p", p), whole_number("q", q, 0)
@@ -68,7 +71,7 @@ class NetworkModel(OnNetwork, JointModel):
             self.stages = whole_number("stages", stages, 0)
             return
         try:
-            shocks, variances = (tuple(part) for part in stages)
+            shocks, variances = (tuple(part) for part in stages)  # type: ignore[union-attr]
         except (TypeError, ValueError):
             shocks = variances = ()
         if (len(shocks), len(variances)) != (self.p, self.q):

@@ -1,7 +1,7 @@
 """The network recursion for variances alone, with no correlations or with those of DCC."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Parameter, Params
+from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import GAP_FREE, Expected, Setting
+from jaxvol.models.covariance.base import GAP_FREE, Setting
 from jaxvol.models.covariance.correlations import Correlations
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
@@ -60,6 +61,7 @@ class NetworkGARCH(_NetworkVariances):
     """
 
     needs_more_days_than_assets: ClassVar[bool] = False
+    targets: ClassVar[tuple[str, ...]] = ("variance", "mean")
 
     def __init__(
         self,
@@ -71,7 +73,7 @@ class NetworkGARCH(_NetworkVariances):
         *,
         fixed: Fixed = None,
     ) -> None:
-        self._specify(network, p, q, stages, intercept, fixed)
+        NetworkModel.__init__(self, network, p, q, stages, intercept, fixed=fixed)
 
     @property
     def orders(self) -> Orders:
@@ -79,10 +81,6 @@ class NetworkGARCH(_NetworkVariances):
         return (
             orders if isinstance(self.stages, tuple) else orders._replace(variances=(0,) * self.q)
         )
-
-    @property
-    def targets(self) -> tuple[str, ...]:
-        return ("variance", "mean")
 
     def initial(self, params: Params, setting: Setting, y: Array, inputs: Inputs) -> Recursion:
         return self.recursion(params, setting)
@@ -117,17 +115,8 @@ class DCCGNGARCH(_NetworkVariances):
     shared: ClassVar[tuple[str, ...]] = (*NetworkModel.shared, *correlations.BUDGET)
     constants: ClassVar[tuple[str, ...]] = (*NetworkModel.constants, "target_correlation", GAP_FREE)
 
-    def __init__(
-        self,
-        network: NetworkLike,
-        p: int = 1,
-        q: int = 1,
-        stages: Stages = 1,
-        intercept: str = "targeted",
-        *,
-        fixed: Fixed = None,
-    ) -> None:
-        self._specify(network, p, q, stages, intercept, fixed)
+    if TYPE_CHECKING:  # Type checkers would otherwise derive it from the order of the fields.
+        __init__ = NetworkModel.__init__
 
     @property
     def targets(self) -> tuple[str, ...]:

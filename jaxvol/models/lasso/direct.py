@@ -19,7 +19,7 @@ from jaxvol.core.arrays import cast
 from jaxvol.core.capabilities import Direct
 from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.estimator import Solution
-from jaxvol.core.host import FirstStage, Table, status_notices
+from jaxvol.core.host import FirstStage, status_notices
 from jaxvol.core.loss_order import for_fitting
 from jaxvol.core.model import Model
 from jaxvol.core.panel import Panel, Schedule
@@ -180,22 +180,10 @@ class DirectModel(Direct, Model):
         warn(problem)
         return panel.with_series(realized=np.where(positive, realized, np.nan))
 
-    def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
-        own: Table = {}
-        common: Table = {}
-        for field, values in params.items():
-            name, at, horizon = field.partition("@")
-            if name in self.hidden:
-                continue
-            table = common if name in self.shared else own
-            leading = values.shape[: 2 if self.joint and table is own else 1]
-            if values.shape == leading:
-                table[field] = values
-                continue
-            entries = values.reshape(*leading, -1)
-            for index, label in enumerate(self.entry_labels(name, panel)):
-                table[f"{name}[{label}]{at}{horizon}"] = entries[..., index]
-        return own, common
+    def _labels(self, name: str, entries: list[tuple[int, ...]], panel: Panel) -> list[str]:
+        return (
+            [name] if entries == [()] else [f"{name}[{x}]" for x in self.entry_labels(name, panel)]
+        )
 
     def notices(self, params: Params, panel: Panel) -> list[str]:
         if not self.joint:

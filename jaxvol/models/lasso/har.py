@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.checks import one_of
+from jaxvol.checks import checked_spans, one_of
 from jaxvol.core.capabilities import OnNetwork
 from jaxvol.core.host import FirstStage, Host, Table
 from jaxvol.core.panel import Panel, Schedule
@@ -18,16 +18,11 @@ from jaxvol.core.request import Request
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.models.lasso import measures as other_measures
-from jaxvol.models.lasso.direct import (
-    Days,
-    Fields,
-    at_horizon,
-    residual_figures,
-)
+from jaxvol.models.lasso.direct import Days, Fields, at_horizon, residual_figures
 from jaxvol.models.lasso.history import History, Sample, masked_mean
 from jaxvol.models.lasso.host import HARHost, NetworkHARHost
 from jaxvol.models.lasso.regression import Regression
-from jaxvol.models.lasso.spans import SpanModel, checked_spans
+from jaxvol.models.lasso.spans import SpanModel
 from jaxvol.networks import as_network
 from jaxvol.networks.graphs import NetworkLike
 from jaxvol.solvers.minimize import Options

@@ -1,20 +1,16 @@
 """What the HAR models share: a regression on means over a few spans of days."""
 
 import abc
-from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.checks import whole_number
 from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.panel import Panel
 from jaxvol.core.params import Params
 from jaxvol.core.windows import Inputs
-from jaxvol.errors import InputError
 from jaxvol.models.lasso.direct import (
     Days,
     DirectModel,
@@ -29,14 +25,6 @@ from jaxvol.models.lasso.losses import RowLosses
 from jaxvol.models.lasso.regression import Regression, SearchedRegression
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status
-
-
-def checked_spans(name: str, spans: Any, may_be_empty: bool = False) -> tuple[int, ...]:
-    if isinstance(spans, Iterable):
-        found = tuple(whole_number(f"each span of {name}", span) for span in spans)
-        if list(found) == sorted(set(found)) and (found or may_be_empty):
-            return found
-    raise InputError(f"{name} must list rising numbers of days, such as (1, 5, 22); got {spans!r}")
 
 
 class SpanModel(DirectModel):

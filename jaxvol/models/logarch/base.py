@@ -1,6 +1,6 @@
 """What the two log-ARCH models share. Inside, a per-asset model is a panel of one asset."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxvol.checks import whole_number
+from jaxvol.checks import checked_spans, whole_number
 from jaxvol.core.arrays import cast
 from jaxvol.core.criteria import is_likelihood
 from jaxvol.core.estimator import Solution
@@ -66,10 +66,7 @@ class LogSquareModel(Model):
     def _settle(self, lags: Any, memory: Any, floor: Any) -> None:
         self.lags = whole_number("lags", lags)
         if memory is not None:
-            listed = list(memory) if isinstance(memory, Iterable) else []
-            memory = tuple(whole_number("a span of memory", span) for span in listed)
-            if not memory or list(memory) != sorted(set(memory)):
-                raise InputError("memory must list increasing spans, such as (1, 5, 22, 66)")
+            memory = checked_spans("memory", memory)
             if lags != 1:
                 raise InputError("memory replaces the lags; give only one of memory= and lags=")
         self.memory = memory

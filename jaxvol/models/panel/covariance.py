@@ -74,6 +74,8 @@ class PanelCovariance(Direct, Model):
     shared: ClassVar[tuple[str, ...]] = (*PanelVol.shared, "dcc_alpha", "dcc_beta")
     hidden: ClassVar[tuple[str, ...]] = PanelVol.hidden
     constants: ClassVar[tuple[str, ...]] = ("target_correlation",)
+    targets: ClassVar[tuple[str, ...]] = ("variance", "mean", "covariance", "correlation")
+    presample_rows: ClassVar[int] = FIRST_DAYS
 
     def __init__(self, shrinkage: float = 1.0) -> None:
         self.shrinkage = PanelVol(shrinkage=shrinkage).shrinkage
@@ -82,14 +84,6 @@ class PanelCovariance(Direct, Model):
     def margins(self) -> PanelVol:
         """The model of the variances."""
         return PanelVol("returns", self.shrinkage)
-
-    @property
-    def targets(self) -> tuple[str, ...]:
-        return ("variance", "mean", "covariance", "correlation")
-
-    @property
-    def presample_rows(self) -> int:
-        return FIRST_DAYS
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         return self.margins.accepts(loss)

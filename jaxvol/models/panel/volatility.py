@@ -87,6 +87,7 @@ class PanelVol(AnyWidth, Direct, Model):
     shared: ClassVar[tuple[str, ...]] = ("weights",)
     hidden: ClassVar[tuple[str, ...]] = ("left_out", "residual_shares")
     _by_asset: ClassVar[tuple[str, ...]] = ("left_out",)
+    presample_rows: ClassVar[int] = FIRST_DAYS
 
     def __init__(self, proxy: str = "auto", shrinkage: float = 1.0) -> None:
         self.proxy = one_of("proxy", proxy, _PROXIES)
@@ -97,10 +98,6 @@ class PanelVol(AnyWidth, Direct, Model):
     @property
     def requires(self) -> tuple[str, ...]:
         return ("realized",) if self.proxy == "realized" else ("returns",)
-
-    @property
-    def presample_rows(self) -> int:
-        return FIRST_DAYS
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         is_likelihood(loss)

@@ -40,13 +40,10 @@ class RealizedGARCH(LaggedModel):
     """
 
     signed_level: ClassVar[bool] = True
+    requires: ClassVar[tuple[str, ...]] = ("returns", "realized")
 
     if TYPE_CHECKING:  # Type checkers would otherwise derive it from the order of the fields.
         __init__ = LaggedModel.__init__
-
-    @property
-    def requires(self) -> tuple[str, ...]:
-        return ("returns", "realized")
 
     def fresh_starts(self) -> tuple[list[float], list[float]]:
         pairs = [(0.4, 0.55), (0.12, 0.85)] if self.q else [(0.6, 0.0)]
