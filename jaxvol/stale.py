@@ -8,7 +8,7 @@ RUN = 5
 """So many stale days in a row are a halt."""
 HARMLESS_SHARE = 0.1
 """Liquid stocks had up to this share of stale days when prices moved in eighths."""
-# Returns closer than this, in standard deviations, count as equal.
+# Returns closer than this, relative to their usual size, count as equal.
 _RESOLUTION = 1e-4
 
 
@@ -22,8 +22,10 @@ def is_stale(y: Any, before: Any, scale: Any) -> Any:
 
 
 def usual_size(returns: np.ndarray) -> np.ndarray:
-    """Each column's mean absolute return: a scale that one bad price hardly moves."""
-    return np.nansum(np.abs(returns), axis=0) / np.maximum(np.sum(~np.isnan(returns), axis=0), 1)
+    """About each column's median absolute return: a scale that no bad price moves."""
+    sizes = np.sort(np.abs(returns[:: len(returns) // 200 + 1]), axis=0)
+    middle = np.sum(~np.isnan(sizes), axis=0, keepdims=True) // 2
+    return np.nan_to_num(np.take_along_axis(sizes, middle, axis=0)[0])
 
 
 def stale_cells(returns: np.ndarray) -> np.ndarray:

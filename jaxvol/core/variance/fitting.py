@@ -1,7 +1,7 @@
 """Fit a variance model to many windows at once, in the solver's loop over chains."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jaxvol.core.criteria import Row
 from jaxvol.core.estimator import Solution
 from jaxvol.core.variance import scoring
 from jaxvol.core.variance.kinks import differentiable_minimum
-from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.variance.window import VarianceWindow, WindowSummary, used_under
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.solvers.chains import Minima, minimize_chains
@@ -27,6 +26,9 @@ from jaxvol.solvers.problem import Evaluation, Problem, penalised
 from jaxvol.solvers.rows import entry
 from jaxvol.solvers.search import Search
 from jaxvol.solvers.status import Status
+
+if TYPE_CHECKING:
+    from jaxvol.core.variance.model import VarianceModel
 
 # In standard errors of the mean.
 _NUDGES = (0.6, -0.6, 0.3, -0.3, 0.15, -0.15, 0.07, -0.07)
@@ -55,7 +57,7 @@ def _unit(summary: WindowSummary) -> Any:
 class Fits:
     """The windows as a `Sequel` for the solver."""
 
-    def __init__(self, model: VarianceRecursion, windows: Windows, options: Options) -> None:
+    def __init__(self, model: "VarianceModel", windows: Windows, options: Options) -> None:
         self.model, self.windows, self.options = model, windows, options
         series = used_under(model, options.loss, windows.series)
         self.columns = {name: x for name, x in series.items() if name != "mask"} | {"y": windows.y}
@@ -158,7 +160,7 @@ class Fits:
 
 
 def fit_windows(
-    model: VarianceRecursion,
+    model: "VarianceModel",
     windows: Windows,
     options: Options,
     estimation: Callable[..., VarianceWindow] | None = None,

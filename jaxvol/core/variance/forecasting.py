@@ -1,6 +1,6 @@
 """Forecasts and simulated paths of a variance model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,15 @@ from jaxvol.core.contract import shaped
 from jaxvol.core.params import Params
 from jaxvol.core.request import Request
 from jaxvol.core.simulation import Expected, run_forward
-from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 
+if TYPE_CHECKING:
+    from jaxvol.core.variance.model import VarianceModel
+
 
 def follow(
-    model: VarianceRecursion, params: Params, state: Any, innovations: Array, inputs: Inputs
+    model: "VarianceModel", params: Params, state: Any, innovations: Array, inputs: Inputs
 ) -> tuple[Array, Array]:
     """The returns and variances that standardised shocks would bring."""
     series, constants = model.split(inputs)
@@ -37,7 +39,7 @@ def follow(
     return run_forward(expect, take_in, state, innovations, series)
 
 
-def measurement_noise(model: VarianceRecursion, key: Array, like: Array) -> dict[str, Array]:
+def measurement_noise(model: "VarianceModel", key: Array, like: Array) -> dict[str, Array]:
     if not model.has_measurement:
         return {}
     # Each step has its own key, and none of them is one that a shock was drawn with.
@@ -48,7 +50,7 @@ def measurement_noise(model: VarianceRecursion, key: Array, like: Array) -> dict
 
 
 def _innovations(
-    model: VarianceRecursion, params: Params, request: Request, ahead: Inputs, dtype: Any
+    model: "VarianceModel", params: Params, request: Request, ahead: Inputs, dtype: Any
 ) -> Array:
     # Every lane uses the same key, so a forecast does not depend on the asset's position, and each
     # step its own, so it does not depend on how many further steps were asked for.
@@ -64,7 +66,7 @@ def _innovations(
 
 
 def forecast(
-    model: VarianceRecursion, params: Params, state: Any, request: Request, ahead: Inputs
+    model: "VarianceModel", params: Params, state: Any, request: Request, ahead: Inputs
 ) -> dict[str, Array]:
     steps, dtype = max(request.horizons), state[0].returns.dtype
     inputs = {name: x for name, x in ahead.items() if name != "sorted_innovations"}

@@ -1,6 +1,6 @@
 """The filter of a linear variance recursion by `lax.associative_scan`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,16 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvol.core.params import Params
-from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
 from jaxvol.solvers.affine_scan import affine_scan
 
+if TYPE_CHECKING:
+    from jaxvol.core.variance.model import VarianceModel
+
 
 def run_in_parallel(
-    model: VarianceRecursion, params: Params, state: PyTree, y: Array, inputs: Inputs
+    model: "VarianceModel", params: Params, state: PyTree, y: Array, inputs: Inputs
 ) -> tuple[PyTree, dict[str, Array]]:
     """`Model.run` in two affine scans: the mean, then the variance given the mean's shocks."""
     if not model.linear or model.arma.in_mean:

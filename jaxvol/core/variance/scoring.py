@@ -4,7 +4,7 @@ The derivatives of the state ride in the loop's carry (forward mode), so no path
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ from jaxtyping import PyTree
 
 from jaxvol.core.criteria import Criterion, Row, is_likelihood
 from jaxvol.core.params import Layout, Params
-from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.solvers.minimize import Loss
 from jaxvol.solvers.problem import Evaluation
+
+if TYPE_CHECKING:
+    from jaxvol.core.variance.model import VarianceModel
 
 
 class Carry(NamedTuple):
@@ -47,7 +49,7 @@ def weighted(rows: Row, present: Any, typical: Array, loss: Loss, unit: Any = 1)
 
 
 def observe(
-    model: VarianceRecursion, params: Params, state: PyTree, row: Row
+    model: "VarianceModel", params: Params, state: PyTree, row: Row
 ) -> tuple[PyTree, Array, Array]:
     """The next state, the shock and its variance."""
     state, mean, variance = model.observe(params, state, row["y"], row)
@@ -84,7 +86,7 @@ def first_carry(begin: Callable[[Params], PyTree], layout: Layout, theta: Array)
 
 
 def step(
-    model: VarianceRecursion,
+    model: "VarianceModel",
     criterion: Criterion,
     layout: Layout,
     theta: Array,

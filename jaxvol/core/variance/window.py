@@ -1,7 +1,7 @@
 """One window of a variance model: its loss, its standard errors, and where a search starts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,13 @@ from jaxvol.core.params import Params
 from jaxvol.core.sandwich import COVARIANCE_KINDS, Sums, covariances, standard_errors
 from jaxvol.core.variance import halts
 from jaxvol.core.variance.curvature import summed_derivatives
-from jaxvol.core.variance.recursion import VarianceRecursion
 from jaxvol.core.variance.scoring import observe, weighted
 from jaxvol.core.windows import Inputs
 from jaxvol.solvers.minimize import MOST_IN_VECTOR_CODE, Loss, Options
 from jaxvol.solvers.status import Status, first_status
+
+if TYPE_CHECKING:
+    from jaxvol.core.variance.model import VarianceModel
 
 
 class WindowSummary(NamedTuple):
@@ -44,7 +46,7 @@ class WindowSummary(NamedTuple):
     """0, or the `Status` that says why there is nothing to estimate."""
 
 
-def used_under(model: VarianceRecursion, loss: Loss, inputs: Inputs) -> Inputs:
+def used_under(model: "VarianceModel", loss: Loss, inputs: Inputs) -> Inputs:
     if is_likelihood(loss) and "realized" not in model.requires:
         return {name: x for name, x in inputs.items() if name != "realized"}
     return inputs
@@ -53,10 +55,10 @@ def used_under(model: VarianceRecursion, loss: Loss, inputs: Inputs) -> Inputs:
 class VarianceWindow(Coordinates):
     """A window's coordinates, together with its rows."""
 
-    model: VarianceRecursion
+    model: "VarianceModel"
 
     def __init__(
-        self, model: VarianceRecursion, y: Array, inputs: Inputs, loss: Loss, held: Any = None
+        self, model: "VarianceModel", y: Array, inputs: Inputs, loss: Loss, held: Any = None
     ) -> None:
         inputs = used_under(model, loss, inputs)
         self.y, self.inputs, layout = y, inputs, model.layout(inputs)

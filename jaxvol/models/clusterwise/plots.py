@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.host import Table
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import checked_table, reject
+from jaxvol.evaluation._tables import Table, checked_table, reject
 from jaxvol.report.figures.canvas import (
     BESIDE,
     GRAY,

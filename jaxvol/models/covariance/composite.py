@@ -19,9 +19,9 @@ from jaxvol.core.params import Parameter, Params
 from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import Setting
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector
+from jaxvol.models.covariance.setting import Setting
 from jaxvol.solvers.status import Status
 
 Moments = Float[Array, "3 pairs"]

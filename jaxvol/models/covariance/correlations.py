@@ -9,7 +9,6 @@ from jax import Array
 from jaxvol.core.params import Parameter, Params
 from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import GAP_FREE, Setting, usable_cells
 from jaxvol.models.covariance.gaps import second_moments
 from jaxvol.models.covariance.matrices import (
     Flags,
@@ -21,6 +20,7 @@ from jaxvol.models.covariance.matrices import (
     to_correlation,
 )
 from jaxvol.models.covariance.model import JointModel
+from jaxvol.models.covariance.setting import GAP_FREE, Setting, usable_cells
 
 PARAMETERS = (Parameter("dcc_alpha", 0.01, lower=0), Parameter("dcc_beta", 0.85, lower=0))
 BUDGET = {"dcc_alpha": 1.0, "dcc_beta": 1.0}

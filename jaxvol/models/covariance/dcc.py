@@ -25,7 +25,6 @@ from jaxvol.core.vector import as_vector
 from jaxvol.core.windows import Inputs, Windows
 from jaxvol.errors import InputError
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import GAP_FREE, Setting
 from jaxvol.models.covariance.composite import PairModel, in_pairs
 from jaxvol.models.covariance.correlations import (
     CorrelationModel,
@@ -37,6 +36,7 @@ from jaxvol.models.covariance.estimation import JointWindow
 from jaxvol.models.covariance.gaps import mean_squares, second_moments
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
 from jaxvol.models.covariance.model import Reshape
+from jaxvol.models.covariance.setting import GAP_FREE, Setting
 from jaxvol.models.covariance.shrinkage import shrunk_correlation
 from jaxvol.models.univariate.garch import GARCH
 from jaxvol.solvers.minimize import Loss, Options

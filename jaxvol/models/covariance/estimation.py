@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,6 @@ from jaxvol.core.estimator import Solution
 from jaxvol.core.params import Params
 from jaxvol.core.sandwich import estimator_covariances, standard_errors
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import LEAST_OMEGA, MARGIN, JointRecursion
 from jaxvol.models.covariance.criteria import (
     daily_derivatives,
     is_likelihood,
@@ -36,10 +35,14 @@ from jaxvol.models.covariance.matrices import (
     shrunk,
     to_correlation,
 )
+from jaxvol.models.covariance.setting import LEAST_OMEGA, MARGIN
 from jaxvol.solvers.minimize import Loss, Options, minimize
 from jaxvol.solvers.newton import projected_newton
 from jaxvol.solvers.problem import Evaluation, Problem, penalised
 from jaxvol.solvers.status import Status, first_status, has_estimate
+
+if TYPE_CHECKING:
+    from jaxvol.models.covariance.model import JointModel
 
 # The finest tolerance for each return in the window: about the rounding of the likelihood.
 _RESOLUTION = 1e-11
@@ -72,7 +75,7 @@ class JointWindow:
 
     def __init__(
         self,
-        model: JointRecursion,
+        model: "JointModel",
         y: Array,
         inputs: Inputs,
         loss: Loss,

@@ -11,7 +11,6 @@ from jaxvol.core.parametrised import Fixed
 from jaxvol.core.params import Params
 from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
-from jaxvol.models.covariance.base import GAP_FREE, Setting
 from jaxvol.models.covariance.matrices import (
     Flags,
     Vector,
@@ -23,6 +22,7 @@ from jaxvol.models.covariance.matrices import (
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
 from jaxvol.models.covariance.recursion import Recursion
 from jaxvol.models.covariance.repair import repair
+from jaxvol.models.covariance.setting import GAP_FREE, Setting
 from jaxvol.networks.graphs import NetworkLike
 
 

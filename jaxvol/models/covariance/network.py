@@ -19,11 +19,11 @@ from jaxvol.core.persistence import lasting
 from jaxvol.core.plan import Plan
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.covariance.base import LEAST_OMEGA, Setting
 from jaxvol.models.covariance.host import StagesHost
 from jaxvol.models.covariance.matrices import diagonal
 from jaxvol.models.covariance.model import JointModel
 from jaxvol.models.covariance.recursion import Orders, Recursion
+from jaxvol.models.covariance.setting import LEAST_OMEGA, Setting
 from jaxvol.networks import FixedNetwork, as_network, normalize_rows, stage_weights
 from jaxvol.networks.graphs import NetworkLike
 

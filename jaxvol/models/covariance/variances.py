@@ -12,12 +12,12 @@ from jaxvol.core.params import Parameter, Params
 from jaxvol.core.simulation import Expected
 from jaxvol.core.windows import Inputs
 from jaxvol.models.covariance import correlations
-from jaxvol.models.covariance.base import GAP_FREE, Setting
 from jaxvol.models.covariance.correlations import Correlations
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import Flags, Vector, diagonal
 from jaxvol.models.covariance.network import NetworkModel, Stages, Start
 from jaxvol.models.covariance.recursion import Orders, Recursion
+from jaxvol.models.covariance.setting import GAP_FREE, Setting
 from jaxvol.networks.graphs import NetworkLike
 
 Memory = tuple[Recursion, Correlations]

@@ -9,9 +9,8 @@ from scipy.special import ndtri
 
 from jaxvol import evaluation
 from jaxvol.checks import whole_number
-from jaxvol.core.host import Table
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import checked_table
+from jaxvol.evaluation._tables import Table, checked_table
 from jaxvol.report.figures.canvas import GRAY, PLAIN, four_axes, legend, one_asset, time_axis
 from jaxvol.report.text import label
 

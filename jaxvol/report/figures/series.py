@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.host import Table
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import align, checked_table, reject
+from jaxvol.evaluation._tables import Table, align, checked_table, reject
 from jaxvol.report.figures.canvas import GRAY, MOST_LINES, legend, lines, one_axes, time_axis
 from jaxvol.report.text import label
 

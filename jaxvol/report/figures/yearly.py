@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.checks import one_of
-from jaxvol.core.host import Table
 from jaxvol.data.labels import dates_of
 from jaxvol.errors import InputError
-from jaxvol.evaluation._tables import Models, checked_table
+from jaxvol.evaluation._tables import Models, Table, checked_table
 from jaxvol.report.figures.canvas import BESIDE, PLAIN, legend, name_ticks, one_axes
 from jaxvol.report.text import label
 
