@@ -120,10 +120,7 @@ def from_networkx(graph: "nx.Graph", *, weight: str | None = "weight") -> FixedN
 
 
 def from_edges(
-    edges: Edges,
-    *,
-    directed: bool = False,
-    nodes: Iterable[Hashable] | None = None,
+    edges: Edges, *, directed: bool = False, nodes: Iterable[Hashable] | None = None
 ) -> FixedNetwork:
     """From (source, target) or (source, target, weight) rows, or a DataFrame with those columns.
 

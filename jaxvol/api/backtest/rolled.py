@@ -131,10 +131,7 @@ class Rolled:
         own, _ = self.model.tabulate(self.solution.params, self.job.panel)
         rows, units, assets = self.first_target_rows, self.lanes.unit, self.study.data.assets
         if self.model.joint:
-            rows, units = (
-                np.repeat(rows, len(assets)),
-                np.tile(range(len(assets)), len(rows)),
-            )
+            rows, units = np.repeat(rows, len(assets)), np.tile(range(len(assets)), len(rows))
         order = np.lexsort((units, rows))
         labels = [self.study.data.index[rows[order]], assets[units[order]].to_flat_index()]
         index = pd.MultiIndex.from_arrays(labels, names=["date", "asset"])

@@ -9,16 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvol.api.arguments import check_inputs, check_model, make_options
-from jaxvol.api.fit.result import Fit, summary_tasks, usual_forecast
-from jaxvol.api.lane_warnings import warn_about_lanes
-from jaxvol.api.untrusted import probed
+from jaxvol.api.fit.result import Fit, estimated
 from jaxvol.core.model import Model
-from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.solve import solve
 from jaxvol.data.tables import TableLike
 from jaxvol.docstrings import explained
-from jaxvol.engine import run as engine
 from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.inputs import build_dataset
 from jaxvol.solvers.minimize import Loss, Optimizer
@@ -95,10 +91,4 @@ def fit(
         sample_weight=sample_weight,
     )
     check_inputs([model], data, options)
-    name = type(model).__name__
-    schedule = Schedule(rows=len(data.index))
-    job = engine.prepare(model, data.panel_for(model, loss), schedule, options, compute)
-    engine.expect(job, compute, [*summary_tasks(options)[::-1], usual_forecast(model, options)])
-    estimates = probed(engine.estimate(job, compute, label=name)[0])
-    warn_about_lanes({name: estimates})
-    return Fit(data, estimates, options)
+    return estimated(model, data, len(data.index), options, compute)

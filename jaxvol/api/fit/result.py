@@ -58,14 +58,24 @@ def _horizons_to(steps: int, model: Model, options: Options) -> tuple[int, ...]:
     return tuple(h for h in options.horizons if h <= steps)
 
 
-def summary_tasks(options: Options) -> tuple[tasks.Properties, tasks.StandardErrors]:
+def _summary_tasks(options: Options) -> tuple[tasks.Properties, tasks.StandardErrors]:
     return tasks.Properties(), tasks.StandardErrors(options.loss, options.horizons, options.penalty)
 
 
-def usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
+def _usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
     """The task of `forecast()` without arguments."""
     horizons = _horizons_to(options.horizons[-1], model, options)
     return tasks.FinalForecast(Request(horizons, usual_targets(model), paths=_PATHS), 0)
+
+
+def estimated(model: Model, data: Dataset, rows: int, options: Options, compute: Compute) -> Fit:
+    """The fit on the first `rows` rows, with one warning of all that went wrong."""
+    name, panel = type(model).__name__, data.panel_for(model, options.loss)
+    job = engine.prepare(model, panel, Schedule(rows=rows), options, compute)
+    engine.expect(job, compute, [*_summary_tasks(options)[::-1], _usual_forecast(model, options)])
+    estimates = probed(engine.estimate(job, compute, label=name)[0])
+    warn_about_lanes({name: estimates})
+    return Fit(data, estimates, options)
 
 
 @explained()
@@ -189,7 +199,7 @@ class Fit(Shown):
 
     @functools.cached_property
     def _errors(self) -> dict[str, Params]:
-        return self._estimates.apply(summary_tasks(self._options)[1])
+        return self._estimates.apply(_summary_tasks(self._options)[1])
 
     def std_errors(self, kind: str = "robust", *, common: bool = False) -> pd.DataFrame | pd.Series:
         """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
@@ -458,11 +468,7 @@ class Fit(Shown):
         check_can_estimate(self._lacks)
         if len(last := np.flatnonzero(data.panel.dates == self._data.panel.dates[rows - 1])):
             rows = int(last[0]) + 1
-        panel = data.panel_for(self.model, self._options.loss)
-        job = engine.prepare(self.model, panel, Schedule(rows=rows), self._options, compute)
-        estimates = probed(engine.estimate(job, compute)[0])
-        warn_about_lanes({type(self.model).__name__: estimates})
-        return Fit(data, estimates, self._options)
+        return estimated(self.model, data, rows, self._options, compute)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder that `jv.load` opens. It holds the data too.

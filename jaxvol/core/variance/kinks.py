@@ -25,13 +25,7 @@ def differentiable_minimum(
         theta = window.natural(x)
         return jnp.sum(window.terms(theta, zeroed)) + window.penalised(penalty)(theta)
 
-    problem = Problem(
-        loss,
-        NotImplemented,
-        *window.bounds(),
-        window.size,
-        window.constraints,
-    )
+    problem = Problem(loss, NotImplemented, *window.bounds(), window.size, window.constraints)
     # A user's step may have a kink without saying so.
     if not count or (is_built_in(type(model).step) and not model.kinked):
         return attach_derivatives(problem, point, sides)

@@ -452,7 +452,7 @@ class VarianceModel(SideBySide, Parametrised):
             "long_run_variance": jnp.asarray(
                 contract.shaped(self, "long_run_variance", self.long_run_variance(params, inputs)),
                 y.dtype,
-            ),
+            )
         }
 
     # For users of the core.

@@ -158,3 +158,7 @@ def _likelihood_derivatives(
 
     value = (qlike + jnp.sum(seen, dtype=x.dtype) * _LOG_TWO_PI) / 2
     return value, (inverse - outer(solved)) / 2, curvature
+
+
+def spread_of(expected: dict[str, Array]) -> Array:
+    return expected.get("covariance", expected["variance"])

@@ -23,6 +23,7 @@ from jaxvol.models.covariance.criteria import (
     is_likelihood,
     likelihood_factor,
     rescaled,
+    spread_of,
 )
 from jaxvol.models.covariance.gaps import mean_squares
 from jaxvol.models.covariance.matrices import (
@@ -223,7 +224,7 @@ class JointWindow:
         """One day's loss, its gradient in the memory, and its curvature along changes of that."""
         model, (y, seen, weight, scale) = self.model, row
         spread, push = jax.linearize(
-            lambda m: rescaled(model.spread(model.predict(params, self.setting, m)), scale), memory
+            lambda m: rescaled(spread_of(model.predict(params, self.setting, m)), scale), memory
         )
         y = y if scale is None else y * scale
         value, slope, curvature = daily_derivatives(self.loss, spread, y, seen, weight)

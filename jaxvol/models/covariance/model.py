@@ -27,17 +27,11 @@ from jaxvol.core.request import Request
 from jaxvol.core.simulation import Expected, run_forward
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.covariance.criteria import LOSSES, daily_loss, day_weight, rescaled
+from jaxvol.models.covariance.criteria import LOSSES, daily_loss, day_weight, rescaled, spread_of
 from jaxvol.models.covariance.duplicates import duplicate_notices
 from jaxvol.models.covariance.estimation import JointWindow, unfit_assets
 from jaxvol.models.covariance.gaps import second_moments
-from jaxvol.models.covariance.matrices import (
-    WIDE,
-    Flags,
-    Vector,
-    cholesky,
-    restricted,
-)
+from jaxvol.models.covariance.matrices import WIDE, Flags, Vector, cholesky, restricted
 from jaxvol.models.covariance.setting import GAP_FREE, MARGIN, Setting, usable_cells
 from jaxvol.solvers.minimize import Loss, Options
 
@@ -147,10 +141,6 @@ class JointModel(Parametrised):
         """The names of those that are estimated in an earlier step."""
         return ()
 
-    @staticmethod
-    def spread(expected: Expected) -> Array:
-        return expected.get("covariance", expected["variance"])
-
     def begin(self, params: Params, y: Array, inputs: Inputs) -> tuple[Setting, PyTree]:
         params = self.completed(params, y.dtype)
         setting = self.setting(params, y, inputs)
@@ -167,7 +157,7 @@ class JointModel(Parametrised):
         def score(memory: PyTree, y: Vector, seen: Flags, weight: Any, scale: Any) -> Array:
             expected = self.predict(params, setting, memory)
             x = (y - expected.get("mean", 0)) * (1 if scale is None else scale)
-            spread = rescaled(self.spread(expected), scale)
+            spread = rescaled(spread_of(expected), scale)
             return daily_loss(loss, spread, x, seen & (expected.get("known", 1) > 0), weight)
 
         def day(memory: PyTree, row: tuple) -> tuple[PyTree, Array]:
@@ -278,16 +268,9 @@ class JointModel(Parametrised):
         """What turns each asset's normal shock into one of its own law; None if that is normal."""
         return None
 
-    def _follow(
-        self,
-        params: Params,
-        setting: Setting,
-        memory: PyTree,
-        key: Array,
-        days: int,
-        law: Reshape | None,
-    ) -> tuple[Array, Expected]:
-        """Returns drawn from the model, and what it expected of each."""
+    def _sampler(self, params: Params, setting: Setting, memory: PyTree, days: int) -> Callable:
+        """A function of a key: returns drawn from the model, and what it expected of each."""
+        law, shape = self.shock_law(params), (days, len(setting.usable))
 
         def draw(expected: Expected, shock: Vector) -> Vector:
             sd = jnp.sqrt(expected["variance"])
@@ -297,11 +280,11 @@ class JointModel(Parametrised):
             y = y if law is None else sd * law(y / sd)
             return jnp.where(setting.usable, y + expected.get("mean", 0), 0)
 
-        return run_forward(
+        return lambda key: run_forward(
             lambda memory, _: self.predict(params, setting, memory),
             lambda memory, y, *_: self.absorb(params, setting, memory, y, setting.usable),
             memory,
-            jax.random.normal(key, (days, len(setting.usable)), setting.level.dtype),
+            jax.random.normal(key, shape, setting.level.dtype),
             draw=draw,
             keep=dict,
         )
@@ -309,11 +292,10 @@ class JointModel(Parametrised):
     def _simulated(
         self, params: Params, setting: Setting, memory: PyTree, request: Request
     ) -> Expected:
-        law = self.shock_law(params)
+        sample = self._sampler(params, setting, memory, max(request.horizons))
 
         def path(key: Array) -> tuple[Array, Expected]:
-            found = self._follow(params, setting, memory, key, max(request.horizons), law)
-            return jax.tree.map(request.pick, found)
+            return jax.tree.map(request.pick, sample(key))
 
         def add(sums: Expected, key: Array) -> tuple[Expected, Array]:
             y, expected = path(key)
@@ -394,9 +376,7 @@ class JointModel(Parametrised):
         """The burn-in, and n rows after it."""
         setting, memory = self.begin(params, y, window)
         params = self.completed(params, y.dtype)
-        draws = self._follow(
-            params, setting, memory, key, self.burn_in + n, self.shock_law(params)
-        )[0]
+        draws = self._sampler(params, setting, memory, self.burn_in + n)(key)[0]
         return jnp.where(setting.usable[None], draws, jnp.nan)
 
 

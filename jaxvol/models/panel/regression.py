@@ -39,12 +39,7 @@ class Regression:
     """
 
     def __init__(
-        self,
-        y: Array,
-        inputs: Inputs,
-        horizon: Array | int,
-        of_realized: bool,
-        loss: Loss = None,
+        self, y: Array, inputs: Inputs, horizon: Array | int, of_realized: bool, loss: Loss = None
     ) -> None:
         self.horizon, self.of_realized, self.loss = horizon, of_realized, loss
         self.with_realized = "realized" in inputs
