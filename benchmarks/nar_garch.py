@@ -79,7 +79,7 @@ def speed(returns: pd.DataFrame, device: Any) -> None:
     recent = 100 * returns.apply(lambda x: x.dropna()[-WINDOW - TIMED_DAYS :]).dropna(how="all")
 
     def run() -> jv.Backtest:
-        jv.nar.clear_cache()
+        jv.clear_cache()
         return jv.backtest({"nar": jv.NARGARCH()}, recent, window=WINDOW, device=device)
 
     ours, windows = harness.measure(run), TIMED_DAYS * recent.shape[1]
@@ -111,7 +111,7 @@ def speed(returns: pd.DataFrame, device: Any) -> None:
 
 
 def study(close: pd.DataFrame, opens: pd.DataFrame, device: Any, out: Path | None) -> None:
-    jv.nar.clear_cache()
+    jv.clear_cache()
     started = time.perf_counter()
     models = {"nar": jv.NARGARCH(), "var": jv.VARGARCH(), "arma": jv.ARMAGARCH(), "ar": jv.AR()}
     run = jv.backtest(models, jv.log_returns(close), window=WINDOW, device=device)

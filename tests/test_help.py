@@ -3,6 +3,7 @@
 import enum
 import functools
 import inspect
+import pydoc
 import re
 import subprocess
 import sys
@@ -95,3 +96,13 @@ def test_texts_are_added_in_order_and_before_the_example():
 def test_everything_imports_without_docstrings():
     code = "import jaxvol as jv; [getattr(jv, name) for name in jv.__all__]"
     subprocess.run([sys.executable, "-OO", "-c", code], check=True)
+
+
+@pytest.mark.parametrize("base", [jv.Model, jv.VarianceModel])
+def test_help_lists_the_hooks_and_not_the_plumbing(base):
+    text = pydoc.render_doc(base, renderer=pydoc.plaintext)
+    listed = set(re.findall(r"(?m)^ \|  (\w+)\(", text))
+    assert {"estimate", "begin", "advance", "forecast", "prepare"} <= listed
+    plumbing = {name for x in base.__mro__ for name in vars(x).get("_plumbing", "").split()}
+    assert {"filter_by", "split"} <= plumbing and not plumbing & listed
+    assert all(hasattr(base, name) for name in plumbing)

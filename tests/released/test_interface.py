@@ -130,3 +130,23 @@ def test_a_released_subclass_of_variance_model_keeps_its_estimator():
     assert_allclose(fit.params["level"], RETURNS.var(ddof=0) / 2, rtol=1e-6)
     with pytest.raises(jv.InputError, match="takes no as_of="):
         fit.forecast(as_of="2020-01-01")
+
+
+def test_a_capability_counts_after_the_model_among_the_bases():
+    class Hours(jv.protocol.Clocked):
+        def known_at(self, panel, time):
+            return time
+
+    class Late(Halved, jv.protocol.Direct, Hours): ...
+
+    assert Late().direct and Late().known_at(None, "noon") == "noon"
+    assert not Halved().direct
+
+
+def test_a_released_subclass_of_a_network_model_need_not_know_of_fixed():
+    class Own(jv.NetworkGARCH):
+        def __init__(self, network):
+            super().__init__(network, intercept="targeted")
+
+    network = jv.networks.Threshold(0.5)
+    assert Own(network).for_kernels() == Own(jv.networks.Threshold(1.0))

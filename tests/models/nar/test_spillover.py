@@ -211,7 +211,7 @@ def test_a_delisted_market_stops_counting_as_news(world):
 
 def test_adding_or_removing_a_market_reuses_the_other_fits(world, monkeypatch):
     fitted = lanes_estimated(monkeypatch, OrderSearch)
-    jv.nar.clear_cache()
+    jv.clear_cache()
     first = jv.fit(jv.ARMAGARCH(), world.early.iloc[:, :3], block_size=1)
     grown = jv.fit(world.model, world.early)
     jv.fit(jv.ARMAGARCH(), world.early.iloc[:, 1:].dropna(how="all"))
@@ -239,7 +239,7 @@ def test_an_interrupted_first_stage_resumes(world, tmp_path, monkeypatch):
         return estimate(job, block, device)
 
     def backtest():
-        jv.nar.clear_cache()
+        jv.clear_cache()
         options = {"window": world.window, "out": tmp_path, "block_size": 1, "workers": 1}
         return jv.backtest({"own": jv.ARMAGARCH()}, world.returns, **options)
 
@@ -258,7 +258,7 @@ def test_hours_for_no_column_are_pointed_out(world):
 
 def test_a_saved_run_opens_without_fitting_again(world, tmp_path, monkeypatch):
     world.run.save(tmp_path)
-    jv.nar.clear_cache()
+    jv.clear_cache()
     monkeypatch.delattr(Job, "estimate")
     loaded = jv.load(tmp_path)
     assert_frame_equal(jv.nar.scores(loaded), jv.nar.scores(world.run))

@@ -81,11 +81,11 @@ def test_skfolio_optimises_with_the_forecast():
     from skfolio.optimization import MeanRisk
     from skfolio.prior import EmpiricalPrior
 
-    prior = EmpiricalPrior(covariance_estimator=jv.network_garch.skfolio_estimator(MODEL))
+    prior = EmpiricalPrior(covariance_estimator=jv.skfolio_estimator(MODEL))
     weights = (
         MeanRisk(prior_estimator=prior, min_weights=None, max_weights=None).fit(RETURNS).weights_
     )
     expected = np.linalg.solve(jv.fit(MODEL, RETURNS).forecast().covariance, np.ones(4))
     assert_allclose(weights, expected / expected.sum(), atol=1e-3)
     with pytest.raises(jv.InputError, match="must forecast covariances"):
-        jv.network_garch.skfolio_estimator(jv.PanelVol())
+        jv.skfolio_estimator(jv.PanelVol())
