@@ -12,7 +12,7 @@ import typer
 import jaxvol as jv
 from jaxvol.checks import tail_level
 from jaxvol.cli import shared
-from jaxvol.cli.fitting import Redo
+from jaxvol.cli.fitting import AllowGaps, Redo
 from jaxvol.cli.names import build_models
 from jaxvol.cli.options import Reading, reads_files
 from jaxvol.cli.positions import BookReading
@@ -45,6 +45,7 @@ def backtest(
         ),
     ] = None,
     redo: Redo = False,
+    allow_gaps: AllowGaps = False,
     level: Level = 0.01,
     realized: shared.Realized = None,
     measures: shared.Measures = None,
@@ -84,6 +85,7 @@ def backtest(
             **market.inputs,
             proxy="returns" if ranges else None,
             redo=redo,
+            allow_gaps=allow_gaps,
             window=window,
             refit_every=refit_every,
             horizons=steps,

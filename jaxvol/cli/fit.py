@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxvol.cli import shared
-from jaxvol.cli.fitting import Fitting, Redo, Save, Update
+from jaxvol.cli.fitting import AllowGaps, Fitting, Redo, Save, Update
 from jaxvol.cli.options import Reading, reads_files
 
 ModelName = Annotated[
@@ -25,6 +25,7 @@ def fit(
     save: Save = None,
     update: Update = None,
     redo: Redo = False,
+    allow_gaps: AllowGaps = False,
     realized: shared.Realized = None,
     measures: shared.Measures = None,
     loss: shared.Loss = None,
@@ -35,7 +36,7 @@ def fit(
 ) -> None:
     """Fit one model to every asset, and print the parameters."""
     settings = (realized, network, hours, loss, device, dtype)
-    fitting = Fitting(model, "garch", *settings, update, redo, save)
+    fitting = Fitting(model, "garch", *settings, update, redo, save, allow_gaps)
     shared.keep_inputs([out], shared.input_files(files, realized, network, measures))
     built, inputs = fitting.model, shared.read_inputs(files, reading, realized, measures).inputs
     result = fitting.fit(inputs)
@@ -67,6 +68,7 @@ def forecast(
     save: Save = None,
     update: Update = None,
     redo: Redo = False,
+    allow_gaps: AllowGaps = False,
     realized: shared.Realized = None,
     measures: shared.Measures = None,
     loss: shared.Loss = None,
@@ -80,7 +82,7 @@ def forecast(
     from jaxvol.report.text import label
 
     settings = (realized, network, hours, loss, device, dtype)
-    fitting = Fitting(model, "garch", *settings, update, redo, save)
+    fitting = Fitting(model, "garch", *settings, update, redo, save, allow_gaps)
     shared.keep_inputs([out], shared.input_files(files, realized, network, measures))
     built, inputs = fitting.model, shared.read_inputs(files, reading, realized, measures).inputs
     horizons = range(1, horizon + 1) if built.direct else (1,)

@@ -27,6 +27,9 @@ Update = Annotated[
 Redo = Annotated[
     bool, typer.Option("--redo", help="If the saved history has changed, redo the work from there.")
 ]
+AllowGaps = Annotated[
+    bool, typer.Option("--allow-gaps", help="Accept new rows that leave out trading days.")
+]
 
 
 class Fitting:
@@ -45,16 +48,19 @@ class Fitting:
         update: Path | None,
         redo: bool,
         save: Path | None,
+        allow_gaps: bool,
     ) -> None:
         self._options = {"loss": loss, "device": device, "dtype": dtype or "float64"}
-        self._redo, self._save = redo, save or update
+        self._changes: dict[str, Any] = {"redo": redo, "allow_gaps": allow_gaps}
+        self._save = save or update
         self._saved: Fit | None = None
         if update is None or model is not None:
             ranges = realized == shared.RANGE
             (self.model,) = build_models([model or usual], network, hours, ranges).values()
         if update is None:
-            if redo:
-                raise InputError("--redo is for a saved fit; give --update DIR")
+            if redo or allow_gaps:
+                flag = "--redo" if redo else "--allow-gaps"
+                raise InputError(f"{flag} is for a saved fit; give --update DIR")
             return
         fixed: dict[str, Any] = {"--loss": loss, "--dtype": dtype}
         fixed |= {} if model else {"--network": network, "--hours": hours}
@@ -72,7 +78,7 @@ class Fitting:
             result = jv.fit(self.model, **inputs, **self._options, **options)  # type: ignore[arg-type]
         else:
             others = {name: x for name, x in inputs.items() if name != "returns"}
-            result = self._saved.update(inputs["returns"], **others, redo=self._redo)
+            result = self._saved.update(inputs["returns"], **others, **self._changes)
             added = len(result.returns) - len(self._saved.returns)
             typer.echo(f"Updated the saved fit: {added} new row{'s' * (added != 1)}.", err=True)
         if self._save is not None:

@@ -8,7 +8,7 @@ import typer
 
 import jaxvol as jv
 from jaxvol.cli import shared
-from jaxvol.cli.fitting import Fitting, Redo, Save, Update
+from jaxvol.cli.fitting import AllowGaps, Fitting, Redo, Save, Update
 from jaxvol.cli.options import Files, Reading, reads_files
 from jaxvol.cli.positions import BookReading
 from jaxvol.errors import InputError, name_some
@@ -50,6 +50,7 @@ def risk(
     save: Save = None,
     update: Update = None,
     redo: Redo = False,
+    allow_gaps: AllowGaps = False,
     realized: shared.Realized = None,
     network: shared.Network = None,
     hours: shared.Hours = None,
@@ -68,7 +69,7 @@ def risk(
     check_settings(days, level, es_level, method, paths)
     usual = "panel" if method == "historical" else "panel-covariance"
     fitting = Fitting(
-        model, usual, realized, network, hours, None, device, None, update, redo, save
+        model, usual, realized, network, hours, None, device, None, update, redo, save, allow_gaps
     )
     if out is not None:
         sources = shared.input_files([*files, *book.positions], realized, network)

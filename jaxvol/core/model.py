@@ -101,6 +101,8 @@ class Model(Estimator):
 
     direct: ClassVar[bool] = False
     """See `Direct`."""
+    _reads_others: ClassVar[bool] = False
+    """Whether, though it is not joint, an asset's results depend on the other assets' data."""
     _measures: ClassVar[Mapping[str, int]] = {}
     """What it can read from `measures=`, each with the power of the returns' unit that it has."""
     _switches: ClassVar[Mapping[str, str]] = {}

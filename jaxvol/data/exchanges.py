@@ -51,6 +51,8 @@ _INDICES = {
     "XMEX": "MXX MEXBOL",
 }
 _EXCHANGES = {symbol: code for code, symbols in _INDICES.items() for symbol in symbols.split()}
+EXCHANGES = tuple(dict.fromkeys(("XNYS", "XLON", "XETR", "XTKS", *_INDICES)))
+"""The likeliest come first."""
 
 _AUCTION = pd.Timedelta(minutes=15)
 # Bounds on hours that were longer, in some years or seasons, than exchange_calendars records:

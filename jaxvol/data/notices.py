@@ -99,6 +99,11 @@ def about_returns(returns: pd.DataFrame, first: int, levels: bool) -> list[str]:
     return [f"{_HEADINGS[name]}: {_listed(details)}" for name, details in found.items() if details]
 
 
+def about_history(returns: pd.DataFrame, levels: bool = False) -> list[str]:
+    """For a figure that rests on old rows, whose faults were first named on some earlier day."""
+    return [f"this rests on data in which {line}" for line in about_returns(returns, 0, levels)]
+
+
 def _about_realized(returns: pd.DataFrame, realized: np.ndarray) -> list[str]:
     """Realized variance is a third to twice the squared return, according to what each covers."""
     found: dict[str, list[tuple[object, float]]] = {}

@@ -13,25 +13,30 @@ from jaxvol.engine.checkpoint import Checkpoint
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.job import Job
 from jaxvol.engine.tasks import RollingForecasts
+from jaxvol.engine.universe import is_separable
+from jaxvol.errors import InputError
 
 Result = tuple[Solution, dict[str, np.ndarray]]
 
+_ROUNDING = 1e-3
+
 
 class Earlier(NamedTuple):
-    """A model's results on data that are the same before the row `first`."""
+    """A model's results on data that are the same before each asset's row `first`."""
 
     plan: Plan
     solution: Solution
     outputs: Mapping[str, np.ndarray]
-    first: int
+    first: np.ndarray
+    assets: int
 
 
-def untouched(plan: Plan, first: int) -> np.ndarray:
-    """The lanes of the chains whose windows and targets all lie before the row `first`.
+def untouched(plan: Plan, first: np.ndarray) -> np.ndarray:
+    """The lanes of the chains whose windows and targets all lie before their unit's row `first`.
 
     A chain is redone from its head, because its warm starts are not saved.
     """
-    touched = plan.row_of[plan.end + plan.span - 1] >= first
+    touched = plan.row_of[plan.end + plan.span - 1] >= first[plan.unit]
     chain = np.cumsum(plan.number % plan.chain == 0) - 1
     return np.bincount(chain[touched], minlength=len(chain))[chain] == 0
 
@@ -46,24 +51,51 @@ def extend(
 ) -> Result:
     """What `engine.estimate` would find, with as little work as `earlier` allows."""
     plan = job.lanes
-    if earlier is None or not _is_usable(earlier, task):
+
+    def estimate(job: Job, checkpoint: Checkpoint | None) -> Result:
         estimates, outputs = engine.estimate(job, compute, task, checkpoint, label)
         return estimates.solution, outputs
-    kept = untouched(plan, earlier.first)
+
+    if earlier is None or not _is_usable(earlier, task):
+        return estimate(job, checkpoint)
+    first = (
+        earlier.first
+        if is_separable(job.model)
+        else np.full_like(earlier.first, earlier.first.min())
+    )
     units = np.arange(len(plan.first_position), dtype=plan.unit.dtype)
+    kept = untouched(plan, first) & (plan.unit < len(earlier.plan.first_position))
     source = np.where(kept, np.searchsorted(earlier.plan.unit, units)[plan.unit] + plan.number, 0)
     outputs = {name: earlier.outputs[name] for name in task.request.targets}
     result = jax.tree.map(lambda x: x[source], (earlier.solution, outputs))
+    if len(job.panel.assets) > earlier.assets and not is_separable(job.model):
+        # The estimates have a place for each asset, so none of the old ones will do.
+        fresh = estimate(job, checkpoint)
+        _keep_saved(fresh[1], result[1], kept, label)
+        return fresh
     if len(redone := np.flatnonzero(~kept)):
         engine.run_stages(job, compute, checkpoint)
-        part = engine.part_of(job, redone)
-        estimates, outputs = engine.estimate(part, compute, task, checkpoint, label)
-        fresh = estimates.solution
-        if _layout(fresh) != _layout(earlier.solution):  # Another release made the earlier ones.
-            return extend(job, compute, task, None, None, label)
-        for whole, new in zip(*map(jax.tree.leaves, (result, (fresh, outputs))), strict=True):
+        fresh = estimate(engine.part_of(job, redone), checkpoint)
+        if _layout(fresh[0]) != _layout(earlier.solution):  # Another release made the earlier ones.
+            return estimate(job, None)
+        for whole, new in zip(*map(jax.tree.leaves, (result, fresh)), strict=True):
             whole[redone] = new
     return result
+
+
+def _keep_saved(
+    fresh: dict[str, np.ndarray], saved: dict[str, np.ndarray], kept: np.ndarray, label: str
+) -> None:
+    """Assets that had not yet traded should have changed the `kept` lanes by rounding alone."""
+    for name, old in saved.items():
+        new = fresh[name][..., : old.shape[-1]]
+        size = np.nan_to_num(np.abs(old[kept])).mean() if kept.any() else 0
+        if not np.allclose(new[kept], old[kept], _ROUNDING, _ROUNDING * size, equal_nan=True):
+            raise InputError(
+                f"a new asset would alter the saved forecasts of {label}; pass redo=True (--redo) "
+                "to make them again"
+            )
+        new[kept] = old[kept]
 
 
 def _is_usable(earlier: Earlier, task: RollingForecasts) -> bool:

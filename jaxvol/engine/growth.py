@@ -1,6 +1,6 @@
 """Continue a dataset with new rows, or with the whole table again."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,108 +13,161 @@ from jaxvol.data.history import changed_cells
 from jaxvol.data.labels import dates_of, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.tables import finite_table
+from jaxvol.data.trading_days import skipped
+from jaxvol.engine import universe
 from jaxvol.engine.inputs import REGRESSORS, Dataset, aligned, are_levels, say
-from jaxvol.errors import InputError, name_some, warn
+from jaxvol.errors import InputError, name_some
 
 _REDO = "to accept the change and redo the work from there, pass redo=True (--redo)"
 
 
 class Growth(NamedTuple):
     data: Dataset
-    first: int
-    """The first row that is new or has changed."""
+    first: np.ndarray
+    """For each asset, the first row that is new or has changed."""
+    notes: list[str]
+    """What was done, for a warning."""
+    is_redone: bool
+    """Whether values that were saved have changed."""
 
 
-def with_rows(
-    old: Dataset, tables: Mapping[str, Any], redo: bool, owner: str, models: Iterable[Model] = ()
-) -> Growth:
+class Rules(NamedTuple):
+    """What may happen to a saved "fit" or "run", which is the `owner`."""
+
+    owner: str
+    models: Collection[Model] = ()
+    redo: bool = False
+    allow_gaps: bool = False
+
+
+def with_rows(old: Dataset, tables: Mapping[str, Any], rules: Rules) -> Growth:
     """`tables` holds the arguments of a call. Without a dated "sample_weight", new rows get 0."""
     tables = {name: _as_rows(old, x) for name, x in tables.items() if x is not None}
     passed = {*tables, *tables.get("measures", ())} - {"measures"}
     needed, optional = old.given - {"sample_weight"}, {"sample_weight"} & set(old.panel.series)
     if passed - optional != needed:
         raise InputError(
-            f"the {owner} was made with {', '.join(sorted(needed))}, so it needs new rows of just "
-            f"those; got {', '.join(sorted(passed)) or 'none'}"
+            f"the {rules.owner} was made with {', '.join(sorted(needed))}, so it needs new rows of "
+            f"just those; got {', '.join(sorted(passed)) or 'none'}"
         )
     main = "returns" if "returns" in tables else "realized"
     levels = are_levels(tables[main])
-    tables[main] = _with_own_assets(old, tables[main], main, owner)
-    growth = joined(old, aligned(**tables), redo, owner)
-    data, first = growth
+    tables[main] = _labelled(old, tables[main], main, rules.owner)
+    growth = joined(old, aligned(**tables), rules)
+    data, lines = growth.data, []
+    first = int(growth.first[: len(old.assets)].min())
     if first < len(data.index):
-        # Rows in other units would also pass for jumps, and one cause is enough.
-        table = data.table(data.panel.returns)
         powers = {"returns": 1, "realized": 2} | dict.fromkeys(tables.get("measures", ()), 2)
-        powers |= {name: power for model in models for name, power in model._measures.items()}
-        say(
-            (_about_scale_from(data, first, powers) if first else [])
-            or notices.about_returns(table, first, levels)
-        )
+        powers |= {name: power for model in rules.models for name, power in model._measures.items()}
+        # Rows in other units would also pass for jumps, and one cause is enough.
+        lines = _about_scale_from(data, first, powers) if first else []
+        known = data.table(data.panel.returns).iloc[:, : len(old.assets)]
+        lines = lines or notices.about_returns(known, first, levels)
+    if main == "returns" and len(data.assets) > len(old.assets):
+        joining = data.table(data.panel.returns).iloc[:, len(old.assets) :]
+        lines += notices.about_sample(joining, None, levels)
+    say([*growth.notes, *lines])
     return growth
 
 
-def joined(old: Dataset, new: Dataset, redo: bool, owner: str, whole: bool = False) -> Growth:
+def joined(old: Dataset, new: Dataset, rules: Rules, whole: bool = False) -> Growth:
     """Where `new` repeats old rows, they keep their old values unless history really changed.
 
     `whole` says that `new` cannot be the new rows alone.
     """
-    if not isinstance(redo, bool):
-        raise InputError(f"redo must be True or False; got {redo!r}")
+    owner, _, redo, allow_gaps = rules
+    for name, flag in (("redo", redo), ("allow_gaps", allow_gaps)):
+        if not isinstance(flag, bool):
+            raise InputError(f"{name} must be True or False; got {flag!r}")
     what = "returns" if "returns" in old.given else "realized"
-    _check_assets(old, new.assets, what, owner)
+    assets = universe.all_assets(old, new.assets, what, owner)
     if new.panel.columns != old.panel.columns:
         raise InputError(f"expected the columns {old.panel.columns}; got {new.panel.columns}")
-    before, order = _arrays(old), new.assets.get_indexer(old.assets)
-    after = {name: x[:, order] for name, x in _arrays(new).items()}
-    labels, new_labels, start, shared = _overlap(old, new, after, what, owner, whole)
+    before, after = (universe.arrays_of(data, assets) for data in (old, new))
+    labels, new_labels, start, shared = _overlap(old, new, after[what], what, owner, whole)
+    rows, saved = slice(start, start + shared), ~np.isnan(before[what])
+    # A column without any value is a failed download, and no change to history.
+    absent = np.isnan(after[what]).all(axis=0)
+    notes = universe.about_universe(old, assets, saved, absent & (len(new_labels) > shared), owner)
+    may_gain = np.ones_like(saved)
+    if owner == "run" and not redo:
+        may_gain = universe.alters_no_forecast(saved, rules.models)
 
     # `cut` is the row at which the new table takes over.
-    cut, arrived = start + shared, []
+    cut, gained, withheld = start + shared, np.zeros_like(saved), np.zeros_like(saved)
     changes = [] if cut == len(labels) else [_about_dates(labels, new_labels, start, shared)]
     for name, values in after.items():
-        past, again = before[name][start : start + shared], values[:shared]
-        changed, late = _differences(past, again, start > 0)
+        past, again = before[name][rows], values[:shared]
+        again[:, absent] = past[:, absent]
+        changed, appeared = _differences(past, again, start > 0)
+        if name == "sample_weight":  # It is 0, and not NaN, where there was no observation.
+            changed, appeared = changed & saved[rows], changed & ~saved[rows]
         if changed.any():
             cut = min(cut, start + int(np.nonzero(changed)[0][0]))
-            changes.insert(0, _about_values(name, changed, past, again, labels[start:], old.assets))
-        if late.any():
-            before[name] = before[name].copy()
-            before[name][start : start + shared][late] = again[late]
-            arrived.append(start + int(np.nonzero(late)[0][0]))
+            changes.insert(0, _about_values(name, changed, past, again, labels[start:], assets))
+        if appeared.any():
+            cells = appeared.reshape(shared, len(assets), -1).any(axis=2)
+            past[cells & may_gain[rows]] = again[cells & may_gain[rows]]
+            if name in (what, "realized"):
+                gained[rows] |= cells & may_gain[rows]
+                withheld[rows] |= cells & ~may_gain[rows]
     if changes and not redo:
         raise InputError(printable(f"history has changed: {'; '.join(changes)}; {_REDO}"))
     index = labels[:cut].append(new_labels[cut - start :]) if cut else new_labels
     if changes:
-        warn(printable(f"history has changed, and is redone from there: {'; '.join(changes)}"))
+        notes.append(f"history has changed, and is redone from there: {'; '.join(changes)}")
     elif len(index) == len(labels):
         index = old.index
-    if missing := set(before) - set(after):  # Weights, which rows that are only filtered lack.
-        added = np.zeros((len(new_labels), len(old.assets)))
-        for name in missing:
-            added[:shared] = before[name][start : start + shared]
-            after[name] = added
+    for name in set(before) - set(after):  # Weights, which rows that are only filtered lack.
+        after[name] = np.zeros((len(new_labels), len(assets)))
+        after[name][:shared] = before[name][rows]
     merged = {k: np.concatenate([x[:cut], after[k][cut - start :]]) for k, x in before.items()}
     constants = {**old.panel.constants, **new.panel.constants}
-    data = Dataset.of(
-        index, old.assets, merged.pop("returns"), merged, old.panel.columns, constants
-    )
-    return Growth(data, min([cut, *arrived]))
-
-
-def _arrays(data: Dataset) -> dict[str, np.ndarray]:
-    return {"returns": data.panel.returns, **data.panel.series}
+    values = merged[what]
+    data = Dataset.of(index, assets, merged.pop("returns"), merged, old.panel.columns, constants)
+    if not allow_gaps:
+        notes += _about_gaps(old, saved, data, ~np.isnan(values), owner)
+    if (back := gained[:-1, : len(old.assets)]).any():
+        notes.append(
+            f"missing values have come in: {universe.cells_by_asset(back, labels, assets)}"
+        )
+    if withheld.any():
+        notes.append(
+            "values that the run lacks were left out, because they would alter saved forecasts: "
+            f"{universe.cells_by_asset(withheld, labels, assets)}; redo=True (--redo) takes them in"
+        )
+    first = np.minimum(np.where(gained.any(axis=0), gained.argmax(axis=0), cut), cut)
+    if redo:
+        first[len(old.assets) :] = 0
+    return Growth(data, first, notes, bool(changes))
 
 
 def _differences(old: np.ndarray, new: np.ndarray, starts_later: bool) -> tuple[np.ndarray, ...]:
-    """The cells that changed, and those that have come in late, after an asset's last value."""
+    """The cells whose value changed or is gone, and those that had none before."""
     changed = changed_cells(old, new)
     if not changed.any():
         return changed, changed
     if starts_later:  # An asset's first price there gives no return.
         changed &= np.maximum.accumulate(~np.isnan(new), axis=0) | np.isnan(new).all(axis=0)
-    late = changed & ~np.maximum.accumulate(~np.isnan(old[::-1]), axis=0)[::-1]
-    return changed & ~late, late
+    return changed & ~np.isnan(old), changed & np.isnan(old)
+
+
+def _about_gaps(
+    old: Dataset, saved: np.ndarray, data: Dataset, observed: np.ndarray, owner: str
+) -> list[str]:
+    """Refuse new rows that leave out trading days. An empty row counts as left out."""
+    if old.panel.dates.dtype.kind != "M" or data.panel.dates.dtype.kind != "M" or not saved.any():
+        return []
+    known = pd.DatetimeIndex(old.panel.dates[saved.any(axis=1)])
+    dates = pd.DatetimeIndex(data.panel.dates[observed.any(axis=1)])
+    gaps, doubtful = skipped(known, dates[dates > known[-1]])
+    if gaps:
+        raise InputError(
+            f"the new rows leave out trading days: {gaps}. The {owner}'s data end "
+            f"{row_name(known[-1])}; give every row since then, or pass allow_gaps=True "
+            "(--allow-gaps) if the market was shut"
+        )
+    return [f"there is no row for {doubtful}, which was taken for a holiday"] * bool(doubtful)
 
 
 def _about_values(
@@ -143,14 +196,17 @@ def _about_dates(old: pd.Index, new: pd.Index, start: int, shared: int) -> str:
 
 
 def _overlap(
-    old: Dataset, new: Dataset, after: dict[str, np.ndarray], what: str, owner: str, whole: bool
+    old: Dataset, new: Dataset, values: np.ndarray, what: str, owner: str, whole: bool
 ) -> tuple[pd.Index, pd.Index, int, int]:
     """Both tables' labels, the old row at which the new table starts, and the rows that agree."""
     labels, new_labels, keys, new_keys = _comparable(old.index, new.index)
     numbered = labels.dtype.kind in "iu"
     if numbered and keys is labels and new_labels.equals(pd.RangeIndex(len(new_labels))):
         # Rows without labels are the whole table only if they begin as the old ones do.
-        past, again = _arrays(old)[what], after[what][: len(labels)]
+        past, again = (
+            universe.arrays_of(old, old.assets)[what],
+            values[: len(labels), : len(old.assets)],
+        )
         repeats = (
             len(past) == len(again) and changed_cells(past, again)[~np.isnan(past)].mean() < 0.5
         )
@@ -194,31 +250,36 @@ def _as_rows(old: Dataset, rows: Any) -> Any:
     """A Series by asset, such as `table.iloc[-1]`, is one row."""
     if isinstance(rows, Mapping):
         return {name: _as_rows(old, x) for name, x in rows.items()}
-    if isinstance(rows, pd.Series) and set(rows.index) == set(old.assets):
+    if isinstance(rows, pd.Series) and _is_by_asset(old, rows.index):
         return rows.to_frame().T
     return rows
 
 
-def _check_assets(old: Dataset, assets: pd.Index, what: str, owner: str) -> None:
-    if strangers := sorted(map(printable, set(assets) ^ set(old.assets))):
-        raise InputError(
-            f"the new {what} must have the {owner}'s assets; they differ in {name_some(strangers)}"
-        )
+def _is_by_asset(old: Dataset, labels: pd.Index) -> bool:
+    """Numbers may label rows as well as assets, so those must match exactly."""
+    own, assets = set(labels), set(old.assets)
+    return own == assets or (labels.dtype.kind not in "iuf" and bool(own & assets))
 
 
-def _with_own_assets(old: Dataset, rows: Any, what: str, owner: str) -> pd.DataFrame:
+def _labelled(old: Dataset, rows: Any, what: str, owner: str) -> pd.DataFrame:
+    """Columns without labels are the old assets, in their order."""
     rows = as_pandas(rows, what)
     finite_table(rows, what)  # Only to check: the rows are sorted with the other inputs.
     table = pd.DataFrame(rows)
     if not isinstance(rows, pd.DataFrame) and table.shape[1] == len(old.assets):
-        table = table.set_axis(old.assets, axis=1)
-    _check_assets(old, table.columns, what, owner)
-    return table[old.assets]
+        return table.set_axis(old.assets, axis=1)
+    if isinstance(rows, np.ndarray):
+        raise InputError(
+            f"the new {what} have {table.shape[1]} columns without labels, and the {owner} has "
+            f"{len(old.assets)} assets"
+        )
+    # Other inputs without labels run beside the old assets.
+    return table[old.assets] if set(table.columns) == set(old.assets) else table
 
 
 def _about_scale_from(data: Dataset, first: int, powers: Mapping[str, int]) -> list[str]:
     lines = []
-    for name, values in _arrays(data).items():
+    for name, values in {"returns": data.panel.returns, **data.panel.series}.items():
         if name in REGRESSORS:
             for k, label in enumerate(data.panel.columns[name]):
                 table, what = data.table(values[..., k]), f"{name} {label!r}"

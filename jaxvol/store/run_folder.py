@@ -17,7 +17,7 @@ from jaxvol.core.model import Model
 from jaxvol.core.plan import Block
 from jaxvol.engine.arrays import Arrays, pack_result, read_arrays, unpack_result, write_arrays
 from jaxvol.engine.checkpoint import Checkpoint
-from jaxvol.engine.growth import Growth, joined
+from jaxvol.engine.growth import Growth, Rules, joined
 from jaxvol.engine.inputs import Dataset
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError, warn
@@ -31,11 +31,11 @@ _LEFTOVERS = re.compile(r"\.(.+\.parquet|manifest\.json)\.[0-9a-f]{32}\.tmp")
 
 
 class Before(NamedTuple):
-    """The saved run that an extension starts from. Its data hold up to the row `first`."""
+    """The saved run that an extension starts from. Its data hold up to each asset's row `first`."""
 
     folder: "RunFolder"
     study: Study
-    first: int
+    first: np.ndarray
 
 
 class RunFolder:
@@ -43,6 +43,8 @@ class RunFolder:
 
     def __init__(self, path: Path, names: list[str], before: Before | None = None) -> None:
         self.path, self._names, self.before = path, names, before
+        self.notes: list[str] = []
+        """What was done to continue the folder's data."""
 
     @classmethod
     @contextlib.contextmanager
@@ -51,7 +53,7 @@ class RunFolder:
         out: str | os.PathLike[str],
         study: Study,
         models: Mapping[str, Model],
-        redo: bool = False,
+        rules: Rules,
         is_final: bool = False,
     ) -> Iterator[tuple["RunFolder", Study]]:
         """Where to write, and the study with the data that the folder and the call agree on.
@@ -75,11 +77,12 @@ class RunFolder:
                 if any(saved.get(key) != x for key, x in _remarks(study).items()):
                     saving.write_manifest(path, "backtest", saved | _remarks(study))
             else:
-                old, growth = folder._growth(saved, content, study, models, redo, is_final)
+                old, growth = folder._growth(saved, content, study, models, rules, is_final)
                 study = dataclasses.replace(study, data=growth.data)
-                if is_final or growth.first < len(growth.data.index):
+                if is_final or growth.data.digest != saved["data"]:
                     before = Before(folder, old, growth.first)
                     folder = cls(_stage(path, saved, study, growth.first), names, before)
+                folder.notes = growth.notes
             for leftover in _matching(path, _LEFTOVERS):
                 leftover.unlink()
             try:
@@ -99,7 +102,7 @@ class RunFolder:
         content: dict[str, Any],
         study: Study,
         models: Mapping[str, Model],
-        redo: bool,
+        rules: Rules,
         is_final: bool,
     ) -> tuple[Study, Growth]:
         """The saved study, and its data continued by the new ones."""
@@ -113,9 +116,11 @@ class RunFolder:
         _check_same(self.path, saved, reconciled(saved, content, old, models, self.blocks))
         try:
             _check_inputs(old.data, study.data)
-            growth = joined(old.data, study.data, redo, "run", whole=True)
+            growth = joined(old.data, study.data, rules, whole=True)
             if (extra := len(growth.data.index) - len(study.data.index)) and is_final:
                 raise InputError(f"it has {extra} earlier rows")
+            if is_final and not rules.redo and _counts(growth.data) != _counts(study.data):
+                raise InputError("they have other assets or values; pass redo=True to replace it")
         except InputError as error:
             raise InputError(
                 f"{self.path} holds a run that differs from this one in its data, and was left as "
@@ -174,12 +179,12 @@ def _begin(path: Path, study: Study, content: dict[str, Any]) -> None:
     saving.write_dataset(path, study.data)
 
 
-def _stage(path: Path, saved: dict[str, Any], study: Study, first: int) -> Path:
+def _stage(path: Path, saved: dict[str, Any], study: Study, first: np.ndarray) -> Path:
     """The subfolder of an extension. What a killed one of the same data finished is kept."""
     staged = path / staging.PARTIAL
     manifest = {key: x for key, x in saved.items() if key not in ("format", "jaxvol")}
     manifest |= {"data": study.data.digest, **saving.describe_dataset(study.data)}
-    manifest |= {"extends": [saved["data"], first], **_remarks(study)}
+    manifest |= {"extends": [saved["data"], first.tolist()], **_remarks(study)}
     try:
         begun = saving.read_manifest(staged)
         resumes = all(begun.get(key) == manifest[key] for key in ("data", "extends"))
@@ -193,6 +198,10 @@ def _stage(path: Path, saved: dict[str, Any], study: Study, first: int) -> Path:
     saving.write_dataset(staged, study.data)
     saving.write_manifest(staged, "backtest", manifest)
     return staged
+
+
+def _counts(data: Dataset) -> dict[Any, int]:
+    return dict(zip(data.assets, np.isfinite(data.panel.returns).sum(axis=0), strict=True))
 
 
 def _check_inputs(old: Dataset, new: Dataset) -> None:

@@ -90,7 +90,7 @@ def test_restated_prices_pass_and_a_real_change_is_named(old, fresh, estimated):
     for table, message in [
         (RETURNS.drop(RETURNS.index[20]), "the row on 2013-01-30 is gone"),
         (RETURNS[:390], "must follow"),
-        (RETURNS.assign(NEW=0.01), "differ in NEW"),
+        (RETURNS.add_prefix("X"), "none of the run's assets"),
         (RETURNS * 100, "history has changed"),
     ]:
         with pytest.raises(jv.InputError, match=message):

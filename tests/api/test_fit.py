@@ -183,7 +183,10 @@ def with_value(value, row=7):
         (lambda: jv.fit(jv.EWMA(), RETURNS, max_steps=5), "takes no max_steps"),
         (lambda: jv.fit(jv.EWMACovariance(), RETURNS, tolerance=0.1), "takes no tolerance"),
         (lambda: jv.fit(jv.GARCH(), RETURNS).update(RETURNS[-1:]), "must follow"),
-        (lambda: jv.fit(jv.GARCH(), RETURNS[:900]).update(RETURNS[900:][["S01"]]), "differ in"),
+        (
+            lambda: jv.fit(jv.GARCH(), RETURNS[:900]).update(RETURNS[900:].add_prefix("X")),
+            "none of",
+        ),
         (lambda: jv.fit(jv.GARCH(), RETURNS).forecast().covariance, "does not forecast"),
         (lambda: jv.fit(jv.GARCH(), RETURNS).forecast().value_at_risk(0.99), "between 0 and 0.5"),
         (lambda: jv.fit(jv.GARCH(), RETURNS).forecast(as_of="2020"), "takes no as_of"),

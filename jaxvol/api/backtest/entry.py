@@ -23,6 +23,7 @@ from jaxvol.data.tables import TableLike
 from jaxvol.data.units import units_of_log_returns
 from jaxvol.docstrings import explained
 from jaxvol.engine.devices import Compute, Device
+from jaxvol.engine.growth import Rules
 from jaxvol.engine.inputs import Dataset, build_dataset
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
@@ -49,6 +50,7 @@ def backtest(
     measures: Mapping[str, TableLike] | None = None,
     proxy: str | None = None,
     redo: bool = False,
+    allow_gaps: bool = False,
     sample_weight: TableLike | Callable[[np.ndarray], ArrayLike] | None = None,
     loss: Loss = None,
     penalty: Callable[[Params], ArrayLike] | None = None,
@@ -77,6 +79,7 @@ def backtest(
             on any block size or number of workers. On a longer table it extends the run, as
             `Backtest.extend` does.
         redo: If the table changes the history of the run in `out`, redo the run from there.
+        allow_gaps: Accept a table whose rows after the run in `out` leave out trading days.
         proxy: What variance forecasts are scored against: "realized" or the squared "returns".
         realized: Realized variances, in the returns' units squared. By default they are also the
             outcome against which variance forecasts are scored.
@@ -110,8 +113,10 @@ def backtest(
     check_inputs(list(named.values()), data, options, spare=["realized"])
     for name, model in named.items():
         _check_window(name, model, data, loss, window, options.horizons[-1])
-    if redo and out is None:
-        raise InputError("redo= is for a saved run; give its folder as out=")
+    if (redo or allow_gaps) and out is None:
+        raise InputError(
+            f"{'redo' if redo else 'allow_gaps'}= is for a saved run; give its folder as out="
+        )
     study = Study(
         data,
         schedule,
@@ -124,7 +129,7 @@ def backtest(
         study = dataclasses.replace(study, units=units_of_log_returns(data.panel.returns))
     if proxy is not None:
         study = study.scored_against(proxy)
-    return Backtest(*run_models(named, study, out, redo))
+    return Backtest(*run_models(named, study, out, Rules("run", named.values(), redo, allow_gaps)))
 
 
 def _named(models: Any) -> dict[str, Model]:

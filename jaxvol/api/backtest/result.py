@@ -27,8 +27,8 @@ from jaxvol.core.model import Model
 from jaxvol.core.windows import BY_AGE
 from jaxvol.data.tables import TableLike
 from jaxvol.docstrings import explained
-from jaxvol.engine.growth import with_rows
-from jaxvol.engine.inputs import weighted_by_age
+from jaxvol.engine.growth import Rules, with_rows
+from jaxvol.engine.inputs import say, weighted_by_age
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.evaluation.risk_tests import DRAWS
@@ -460,11 +460,13 @@ class Backtest(Shown):
         sample_weight: TableLike | Callable[[np.ndarray], ArrayLike] | None = None,
         redo: bool = False,
         out: str | os.PathLike[str] | None = None,
+        allow_gaps: bool = False,
     ) -> Backtest:
         """The run on more rows. It equals a fresh one, but refits only each asset's last windows.
 
         Old rows that differ by no more than rounding keep their old values. A real change to
-        history is an error that names it.
+        history is an error that names it. Assets may join or leave, and a warning says what was
+        done. Without `redo`, a value that would alter a saved forecast is left out.
 
         Args:
             returns: The new rows, or the whole table again.
@@ -473,6 +475,7 @@ class Backtest(Shown):
             sample_weight: The same rows of dated weights. Weights by age are kept, and only an
                 expanding window needs their function again.
             redo: Accept a change to history, and refit from its first row.
+            allow_gaps: Accept new rows that leave out trading days. A holiday is no gap.
             out: A folder to save to, which may hold this run. A kill leaves that run whole.
 
         >>> import jaxvol as jv
@@ -493,7 +496,8 @@ class Backtest(Shown):
         tables |= {"x_variance": x_variance, "memberships": memberships}
         by_age = old.panel.constants.get(BY_AGE) if callable(sample_weight) else None
         dated = {"sample_weight": sample_weight} if by_age is None else {}
-        data, first = with_rows(old, {**tables, **dated}, redo, "run", self.models.values())
+        rules = Rules("run", self.models.values(), redo, allow_gaps)
+        data, first, *_ = with_rows(old, {**tables, **dated}, rules)
         if by_age is not None:
             schedule = study.schedule
             data = weighted_by_age(data, sample_weight, None if schedule.expanding else len(by_age))
@@ -501,7 +505,9 @@ class Backtest(Shown):
                 raise InputError("sample_weight is not the function that the run was made with")
         # A cluster that made the run may be long gone.
         study = dataclasses.replace(study, data=data, compute=study.compute.for_light_work())
-        return Backtest(*run_models(self.models, study, out, redo, self._runs, first))
+        return Backtest(
+            *run_models(self.models, study, out, rules._replace(allow_gaps=True), self._runs, first)
+        )
 
     def report(
         self,
@@ -549,7 +555,9 @@ class Backtest(Shown):
         Args:
             redo: Replace that run even if its history differs from this one's.
         """
-        with RunFolder.open(path, self._study, self.models, redo, is_final=True) as (folder, _):
+        rules = Rules("run", self.models.values(), redo, allow_gaps=True)
+        with RunFolder.open(path, self._study, self.models, rules, is_final=True) as (folder, _):
+            say(folder.notes * redo)
             for run in self._runs.values():
                 run.keep(folder)
 

@@ -62,12 +62,21 @@ class Rolled:
         return engine.rolling_forecasts(self.job, self.request(usual_targets(self.model)))
 
     def estimate(
-        self, checkpoint: Checkpoint | None = None, earlier: "Rolled | None" = None, first: int = 0
+        self,
+        checkpoint: Checkpoint | None = None,
+        earlier: "Rolled | None" = None,
+        first: np.ndarray | None = None,
     ) -> None:
-        """`earlier` is this model's run on data that are the same before the row `first`."""
+        """`earlier` is its run on data that are the same before each asset's row `first`."""
         known = None
-        if earlier is not None:
-            known = Earlier(earlier.lanes, earlier.solution, earlier.outputs, first)
+        if earlier is not None and first is not None:
+            known = Earlier(
+                earlier.lanes,
+                earlier.solution,
+                earlier.outputs,
+                first,
+                len(earlier.study.data.assets),
+            )
         self.solution, self.outputs = extend(
             self.job, self.study.compute, self.usual_task, known, checkpoint, self.name
         )

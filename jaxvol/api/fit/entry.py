@@ -9,7 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvol.api.arguments import check_inputs, check_model, make_options
-from jaxvol.api.fit.result import Fit, estimated
+from jaxvol.api.fit.estimating import estimated, job_for
+from jaxvol.api.fit.result import Fit
 from jaxvol.core.model import Model
 from jaxvol.core.params import Params
 from jaxvol.core.solve import solve
@@ -91,4 +92,5 @@ def fit(
         sample_weight=sample_weight,
     )
     check_inputs([model], data, options)
-    return estimated(model, data, len(data.index), options, compute)
+    job = job_for(model, data, len(data.index), options, compute)
+    return Fit(data, estimated(job, options, compute), options)

@@ -14,68 +14,31 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxvol import evaluation
-from jaxvol.api.arguments import check_can_estimate
 from jaxvol.api.fit.days_ahead import checked_shocks, following_shocks, future_regressors
+from jaxvol.api.fit.estimating import PATHS, continued, horizons_to, job_for, summary_tasks
 from jaxvol.api.fit.forecast import Forecast, check_method
 from jaxvol.api.fit.summary import Summary
 from jaxvol.api.fitted_paths import fitted_paths
 from jaxvol.api.labels import Shown, labelled_rows, lane_labels, status_labels
-from jaxvol.api.lane_warnings import warn_about_lanes
-from jaxvol.api.untrusted import probed
 from jaxvol.checks import one_of, whole_number
-from jaxvol.core.derived import usual_targets
 from jaxvol.core.estimator import Solution, observed_cells
 from jaxvol.core.model import Model
-from jaxvol.core.panel import Schedule
 from jaxvol.core.params import Params
 from jaxvol.core.request import Request
 from jaxvol.core.sandwich import of_kind
 from jaxvol.core.windows import Inputs
-from jaxvol.data.notices import about_origins
+from jaxvol.data.notices import about_history, about_origins
 from jaxvol.data.tables import Moment, TableLike
 from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
-from jaxvol.engine.growth import with_rows
-from jaxvol.engine.inputs import Dataset, say
+from jaxvol.engine.growth import Rules, with_rows
+from jaxvol.engine.inputs import Dataset, are_levels, say
 from jaxvol.errors import InputError
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 from jaxvol.store import saving
-
-_PATHS = 10_000
-
-
-def _horizons_to(steps: int, model: Model, options: Options) -> tuple[int, ...]:
-    if not model.direct:
-        return tuple(range(1, steps + 1))
-    if steps not in options.horizons:
-        raise InputError(
-            f"{type(model).__name__} forecasts each horizon by its own regression, "
-            f"and was fitted for {options.horizons}; pass horizons= to fit to include {steps}"
-        )
-    return tuple(h for h in options.horizons if h <= steps)
-
-
-def _summary_tasks(options: Options) -> tuple[tasks.Properties, tasks.StandardErrors]:
-    return tasks.Properties(), tasks.StandardErrors(options.loss, options.horizons, options.penalty)
-
-
-def _usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
-    """The task of `forecast()` without arguments."""
-    horizons = _horizons_to(options.horizons[-1], model, options)
-    return tasks.FinalForecast(Request(horizons, usual_targets(model), paths=_PATHS), 0)
-
-
-def estimated(model: Model, data: Dataset, rows: int, options: Options, compute: Compute) -> Fit:
-    """The fit on the first `rows` rows, with one warning of all that went wrong."""
-    name, panel = type(model).__name__, data.panel_for(model, options.loss)
-    job = engine.prepare(model, panel, Schedule(rows=rows), options, compute)
-    engine.expect(job, compute, [*_summary_tasks(options)[::-1], _usual_forecast(model, options)])
-    estimates = probed(engine.estimate(job, compute, label=name)[0])
-    warn_about_lanes({name: estimates})
-    return Fit(data, estimates, options)
 
 
 @explained()
@@ -96,6 +59,8 @@ class Fit(Shown):
 
     _lacks: tuple[str, ...] = ()
     """The functions that a loaded fit was made with, and was not given again."""
+    _are_levels: bool | None = None
+    """Of a fit that `update` made: whether its returns are changes in levels."""
 
     def __init__(self, data: Dataset, estimates: engine.Estimates, options: Options) -> None:
         self._data, self._estimates, self._options = data, estimates, options
@@ -118,8 +83,7 @@ class Fit(Shown):
             model, solution: The specification and its estimates, with a leading lane axis.
             options, compute: How they were estimated, and where further work runs.
         """
-        panel = data.panel_for(model, options.loss)
-        job = engine.prepare(model, panel, Schedule(rows=rows), options, compute)
+        job = job_for(model, data, rows, options, compute)
         return cls(data, engine.Estimates(job, solution, compute), options)
 
     @property
@@ -199,7 +163,7 @@ class Fit(Shown):
 
     @functools.cached_property
     def _errors(self) -> dict[str, Params]:
-        return self._estimates.apply(_summary_tasks(self._options)[1])
+        return self._estimates.apply(summary_tasks(self._options)[1])
 
     def std_errors(self, kind: str = "robust", *, common: bool = False) -> pd.DataFrame | pd.Series:
         """Laid out like `params`, or like `common`. NaN for what was fixed or is unidentified.
@@ -332,7 +296,7 @@ class Fit(Shown):
         horizon: int | None = None,
         *,
         method: str = "auto",
-        paths: int = _PATHS,
+        paths: int = PATHS,
         seed: int = 0,
         x_mean: TableLike | None = None,
         x_variance: TableLike | None = None,
@@ -355,7 +319,7 @@ class Fit(Shown):
         """
         steps = self._options.horizons[-1] if horizon is None else whole_number("horizon", horizon)
         request = Request(
-            _horizons_to(steps, self.model, self._options),
+            horizons_to(steps, self.model, self._options),
             method=check_method(self.model, method),
             paths=whole_number("paths", paths),
             seed=whole_number("seed", seed, 0),
@@ -388,7 +352,10 @@ class Fit(Shown):
         # An asset without an estimate has no forecast, and was named by the fit.
         usable = observed & np.asarray(has_estimate(estimates.solution.status))
         if not days:  # A book has its own account of the assets that it holds.
-            say(about_origins(usable[:rows], self._data.index[:rows], self.assets))
+            lines = about_origins(usable[:rows], self._data.index[:rows], self.assets)
+            if self._are_levels is not None:  # The fit's own warning may be many nights old.
+                lines += about_history(self.returns, self._are_levels)
+            say(lines)
         return Forecast(estimates, self._data.last_observed(observed), request, ahead)
 
     def simulate(
@@ -437,11 +404,13 @@ class Fit(Shown):
         memberships: TableLike | None = None,
         measures: Mapping[str, TableLike] | None = None,
         redo: bool = False,
+        allow_gaps: bool = False,
     ) -> Fit:
         """Run the filter on through new rows. Estimates and their statistics stay as they are.
 
         Old rows that differ by no more than rounding keep their old values. A real change to
-        history is an error that names it.
+        history is an error that names it. Assets may join or leave. One that joins, or whose
+        history comes back, is estimated on the fit's own dates, and a warning says what was done.
 
         Args:
             new_rows: The returns that follow the fit's last row, or the whole table again.
@@ -449,6 +418,7 @@ class Fit(Shown):
                 that the fit was made with.
             redo: Accept a change to history. If it lies among the rows that were estimated on,
                 the model is estimated again on those dates.
+            allow_gaps: Accept new rows that leave out trading days. A holiday is no gap.
 
         >>> import jaxvol as jv
         >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
@@ -459,16 +429,11 @@ class Fit(Shown):
         """
         tables = {"returns": new_rows, "realized": realized, "x_mean": x_mean, "measures": measures}
         tables |= {"x_variance": x_variance, "memberships": memberships}
-        data, first = with_rows(self._data, tables, redo, "fit", [self.model])
-        rows, compute = self._estimates.job.schedule.rows or 0, self._estimates.compute
-        if not (redo and first < rows):
-            fit = Fit.restore(self.model, data, rows, self._solution, self._options, compute)
-            fit._lacks = self._lacks
-            return fit
-        check_can_estimate(self._lacks)
-        if len(last := np.flatnonzero(data.panel.dates == self._data.panel.dates[rows - 1])):
-            rows = int(last[0]) + 1
-        return estimated(self.model, data, rows, self._options, compute)
+        growth = with_rows(self._data, tables, Rules("fit", [self.model], redo, allow_gaps))
+        estimates = continued(self._estimates, self._data, growth, self._options, self._lacks)
+        fit = Fit(growth.data, estimates, self._options)
+        fit._lacks, fit._are_levels = self._lacks, are_levels(new_rows)
+        return fit
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder that `jv.load` opens. It holds the data too.

@@ -15,6 +15,7 @@ from jaxvol.api.risk.result import Risk
 from jaxvol.checks import one_of, probability, tail_level, whole_number
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
+from jaxvol.data.notices import about_history
 from jaxvol.data.tables import TableLike
 from jaxvol.data.units import not_decimal
 from jaxvol.engine.inputs import say
@@ -73,7 +74,8 @@ def risk(
     if method != "historical":
         check_covariances(fit.model)
     values, notes = _market_values(positions, fit.assets)
-    _check_units(fit.returns.loc[:, values != 0])
+    held = fit.returns.loc[:, values != 0]
+    _check_units(held)
 
     forecast = fit._from_tomorrow(days[-1], paths, seed, x_mean=x_mean, x_variance=x_variance)
     book = forecast._book(values)
@@ -86,6 +88,7 @@ def risk(
             for h, mean, covariance in zip(days, *forecast._sums(days), strict=True)
         }
     notes += [*book.notes, *_about_dates(forecast, book), *_about_tails(outcomes, level, es_level)]
+    notes += about_history(held.drop(columns=list(book.stand_ins)))
     say(notes)
     settings = {"method": method, "level": float(level), "es_level": float(es_level)}
     settings["seed"] = int(seed)

@@ -89,6 +89,7 @@ class CWGARCH(VarianceModel):
     noise: bool = eqx.field(static=True, default=True)
 
     hidden: ClassVar[tuple[str, ...]] = ("visits",)
+    _reads_others: ClassVar[bool] = True
 
     def __init__(
         self,

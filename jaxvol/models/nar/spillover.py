@@ -33,6 +33,7 @@ from jaxvol.solvers.minimize import Loss, Options
 class SpilloverModel(ARMAGARCH):
     lags: int = eqx.field(static=True, default=2)
 
+    _reads_others: ClassVar[bool] = True
     known_ahead: ClassVar[tuple[str, ...]] = ("closed",)
     constants: ClassVar[tuple[str, ...]] = (
         *ARMAGARCH.constants,
