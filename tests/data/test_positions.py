@@ -32,7 +32,7 @@ def read(tmp_path):
         ('Symbol,Market Value ($)\naapl ,"$1,500"\nBRK.B,"($250,000)"\nNA,20.50\n\n', ""),
         ("Wertpapier;Marktwert\nAAPL;1.500,00 €\nBRK/B;250.000,00-\nNA;20,5", ""),
         ("symbol\tshares\r\nAAPL US Equity\t15\r\nBRK-B\t-1000\r\nNA\t2.05".encode("utf-16"), ""),
-        ("Name,Ticker,Qty,Price,Value\nA,AAPL,15,1,\nB,BRK-B,-9,1,250000\nC,NA,1,1,20.5", ""),
+        ("Name,Ticker,Qty,Value\nA,AAPL,15,\nB,BRK-B,-1000,250000\nC,NA,2,20.5", ""),
         ("asset,side,mv\nAAPL,Long,1.5K\nBRK-B,Short,250000\nNA,Long,20.5", ""),
         (",0\nAAPL,1500\nBRK-B,-250000\nNA,20.5", "for market values"),
         ("AAPL  1500\nBRK-B  -250000\nNA  20.5", "for market values"),
@@ -54,7 +54,7 @@ def test_books_as_people_save_them(read, text, warning):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("ticker,value\nAPPL,1\nCASH,2", r"APPL \(is it AAPL\?\), CASH"),
+        ("ticker,value\nAPPL,1\nXYZ,2", r"APPL \(is it AAPL\?\), XYZ"),
         ("ticker,value\nAAPL,1\nNA,", "line 3: the position in NA has no finite amount"),
         ("ticker,value\nAAPL,1\nMSFT,n/a", "position in MSFT has no"),
         ("ticker,value\nAAPL,1\nNA,ten", "'ten', which is not a number"),

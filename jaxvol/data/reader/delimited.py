@@ -115,7 +115,7 @@ def _split_lines(
 def text_rows(data: bytes, options: ReadOptions) -> tuple[list[tuple[int, Row]], str]:
     """Every row with its line number, and the delimiter."""
     lines = data.splitlines(keepends=True)
-    limits.check(len(lines), limits.MAX_COLUMNS, "lines")
+    limits.check(len(lines), limits.MAX_POSITION_LINES, "lines")
     delimiter = options.delimiter or _sniff_delimiter(lines[:HEAD_ROWS])
     if options.delimiter is None and delimiter.encode() not in data:
         delimiter = " "

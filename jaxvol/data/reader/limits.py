@@ -5,6 +5,7 @@ from jaxvol.errors import InputError
 MAX_BYTES = 2 * 2**30  # One file or archive, unpacked.
 MAX_CELLS = 250_000_000  # One file, and the table that results.
 MAX_COLUMNS = 100_000
+MAX_POSITION_LINES = 1_000_000
 MAX_FILES = 100_000
 MAX_WORKBOOK_CELLS = 20_000_000
 # Tables of numbers pack 3 to 20 times. Beyond a size that is harmless anyway, far more than that

@@ -1,0 +1,160 @@
+"""Turn the rows of a table into entries, with their numbers, sides and currencies."""
+
+import functools
+import math
+import re
+
+from jaxvol.data.holdings import cells, currencies
+from jaxvol.data.holdings.columns import Columns
+from jaxvol.data.holdings.entry import Entry, Kind, first_known, of_kind
+from jaxvol.data.holdings.instruments import class_of
+from jaxvol.data.holdings.tables import Table
+from jaxvol.data.holdings.tickers import Tickers
+from jaxvol.data.holdings.titles import is_dated_title
+from jaxvol.data.names import unguard
+from jaxvol.data.reader.fields import plain
+from jaxvol.data.reader.numerals import is_missing
+from jaxvol.data.reader.request import Notes, ReadOptions, quoted
+
+_SIZES = ("value", "notional", "quantity", "short value", "short quantity")
+_FACTORS = {"multiplier": "multiplier", "rate": "rate", "rate to base": "rate"}
+_EVIDENCE = ("amount", "price", "weight", "strike", "coupon")
+_SIDES = dict.fromkeys(("long", "l", "buy", "b", "bought", "1", "+1"), 1)
+_SIDES |= dict.fromkeys(("short", "s", "sell", "sh", "sold", "ss", "sell short", "-1"), -1)
+_FLAGS = dict.fromkeys(("y", "yes", "true", "1", "x", "s", "short"), -1)
+_FLAGS |= dict.fromkeys(("n", "no", "false", "0"), 0)
+_SHORT = re.compile(r"(?<!long.)\bshorts?\b(?!.?(term|dur|dated|matur|gov|bond|interest))", re.I)
+_LONGEST_TICKER = 12
+
+
+def read_rows(
+    file: str,
+    table: Table,
+    columns: Columns,
+    tickers: Tickers,
+    delimiter: str | None,
+    options: ReadOptions,
+    notes: Notes,
+) -> list[Entry]:
+    entries, section = [], table.title or "".join(table.above[-1:])
+    section = section if len(section.split()) <= 4 and _is_section(section) else ""
+    for line, row in table.rows:
+        ticker = unguard(row[columns.at["ticker"]])
+        known = tickers.knows(ticker)
+        ticker = "" if is_missing(ticker) and not known and not ticker.isupper() else ticker
+        entry = Entry(file, line, columns, row, ticker, section)
+        if not known and _is_text(entry):
+            entry.kind = Kind.TEXT
+            section = next(filter(None, row), "") if sum(map(bool, row)) == 1 else section
+            section = section if len(section.split()) <= 4 else ""
+        if row != table.names:
+            entries.append(entry)
+    data = of_kind(entries, Kind.POSITION)
+    _read_numbers(data, columns, delimiter, options, notes)
+    _read_sides(data, columns)
+    for entry in data:
+        _read_currencies(entry)
+    return entries
+
+
+def _is_section(title: str) -> bool:
+    return bool(class_of(title) or re.match(r"(long|short)s?( positions?)?:?$", title, re.I))
+
+
+def _is_text(entry: Entry) -> bool:
+    """A title or a remark, as against a position whose amount is missing."""
+    if any(cells.is_amount(entry.text(role)) for role in _SIZES):
+        return is_dated_title(entry.cells)
+    label = entry.ticker or next(filter(None, entry.cells), "")
+    filled = [cell for cell in entry.cells if not is_missing(cell)]
+    if len(filled) > 2 and any(map(cells.is_amount, filled)) and entry.ticker:
+        return False
+    is_prose = " " in label or len(label) > _LONGEST_TICKER or not plain(label)
+    return is_prose or not entry.ticker or (len(filled) == 1 and _is_section(label))
+
+
+def _read_numbers(
+    entries: list[Entry],
+    columns: Columns,
+    delimiter: str | None,
+    options: ReadOptions,
+    notes: Notes,
+) -> None:
+    roles = [role for role in (*_SIZES, *_FACTORS, *_EVIDENCE) if role in columns.at]
+    if not entries:
+        return
+    texts = {role: [entry.text(role) for entry in entries] for role in roles}
+    amounts = [texts[role] for role in roles if role in (*_SIZES, "price")]
+    others = [list(column) for column in zip(*(entry.cells for entry in entries), strict=True)]
+    decimal = cells.decimal_mark(amounts, others, delimiter, options, notes)
+
+    def place(role: str, row: int) -> str:
+        what = "position in" if role in _SIZES else f"{quoted(columns.heading(role).text)} of"
+        return f"line {entries[row].line}: the {what} {entries[row].ticker or 'no ticker'}"
+
+    for role in roles:
+        if role in _EVIDENCE:
+            numbers = cells.read_evidence(texts[role], decimal)
+        else:
+            numbers = cells.read_amounts(texts[role], decimal, functools.partial(place, role))
+        scale, name = columns.heading(role).scale, _FACTORS.get(role, role).removeprefix("short ")
+        for entry, number in zip(entries, numbers, strict=True):
+            if not role.startswith("short "):
+                setattr(entry, name, number * scale)
+            elif not math.isnan(number) and not (long := getattr(entry, name)) < 0:
+                setattr(entry, name, first_known(long, 0) - abs(number) * scale)
+    for entry in entries:  # Some exports put a pending amount under the wrong heading.
+        if math.isnan(entry.stated) and entry.ticker.lower().startswith("pending"):
+            marked = [x for x in entry.cells if currencies.split_amount(x)[1]]
+            entry.value = cells.read_evidence(marked, decimal)[0] if len(marked) == 1 else math.nan
+
+
+def _read_sides(entries: list[Entry], columns: Columns) -> None:
+    """Any column may say "Short", as one of account types does among "Cash" and "Margin"."""
+    spoken = {
+        columns.at[x]: y for x, y in (("side", _SIDES), ("short flag", _FLAGS)) if x in columns.at
+    }
+    kinds = [columns.at[role] for role in ("type", "class") if role in columns.at]
+    for j in [*columns.unclaimed, *kinds]:
+        words = {entry.cells[j].lower() for entry in entries if not is_missing(entry.cells[j])}
+        if words <= {"long", "short", "buy", "sell"}:
+            if "side" not in columns.at:
+                spoken[j] = _SIDES
+        elif j in kinds or "short" in words:
+            shorts = {x for x in words if x == "short" or (j in kinds and _SHORT.search(x))}
+            spoken[j] = {word: -(word in shorts) for word in words}
+    for entry in entries:
+        said = {-1} if entry.section and _SHORT.search(entry.section) else set()
+        for j, sides in spoken.items():
+            if is_missing(cell := entry.cells[j]) or (cell.lower() == "flat" and not entry.stated):
+                continue
+            said.add(sides.get(cell.lower(), 0))
+            if cell.lower() not in sides:
+                heading = quoted(columns.headings[j].text)
+                remark = f"has the side {quoted(cell)} under {heading}; write long or short"
+                entry.mark(Kind.DOUBTFUL, remark)
+        if {1, -1} <= said:
+            entry.mark(Kind.DOUBTFUL, "is marked both long and short; correct one of the two")
+        entry.side = sum(said)
+
+
+def _read_currencies(entry: Entry) -> None:
+    """A sign in the cell goes before the heading, and that before a column of currencies."""
+
+    def named(role: str) -> str:
+        cell = entry.text(role)
+        mark = currencies.split_amount(cell)[1] if cells.is_amount(cell) else cell
+        return "" if is_missing(mark) else currencies.code_of(mark)
+
+    def own(role: str) -> str:
+        if role not in entry.columns.at:
+            return ""
+        mark = currencies.split_amount(entry.text(role))[1] or entry.columns.heading(role).currency
+        return currencies.code_of(mark, column) if mark else ""
+
+    column, listing = named("currency"), named("listing")
+    quoted_in = own("price")
+    entry.currency = own("value") or own("notional") or column or listing
+    entry.listing = listing or column or quoted_in
+    if quoted_in in ("GBP", currencies.PENCE):
+        entry.listing = quoted_in
