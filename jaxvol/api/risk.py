@@ -16,6 +16,7 @@ from jaxvol.api.forecast import Forecast
 from jaxvol.checks import one_of, probability, tail_level, whole_number
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
+from jaxvol.data.positions import left_out_of
 from jaxvol.data.tables import TableLike
 from jaxvol.data.units import not_decimal
 from jaxvol.docstrings import explained
@@ -93,7 +94,8 @@ def risk(
     say(notes)
     settings = {"method": method, "level": float(level), "es_level": float(es_level)}
     settings["seed"] = int(seed)
-    return Risk(fit, book, outcomes, settings | ({"nu": float(nu)} if nu else {}), notes)
+    settings |= {"nu": float(nu)} if nu else {}
+    return Risk(fit, book, outcomes, settings, notes, getattr(positions, "attrs", None))
 
 
 def check_settings(
@@ -168,8 +170,8 @@ class Risk:
     """The result of `jv.risk`. Losses are positive, in the positions' currency, over all h days.
 
     Args:
-        fit, book, outcomes, settings, notes: The scenarios and how they were made, which `jv.risk`
-            supplies.
+        fit, book, outcomes, settings, notes, left_out: The scenarios and how they were made, which
+            `jv.risk` supplies.
     """
 
     def __init__(
@@ -179,7 +181,9 @@ class Risk:
         outcomes: Mapping[int, Outcomes],
         settings: Mapping[str, Any],
         notes: Sequence[str],
+        left_out: Mapping[str, Any] | None = None,
     ) -> None:
+        self._left_out = left_out_of(left_out or {})
         self._fit, self._book, self._outcomes = fit, book, dict(outcomes)
         self._settings, self._notes = dict(settings), list(notes)
         self._assets = fit.assets[book.held]
@@ -206,6 +210,11 @@ class Risk:
     def positions(self) -> pd.Series:
         """The market value of each asset that is held."""
         return pd.Series(self._book.weights, self._assets, name="position", copy=True)
+
+    @property
+    def left_out(self) -> dict[str, Any]:
+        """The book's `cash`, and the value of each `skipped` row, from `read_positions`."""
+        return left_out_of(self._left_out)
 
     @property
     def volatility(self) -> pd.Series:
@@ -299,6 +308,7 @@ class Risk:
             "expected_shortfall": by_horizon(self.expected_shortfall),
             "scenarios": {str(h): len(x) for h, x in self._losses.items()},
             "positions": {str(asset): float(x) for asset, x in self.positions.items()},
+            **self.left_out,
             "contributions": {str(k): by_horizon(x) for k, x in self.contributions.iterrows()},
             "worst_scenarios": worst.to_dict("records"),
             "stand_ins": {str(asset): reason for asset, reason in self.stand_ins.items()},
