@@ -104,6 +104,11 @@ def _show(result: "Risk") -> None:
         f"{money(positions.abs().sum())}) as of {label(result.as_of)}, {settings['method']}"
     )
     shared.show(table, heading)
+    cash, skipped = result.left_out["cash"], result.left_out["skipped"]
+    sizes = {"cash": cash} if cash else {}
+    if left_out := [*sizes.items(), *skipped.items()]:
+        named = (f"{label(k)} ({'size unknown' if x is None else money(x)})" for k, x in left_out)
+        typer.echo(f"Not in these figures: {name_some(named, _SHOWN)}.")
     parts = result.contributions
     largest = parts.iloc[:, -1].abs().nlargest(_SHOWN).index
     parts = parts.rename(columns=lambda h: counted(h, "day")).assign(position=positions)

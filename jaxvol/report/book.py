@@ -60,6 +60,7 @@ def write_report(
         table=table.iloc[order],
         contributions=contributions.iloc[order],
         stand_ins=risk.stand_ins,
+        **risk.left_out,
         largest=_LARGEST_SHOWN,
         yearly=year is not None,
         charts=[_losses(risk, h, scenarios.loc[h].to_numpy()) for h in contributions],
