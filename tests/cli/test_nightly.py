@@ -41,6 +41,46 @@ def test_risk_from_two_files(command):
     assert page.rows["scenarios"][1][0] == content["worst_scenarios"][0]["date"]
 
 
+EXPORT = """\
+Date,Symbol,Market Value
+2016-10-31,S02,900
+2016-11-01,S01,40000
+2016-11-01,S03,-10000
+2016-11-01,Cash,2500
+2016-11-01,XYZ,-700
+2016-11-01,Total,31800
+"""
+
+
+@pytest.mark.parametrize("flag", ["--skip xyz", "--skip-unpriced"])
+def test_cash_and_skipped_rows_reach_the_report(command, flag):
+    Path("book.csv").write_text(EXPORT)
+    code, printed = command(f"{RISK} {flag} --out night")
+    assert code == 0 and "Not in these figures: cash (2,500.00), XYZ (-700.00)" in printed
+    content = json.loads(Path("night/risk.json").read_text())
+    assert content["positions"] == {"S01": 40000, "S03": -10000}
+    assert content["cash"] == 2500 and content["skipped"] == {"XYZ": -700}
+    assert "Took the latest, 2016-11-01" in " ".join(content["notes"])
+    assert Page(Path("night/report.html")).rows["skipped"][1] == ["XYZ", "-700.00", "1.4%"]
+    assert "2,500.00 in cash" in Path("night/report.html").read_text()
+
+
+def test_inspect_shows_every_row_before_it_refuses_one(command):
+    Path("book.csv").write_text(EXPORT)
+    code, printed = command("inspect prices.csv --positions book.csv")
+    rows = [" ".join(line.split()) for line in printed.splitlines()]
+    assert code == 2 and "no prices for XYZ" in rows[-1]
+    assert rows[-7:-1] == [
+        "2 S02 earlier date",
+        "3 S01 position S01 40,000.00 from 'Market Value'",
+        "4 S03 position S03 -10,000.00 from 'Market Value'",
+        "5 Cash cash 2,500.00",
+        "6 XYZ cannot be priced -700.00 has no prices",
+        "7 Total total",
+    ]
+    assert command("inspect prices.csv --positions book.csv --skip XYZ")[0] == 0
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -51,6 +91,7 @@ def test_risk_from_two_files(command):
         (f"{RISK} --redo", "give --update"),
         (f"{RISK} --realized range", "needs each day's high and low"),
         ("backtest prices.csv --positions-sheet A", "needs --positions"),
+        ("inspect prices.csv --skip S01", "--skip needs --positions"),
     ],
 )
 def test_refusals(command, words, message):
