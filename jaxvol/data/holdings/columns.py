@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 from jaxvol.data.holdings.cells import is_numeric
+from jaxvol.data.holdings.classes import names_only_a_class
+from jaxvol.data.holdings.currencies import CODES
 from jaxvol.data.holdings.headings import AMOUNTS, Heading, read_heading
 from jaxvol.data.holdings.tables import Table
 from jaxvol.data.holdings.tickers import Tickers
@@ -40,7 +42,9 @@ class Columns:
         self._claim_by_heading()
         self._settle_sizes(holds, notes)
         free = [j for j in self._filled if j not in (*self._numeric, *self.at.values())]
-        self.unclaimed = [j for j in free if self.headings[j].ranks.keys() <= {"amount", "type"}]
+        vague = {"amount", "type", "trade", "ticker", "name"}
+        self.unclaimed = [j for j in free if self.headings[j].ranks.keys() <= vague]
+        self._claim_by_content()
 
     def heading(self, role: str) -> Heading:
         return self.headings[self.at[role]] if role in self.at else read_heading("")
@@ -72,17 +76,32 @@ class Columns:
                 role, free = "name", self._names()
             if role in _SIZES and len(free) > 1:
                 free = self._one_of(role, free)
-            if free:
+            if free and role != "trade":
                 self.at.setdefault(role, free[0])
         if (local := self.at.get("local value")) is not None and "listing" not in self.at:
             self.at["listing"] = local  # Its cells are 'USD 1500', or 'USD' beside the amount.
-        if local in self._numeric and self.at.keys().isdisjoint(("value", "field")):
+        if (
+            local is not None
+            and local in self._numeric
+            and self.at.keys().isdisjoint(("value", "field"))
+        ):
             self.at["value"] = local
         for role in ("value", "quantity"):
             if f"long {role}" in self.at and self.at.keys().isdisjoint((role, "amount")):
                 self.at[role] = self.at.pop(f"long {role}")
             elif f"long {role}" in self.at:  # The table has the net amount too.
                 self.at.pop(f"short {role}", None)
+
+    def _claim_by_content(self) -> None:
+        """Under any heading or none, a column of currencies or of classes gives itself away."""
+        for j in [*self.unclaimed, *filter(None, [self.at.get("name")])]:
+            words = {cell for cell in set(self._cells[j]) if not is_missing(cell)}
+            if words <= set(CODES) and self.at.keys().isdisjoint(("currency", "listing")):
+                self.at["listing"] = j
+            elif all(map(names_only_a_class, words)) and self.at.keys().isdisjoint(
+                ("class", "type")
+            ):
+                self.at["type"] = j
 
     def _names(self) -> list[int]:
         found = [*self._with_role("name"), *self._with_role("ticker")]

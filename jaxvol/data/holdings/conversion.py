@@ -100,11 +100,11 @@ def _is_at_par(entry: Entry) -> bool:
 
 def _apply_rates(entries: list[Entry], notes: Notes) -> None:
     rated = [x for x in entries if "rate to base" in x.columns.at and x.rate > 0]
-    rated = [x for x in rated if x.at_close or x.currency in (x.listing, "GBP")]
+    rated = [x for x in rated if x.at_close or x.currency == x.listing.replace(PENCE, "GBP")]
     for entry in rated:
         if entry.rate != 1:
             entry.size *= entry.rate
-            entry.remark += f", {entry.currency} at {entry.rate:g}"
+            entry.remark += f", at a rate of {entry.rate:g}"
         entry.currency = _BASE
     if rated:
         notes.tell(

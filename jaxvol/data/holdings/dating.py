@@ -8,11 +8,14 @@ import pyarrow as pa
 from jaxvol.data.holdings.entry import Entry, Kind, labels, of_kind
 from jaxvol.data.holdings.titles import title_date
 from jaxvol.data.names import printable
-from jaxvol.data.reader.dates import read_stamps
+from jaxvol.data.reader.dates import is_date, read_stamps
 from jaxvol.data.reader.numerals import is_missing
 from jaxvol.data.reader.request import Notes, ReadOptions, count, quoted
 from jaxvol.errors import InputError, name_some
 
+_WHICH_DATES = (
+    "head the column 'As of' to take the latest date only, or 'Trade date' to add the rows up"
+)
 _HELD = (Kind.POSITION, Kind.DOUBTFUL)
 
 
@@ -31,6 +34,7 @@ def date_rows(
     for entries, above in tables:
         titled = title_date(above) or titled or title_date(footer)
         rows = of_kind(entries, *_HELD)
+        _refuse_unnamed_dates(rows)
         accounts = " ".join(sorted({entry.text("account") for entry in rows}))
         for entry in rows:
             if "date" in entry.columns.at:
@@ -63,6 +67,20 @@ def date_rows(
             entry.mark(Kind.DOUBTFUL, "has no date, and the other rows have several; fill it in")
         elif text and first and stamps[first] != stamps[text]:
             entry.mark(Kind.DOUBTFUL, f"is listed at {first} and at {text}; keep one time a day")
+
+
+def _refuse_unnamed_dates(rows: list[Entry]) -> None:
+    """A ticker on two dates may be two snapshots or two purchases, and only the heading tells."""
+    if not rows or "date" in (columns := rows[0].columns).at:
+        return
+    for j in (j for j in columns.unclaimed if is_date(rows[0].cells[j])):
+        seen: dict[str, str] = {}
+        for entry in (entry for entry in rows if entry.ticker and is_date(entry.cells[j])):
+            if (first := seen.setdefault(entry.ticker, entry.cells[j])) != entry.cells[j]:
+                raise InputError(
+                    f"line {entry.line}: {entry.ticker} has the dates {first} and "
+                    f"{entry.cells[j]} under {quoted(columns.headings[j].text)}; {_WHICH_DATES}"
+                )
 
 
 def day(date: pd.Timestamp) -> str:
@@ -98,6 +116,15 @@ def keep_latest(entries: list[Entry], notes: Notes) -> None:
         held = {entry.ticker for entry in of_kind(entries, *_HELD)}
         text = f"The positions have {count(len({date for _, date in dated}), 'date')}. Took the "
         text += f"latest, {kept}, and left out {count(len(earlier), 'earlier row')}."
+        first = earlier[0]
+        heading = first.columns.heading("date").text
+        if heading.lower() in ("date", "datum") and held.isdisjoint(x.ticker for x in earlier):
+            raise InputError(
+                printable(
+                    f"{first.file}: no ticker of the latest date, {kept}, has an earlier one, so "
+                    f"{quoted(heading)} may hold dates of purchase; {_WHICH_DATES}"
+                )
+            )
         if gone := [entry for entry in earlier if entry.ticker not in held]:
             text += f" Not held on that date: {labels(gone)}. If the dates are those of purchases, "
             text += "head their column 'Trade date'."

@@ -32,7 +32,7 @@ _ROLES = {
     "multiplikator",
     "weight": "weight weighting weightings allocation gewichtung pctofnav percentofnav "
     "pctofnetassets pctofportfolio pctofacct pctofaccount percentofaccount",
-    "side": "side direction longshort ls buysell positionside",
+    "side": "side direction longshort ls buysell transactiontype",
     "short flag": "short isshort shortflag",
     "currency": "currency ccy curr currencycode currencyprimary währung devise valuta moneda",
     "listing": "marketcurrency localcurrency localccy tradingcurrency pricecurrency "
@@ -49,6 +49,7 @@ _ROLES = {
     "status": "status positionstatus",
     "strike": "strike strikeprice",
     "right": "putcall callput optiontype right",
+    "expiry": "expiry expirydate expiration expirationdate contractmonth",
     "coupon": "coupon couponrate kupon",
     "maturity": "maturity maturitydate fälligkeit",
     "account": "account accountnumber accountname accountid clientaccountid portfolio",
@@ -59,6 +60,12 @@ _ROLES = {
     "recommendation signal underlying underlyingsymbol benchmark",
 }
 _WORDS = {role: [plain(word) for word in text.split()] for role, text in _ROLES.items()}
+# For a heading that is in no list, such as "Contract mult.".
+_KEYWORDS = {
+    "multiplier": r"\bmult(iplier)?\b",
+    "side": r"\bside\b|^long or short$",
+    "opened": r"acqui|purchas|bought|\b(open(ed)?|entry|buy|trade) (date|on|time)",
+}
 AMOUNTS = ("value", "local value", "notional", "quantity", "amount")
 
 _BRACKETS = re.compile(r"\s*[(\[].*[)\]]\s*$")
@@ -94,6 +101,8 @@ def read_heading(text: str) -> Heading:
     unmarked = _CURRENCY.sub("", bare)
     stems = (text, _BRACKETS.sub("", unmarked), re.sub(r"^base[\s_]?|%$", "", unmarked, flags=re.I))
     ranks = next(filter(None, (_ranks(plain(stem)) for stem in stems)), {})
+    words = text.lower().replace("_", " ")
+    ranks = ranks or {k: len(_WORDS[k]) for k, x in _KEYWORDS.items() if re.search(x, words)}
     if currency.lower().startswith("base") or text.lower().startswith("base"):
         currency = "base"
     per_cent = bool(_PER_CENT.search(plain(text)))

@@ -1,24 +1,13 @@
 """Tell cash, options, bonds and futures from shares and funds."""
 
-import functools
 import math
 import re
 
+from jaxvol.data.holdings.classes import class_of
 from jaxvol.data.holdings.currencies import CODES, MAJOR
 from jaxvol.data.holdings.entry import Entry, is_near
 from jaxvol.data.reader.numerals import is_missing
 
-# What a column of classes may say. The first that fits counts, so a bond fund is a share.
-_CLASSES = {
-    "cash": r"cash(?! equit)|money.?(market|mkt)|mmf|geldmarkt|liquidit\w+|deposits?",
-    "share": r"etfs?|etns?|etps?|funds?|fonds",
-    "option": r"options?|optionen|optionsschein|opt|fop|puts?|calls?|warrants?|war|\w+option",
-    "future": r"futures?|fut|forwards?|fwd|swaps?|\w+futures",
-    "cfd": r"cfd\w*",
-    "bond": r"bonds?|bills?|notes?|treasur(y|ies)|gilts?|debt|cds?|anleihen?|obligations?",
-    "fixed income": r"fixed.?income|renten",
-    "stock": r"equit(y|ies)|stocks?|stk|shares?|common|adrs?|reits?|aktien?",
-}
 _CODE = "|".join(CODES)
 _CASH = re.compile(
     rf"(({_CODE}|net|total|free|settled|core|margin|uninvested)[ _:-]+)?[$]?cash[$]?"
@@ -43,13 +32,7 @@ _BOND = re.compile(
 )
 _FUND = re.compile(r"\b(ETF|ETN|FUND|FD|INDEX|IDX|UCITS|TRUST|PFD|PREFERRED)\b", re.I)
 _RIGHTS = ("p", "c", "put", "call")
-
-
-@functools.lru_cache(maxsize=1024)
-def class_of(text: str) -> str:
-    """The class of instrument that a cell or a title names, or ''."""
-    words = text.replace("_", " ")
-    return next((k for k, x in _CLASSES.items() if re.search(rf"\b({x})\b", words, re.I)), "")
+_OPTION_WORDS = ("put", "call", "option", "put option", "call option")
 
 
 def spells_cash(text: str) -> bool:
@@ -63,7 +46,7 @@ def types_name_instruments(entries: list[Entry]) -> bool:
 
 
 def instrument_of(entry: Entry, typed: bool, moves: bool) -> str:
-    """One of the keys of `_CLASSES`, or '' if the row does not say.
+    """One of the answers of `class_of`, or '' if the row does not say.
 
     Args:
         typed: What `types_name_instruments` says of the row's table.
@@ -74,6 +57,9 @@ def instrument_of(entry: Entry, typed: bool, moves: bool) -> str:
         loose = ""
     said = class_of(entry.text("class")) or loose
     if entry.strike > 0 or entry.text("right").lower() in _RIGHTS or "option" in (said, loose):
+        return "option"
+    others = (entry.cells[j] for j in entry.columns.unclaimed)
+    if any(text.lower() in _OPTION_WORDS for text in (name, *others)):
         return "option"
     if said in ("cash", "future", "cfd"):
         return said
@@ -90,12 +76,12 @@ def instrument_of(entry: Entry, typed: bool, moves: bool) -> str:
     if is_share or _FUND.search(name):
         return said if is_share else "share"
     has_terms = entry.coupon > 0 or not is_missing(entry.text("maturity"))
-    if has_terms or any(map(_BOND.search, texts)):
+    if not said and re.search("[1-9]", entry.text("expiry")):
+        return "future"
+    if has_terms or loose == "bond" or any(map(_BOND.search, texts)):
         return "bond"
     titled = class_of(entry.section)
-    if not said and (titled in ("option", "future") or (titled == "bond" and not moves)):
-        return titled
-    return said
+    return said or titled * (titled in ("option", "future", "bond", "fixed income"))
 
 
 def _is_cash(entry: Entry, moves: bool) -> bool:

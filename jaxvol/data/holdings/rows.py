@@ -5,9 +5,9 @@ import math
 import re
 
 from jaxvol.data.holdings import cells, currencies
+from jaxvol.data.holdings.classes import is_section
 from jaxvol.data.holdings.columns import Columns
-from jaxvol.data.holdings.entry import Entry, Kind, first_known, of_kind
-from jaxvol.data.holdings.instruments import class_of
+from jaxvol.data.holdings.entry import Entry, Kind, first_known, labels, of_kind
 from jaxvol.data.holdings.tables import Table
 from jaxvol.data.holdings.tickers import Tickers
 from jaxvol.data.holdings.titles import is_dated_title
@@ -24,6 +24,7 @@ _SIDES |= dict.fromkeys(("short", "s", "sell", "sh", "sold", "ss", "sell short",
 _FLAGS = dict.fromkeys(("y", "yes", "true", "1", "x", "s", "short"), -1)
 _FLAGS |= dict.fromkeys(("n", "no", "false", "0"), 0)
 _SHORT = re.compile(r"(?<!long.)\bshorts?\b(?!.?(term|dur|dated|matur|gov|bond|interest))", re.I)
+_UNIT = re.compile(r"\bin (\w{3} |[$€£] ?)?(thousands|millions|'?000s?)\b", re.I)
 _LONGEST_TICKER = 12
 
 
@@ -36,8 +37,10 @@ def read_rows(
     options: ReadOptions,
     notes: Notes,
 ) -> list[Entry]:
+    if unit := _UNIT.search(" ".join(table.above)):
+        notes.alert(f"The file says {quoted(unit[0])}. Its amounts were taken as written.")
     entries, section = [], table.title or "".join(table.above[-1:])
-    section = section if len(section.split()) <= 4 and _is_section(section) else ""
+    section = section if is_section(section) else ""
     for line, row in table.rows:
         ticker = unguard(row[columns.at["ticker"]])
         known = tickers.knows(ticker)
@@ -46,19 +49,17 @@ def read_rows(
         if not known and _is_text(entry):
             entry.kind = Kind.TEXT
             section = next(filter(None, row), "") if sum(map(bool, row)) == 1 else section
-            section = section if len(section.split()) <= 4 else ""
+            section = section if is_section(section) else ""
         if row != table.names:
             entries.append(entry)
     data = of_kind(entries, Kind.POSITION)
     _read_numbers(data, columns, delimiter, options, notes)
     _read_sides(data, columns)
+    if titled := [x for x in data if _SHORT.search(x.section) and x.stated > 0]:
+        notes.alert(f"Took {labels(titled)} for short, by the title {quoted(titled[0].section)}.")
     for entry in data:
         _read_currencies(entry)
     return entries
-
-
-def _is_section(title: str) -> bool:
-    return bool(class_of(title) or re.match(r"(long|short)s?( positions?)?:?$", title, re.I))
 
 
 def _is_text(entry: Entry) -> bool:
@@ -70,7 +71,7 @@ def _is_text(entry: Entry) -> bool:
     if len(filled) > 2 and any(map(cells.is_amount, filled)) and entry.ticker:
         return False
     is_prose = " " in label or len(label) > _LONGEST_TICKER or not plain(label)
-    return is_prose or not entry.ticker or (len(filled) == 1 and _is_section(label))
+    return is_prose or not entry.ticker or (len(filled) == 1 and is_section(label))
 
 
 def _read_numbers(
@@ -117,7 +118,7 @@ def _read_sides(entries: list[Entry], columns: Columns) -> None:
     kinds = [columns.at[role] for role in ("type", "class") if role in columns.at]
     for j in [*columns.unclaimed, *kinds]:
         words = {entry.cells[j].lower() for entry in entries if not is_missing(entry.cells[j])}
-        if words <= {"long", "short", "buy", "sell"}:
+        if words <= {"long", "short", "buy", "sell"} or (j in kinds and words == {"l", "s"}):
             if "side" not in columns.at:
                 spoken[j] = _SIDES
         elif j in kinds or "short" in words:
@@ -155,6 +156,8 @@ def _read_currencies(entry: Entry) -> None:
     column, listing = named("currency"), named("listing")
     quoted_in = own("price")
     entry.currency = own("value") or own("notional") or column or listing
+    if not entry.currency and entry.rate > 0:  # Rates that differ betray currencies that do.
+        entry.currency = listing = f"the currency at {entry.rate:g}"
     entry.listing = listing or column or quoted_in
     if quoted_in in ("GBP", currencies.PENCE):
         entry.listing = quoted_in

@@ -13,6 +13,7 @@ from jaxvol.data.reader.request import Notes, count, quoted
 from jaxvol.errors import name_some
 
 NO_PRICES = "has no prices"
+_NO_AMOUNT = "has no finite amount; write 0 if none is held"
 # More than a price usually moves between an export and the close, and less than a 4-for-3 split.
 _TOLERANCE = 1.25
 _NOTICES = {
@@ -79,6 +80,8 @@ class Sizer:
         if is_tradable and entry.instrument not in ("cash", "option", "bond"):
             entry.asset = found[0] if found else entry.ticker
         self._to_pounds(entry)
+        if math.isinf(entry.stated):
+            raise _RowError(Kind.UNPRICED, _NO_AMOUNT)
         if entry.instrument == "cash":
             entry.kind = Kind.CASH
             at_price = entry.quantity * first_known(entry.price, 1)
@@ -91,7 +94,7 @@ class Sizer:
                 f"is {'a' if entry.instrument == 'bond' else 'an'} {entry.instrument}",
             )
         elif entry.ticker and not math.isfinite(entry.stated):
-            raise _RowError(Kind.UNPRICED, "has no finite amount; write 0 if none is held")
+            raise _RowError(Kind.UNPRICED, _NO_AMOUNT)
         elif entry.asset is not None:
             self._size_position(entry)
         elif entry.value == 0 and not abs(entry.notional) > 0 and not _is_contract(entry):
@@ -114,7 +117,7 @@ class Sizer:
             size = getattr(entry, basis)
             entry.remark = f"from {quoted(entry.columns.heading(basis).text)}"
         if not math.isfinite(size):
-            raise _RowError(Kind.UNPRICED, "has no finite amount; write 0 if none is held")
+            raise _RowError(Kind.UNPRICED, _NO_AMOUNT)
         entry.size = _signed(entry, size)
         if entry.side > 0 > entry.size:
             raise _RowError(Kind.DOUBTFUL, "is long, but its amount is negative")
@@ -156,7 +159,7 @@ class Sizer:
 
     def _usable_close(self, entry: Entry, close: float) -> float:
         if math.isnan(entry.quantity):
-            raise _RowError(Kind.UNPRICED, "has no finite amount; write 0 if none is held")
+            raise _RowError(Kind.UNPRICED, _NO_AMOUNT)
         if not self._closes.given:
             raise _RowError(
                 Kind.DOUBTFUL,
@@ -200,18 +203,19 @@ class Sizer:
         if basis == "notional" and math.isnan(entry.multiplier) and entry.instrument != "cfd":
             stated = math.nan
         listing = _in_pounds(entry.listing) or of_exchange(str(entry.asset))
-        fits = any(is_near(stated, entry.units * x, _TOLERANCE) for x in closes)
-        is_converted = listing and listing != entry.currency
-        if fits:
+        units = first_known(entry.units, _vague_units(entry))
+        if any(is_near(stated, units * x, _TOLERANCE) for x in closes):
             return
-        if not (math.isnan(stated) or math.isnan(entry.units) or is_converted):
-            detail = (
-                f"{money(abs(stated))} in the file, {money(abs(entry.units * close))} at the close"
-            )
+        is_converted = listing and listing != entry.currency
+        if not (math.isnan(stated) or math.isnan(units) or is_converted):
+            detail = f"{money(abs(stated))} in the file, {money(abs(units * close))} at the close"
         elif entry.price > 0 and not any(is_near(entry.price, x, _TOLERANCE) for x in closes):
             detail = f"a price of {entry.price:,.6g} in the file, a close of {close:,.6g}"
         else:
             return
+        if entry.instrument == "fixed income":  # So it is no fund, but has its issuer's ticker.
+            entry.instrument = "bond"
+            raise _RowError(Kind.UNPRICED, "is a bond")
         when = f" on {day(entry.date)}" if self._dated and entry.date else ""
         self._notice("apart", entry, f"{when} (line {entry.line}: {detail})")
 
@@ -231,6 +235,14 @@ class Sizer:
 
 def _both(*headings: str) -> str:
     return f'{" and ".join(headings)}; choose with field="NAME" (--positions-column NAME)'
+
+
+def _vague_units(entry: Entry) -> float:
+    """Beside a value, "Position" is a quantity unless it repeats that value."""
+    is_position = entry.columns.heading("amount").text.lower() in ("position", "pos")
+    if not is_position or is_near(entry.amount, entry.value, _TOLERANCE):
+        return math.nan
+    return entry.amount * first_known(entry.multiplier, 1)
 
 
 def _is_contract(entry: Entry) -> bool:

@@ -79,6 +79,7 @@ def _opens_section(row: Row) -> bool:
 
 def _headed_tables(rows: Lines, wanted: set[str], tickers: Tickers) -> list[Table]:
     tables: list[Table] = []
+    has_data = False
     for i, (line, row) in enumerate(rows):
         if not tables and i >= HEAD_ROWS:
             break
@@ -89,11 +90,13 @@ def _headed_tables(rows: Lines, wanted: set[str], tickers: Tickers) -> list[Tabl
         elif tables and tables[-1].is_section:
             tables[-1].rows += [(line, row)] * (tables[-1].title in row[:2])
         elif _is_header(
-            row, wanted, tickers, bool(tables), bool(title) or line > previous_line + 1
+            row, wanted, tickers, bool(tables) or has_data, bool(title) or line > previous_line + 1
         ):
             tables.append(Table(line, row, [], title if tables else ""))
         elif tables:
             tables[-1].rows.append((line, row))
+        else:
+            has_data |= any(map(tickers.knows, row)) and any(map(is_amount, row))
     if tables and not any(table.rows for table in tables):
         raise NoTableError(_NO_POSITIONS)
     return [table for table in tables if table.rows]

@@ -12,6 +12,8 @@ EXCHANGE_RISK = "Moves in exchange rates"
     [
         (["Ticker,Value\nAAA,$400\nBBB,¥40000"], "USD: AAA, JPY: BBB"),
         (["Ticker,Value,Ccy\nAAA,400,USD\n1111.T,40000,JPY"], "by 'Ccy'.*--one-currency"),
+        (["AAA,400,USD\n1111.T,40000,JPY"], "by 'column3'"),
+        (["Ticker,Value,FX Rate\nAAA,400,1\n1111.T,40000,150"], "by 'FX Rate'"),
         (["Ticker,Shares,Local Currency\nAAA,4,USD\n1111.T,4,JPY"], "'Local Currency'"),
         (["Ticker,Value,Ccy,FX Rate\nAAA,400,USD,1\n1111.T,40000,JPY,150"], "'FX Rate'"),
         (["Ticker,Value,Ccy,Weight\nAAA,400,USD,60\n1111.T,40000,JPY,40"], "JPY: 1111.T"),
@@ -28,6 +30,7 @@ def test_several_currencies_are_refused(read, texts, message):
     "text",
     [
         "Ticker,Value,Ccy,FXRateToBase\nAAA,1000,USD,1\nEEE.DE,400,EUR,1.1",
+        "Ticker,Value,FXRateToBase\nAAA,1000,1\nEEE.DE,400,1.1",
         "Ticker,Qty,Ccy,FX rate to base\nAAA,10,USD,1\nEEE.DE,10,EUR,1.1",
         "Ticker,Value,Value in USD,Ccy\nAAA,1000,1000,USD\nEEE.DE,400,440,EUR",
         "Ticker,PositionValueInBase,Ccy,FXRateToBase\nAAA,1000,USD,1\nEEE.DE,440,EUR,1.1",
