@@ -105,8 +105,7 @@ def _show(result: "Risk") -> None:
     )
     shared.show(table, heading)
     cash, skipped = result.left_out["cash"], result.left_out["skipped"]
-    sizes = {"cash": cash} if cash else {}
-    if left_out := [*sizes.items(), *skipped.items()]:
+    if left_out := [("cash", cash)] * bool(cash) + list(skipped.items()):
         named = (f"{label(k)} ({'size unknown' if x is None else money(x)})" for k, x in left_out)
         typer.echo(f"Not in these figures: {name_some(named, _SHOWN)}.")
     parts = result.contributions

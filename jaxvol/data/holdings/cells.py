@@ -22,10 +22,10 @@ def is_amount(cell: str) -> bool:
     return is_number(cell) or is_number(bare_number(cell))
 
 
-def is_numeric(cells: Sequence[str]) -> bool:
-    """Judged by the first few hundred cells that are filled."""
+def share_of_amounts(cells: Sequence[str]) -> float:
+    """Among the first few hundred cells that are filled."""
     filled = [cell for cell in cells if not is_missing(cell)][:300]
-    return sum(map(is_amount, filled)) > len(filled) / 2
+    return sum(map(is_amount, filled)) / max(len(filled), 1)
 
 
 def _column(cells: Sequence[str]) -> pa.ChunkedArray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from jaxvol.data.holdings.cells import is_numeric
+from jaxvol.data.holdings.cells import share_of_amounts
 from jaxvol.data.holdings.classes import names_only_a_class
 from jaxvol.data.holdings.currencies import CODES
 from jaxvol.data.holdings.headings import AMOUNTS, Heading, read_heading
@@ -31,7 +31,12 @@ class Columns:
         self.headings = [read_heading(name) for name in table.names]
         self._cells = list(zip(*(row for _, row in table.rows), strict=True))
         self._filled = [j for j, x in enumerate(self._cells) if not all(map(is_missing, x))]
-        self._numeric = [j for j in self._filled if is_numeric(self._cells[j])]
+        shares = {j: share_of_amounts(self._cells[j]) for j in self._filled}
+        self._numeric = [
+            j
+            for j, x in shares.items()
+            if x > 0.5 or (x == 0.5 and "amount" in self.headings[j].ranks)
+        ]
         self.basis: str | None = None
         self.at: dict[str, int] = {}
         if options.field is not None:

@@ -99,7 +99,7 @@ def _is_at_par(entry: Entry) -> bool:
 
 
 def _apply_rates(entries: list[Entry], notes: Notes) -> None:
-    rated = [x for x in entries if "rate to base" in x.columns.at and x.rate > 0]
+    rated = [x for x in entries if "rate to base" in x.columns.at and 0 < x.rate < math.inf]
     rated = [x for x in rated if x.at_close or x.currency == x.listing.replace(PENCE, "GBP")]
     for entry in rated:
         if entry.rate != 1:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 
 PENCE = "GBX"
 MAJOR = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD")
@@ -56,7 +57,8 @@ _IN_AMOUNT = re.compile(
 
 def code_of(mark: str, likely: str = "") -> str:
     """'€' gives 'EUR'. A sign that several currencies share stands for the `likely` one."""
-    if likely in _SHARED_SIGNS.get(mark.rstrip("."), ()):
+    mark = unicodedata.normalize("NFKC", mark).rstrip(".")
+    if likely in _SHARED_SIGNS.get(mark, ()):
         return likely
     return _SIGNS.get(mark) or _SIGNS.get(mark.lower()) or mark.upper()
 

@@ -103,6 +103,20 @@ def _refuse_unclear_dates(entries: list[Entry]) -> None:
             )
 
 
+def _refuse_purchase_dates(dated: list[Entry]) -> None:
+    """Several snapshots of a book would have some ticker in common."""
+    first, pairs = dated[0], {(entry.ticker, entry.date) for entry in dated}
+    heading = first.columns.heading("date").text
+    tickers, dates = map(set, zip(*pairs, strict=True))
+    if heading.lower() in ("date", "datum") and len(dates) > 2 and len(tickers) == len(pairs):
+        raise InputError(
+            printable(
+                f"{first.file}: no ticker has two of the {len(dates)} dates under "
+                f"{quoted(heading)}, so they may be dates of purchase; {_WHICH_DATES}"
+            )
+        )
+
+
 def keep_latest(entries: list[Entry], notes: Notes) -> None:
     _refuse_unclear_dates(entries)
     dated = [(x, x.date) for x in entries if x.date is not None]
@@ -111,20 +125,12 @@ def keep_latest(entries: list[Entry], notes: Notes) -> None:
         latest[entry.series] = max(date, latest.get(entry.series, date))
     kept = name_some(sorted(set(map(day, latest.values()))))
     if earlier := [entry for entry, date in dated if date < latest[entry.series]]:
+        _refuse_purchase_dates([entry for entry, _ in dated])
         for entry in earlier:
             entry.mark(Kind.EARLIER)
         held = {entry.ticker for entry in of_kind(entries, *_HELD)}
         text = f"The positions have {count(len({date for _, date in dated}), 'date')}. Took the "
         text += f"latest, {kept}, and left out {count(len(earlier), 'earlier row')}."
-        first = earlier[0]
-        heading = first.columns.heading("date").text
-        if heading.lower() in ("date", "datum") and held.isdisjoint(x.ticker for x in earlier):
-            raise InputError(
-                printable(
-                    f"{first.file}: no ticker of the latest date, {kept}, has an earlier one, so "
-                    f"{quoted(heading)} may hold dates of purchase; {_WHICH_DATES}"
-                )
-            )
         if gone := [entry for entry in earlier if entry.ticker not in held]:
             text += f" Not held on that date: {labels(gone)}. If the dates are those of purchases, "
             text += "head their column 'Trade date'."

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from typing import NamedTuple
 
 from jaxvol.data.holdings.currencies import CODES
@@ -92,10 +93,10 @@ class Heading(NamedTuple):
 def read_heading(text: str) -> Heading:
     if len(text) > 80:
         return Heading(text, {}, "", 1.0, False)
-    bare, scale = text, 1.0
+    bare, scale = unicodedata.normalize("NFKC", text), 1.0
     for factor, words in _SCALES.items():
-        if found := re.search(rf"(?:\bin )?(?<=[(\[ _'$€£])(?:{words})\b", text, re.I):
-            bare, scale = text.replace(found[0], ""), factor
+        if found := re.search(rf"(?:\bin )?(?<=[(\[ _'$€£])(?:{words})\b", bare, re.I):
+            bare, scale = bare.replace(found[0], ""), factor
     mark = _CURRENCY.search(bare)
     currency = (mark[1] or mark[2]) if mark else ""
     unmarked = _CURRENCY.sub("", bare)

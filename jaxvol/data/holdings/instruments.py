@@ -36,7 +36,11 @@ _OPTION_WORDS = ("put", "call", "option", "put option", "call option")
 
 
 def spells_cash(text: str) -> bool:
-    return bool(_CASH.fullmatch(text))
+    return bool(_CASH.fullmatch(" ".join(text.split())))
+
+
+def names_money(ticker: str) -> bool:
+    return spells_cash(ticker) or ticker.upper() in CODES
 
 
 def types_name_instruments(entries: list[Entry]) -> bool:
@@ -61,6 +65,8 @@ def instrument_of(entry: Entry, typed: bool, moves: bool) -> str:
     others = (entry.cells[j] for j in entry.columns.unclaimed)
     if any(text.lower() in _OPTION_WORDS for text in (name, *others)):
         return "option"
+    if said == "cash" and abs(entry.notional) > 2 * abs(entry.value):
+        return "future"  # Funds list them under "Cash and derivatives".
     if said in ("cash", "future", "cfd"):
         return said
     is_share = said in ("share", "stock")
@@ -91,7 +97,7 @@ def _is_cash(entry: Entry, moves: bool) -> bool:
     at_par = is_near(unit_price, 1, 1.005)
     if not moves and (_MONEY_FUND.search(f"{ticker} {name}") or ticker.endswith("**")):
         return at_par or math.isnan(unit_price) or not ticker.endswith("**")
-    if moves and not (spells_cash(ticker) or ticker.upper() in CODES):
+    if moves and not names_money(ticker):
         return False
     if spells_cash(name):
         return True

@@ -94,7 +94,8 @@ def _read_numbers(
         return f"line {entries[row].line}: the {what} {entries[row].ticker or 'no ticker'}"
 
     for role in roles:
-        if role in _EVIDENCE:
+        # A vague amount may hold the only sign, so it must be readable.
+        if role in _EVIDENCE and (role != "amount" or "%" in "".join(texts[role])):
             numbers = cells.read_evidence(texts[role], decimal)
         else:
             numbers = cells.read_amounts(texts[role], decimal, functools.partial(place, role))

@@ -1,11 +1,12 @@
 """Find each row's asset and signed size, and check the size against the asset's close."""
 
 import math
+import re
 from collections import defaultdict
 
 from jaxvol.data.holdings import instruments
 from jaxvol.data.holdings.closes import Closes
-from jaxvol.data.holdings.currencies import PENCE, of_exchange, split_amount
+from jaxvol.data.holdings.currencies import CODES, PENCE, of_exchange, split_amount
 from jaxvol.data.holdings.dating import day
 from jaxvol.data.holdings.entry import Entry, Kind, first_known, is_near, money, of_kind
 from jaxvol.data.holdings.tickers import Tickers
@@ -16,6 +17,7 @@ NO_PRICES = "has no prices"
 _NO_AMOUNT = "has no finite amount; write 0 if none is held"
 # More than a price usually moves between an export and the close, and less than a 4-for-3 split.
 _TOLERANCE = 1.25
+_EITHER_WAY = re.compile(r"[-(]?[1-9]\d{0,2}[.,]\d{3}\)?")
 _NOTICES = {
     "far": "Read {}. Check that each is the same security, and not another firm.",
     "cash": "Took {} for the asset of that name. If it is cash, say so in a column 'Asset class'.",
@@ -50,12 +52,7 @@ class Sizer:
             except _RowError as error:
                 entry.mark(error.kind, error.remark)
         for entry in of_kind(entries, Kind.UNPRICED, Kind.DOUBTFUL):
-            sizes = (entry.notional or math.nan, entry.value, entry.units * entry.price)
-            if entry.instrument == "future" and not entry.multiplier > 0:
-                sizes = sizes[:1] * 3
-            if entry.instrument in ("option", "bond"):  # Their prices are not for one unit.
-                sizes = (entry.value,) * 3
-            entry.size = _signed(entry, first_known(*sizes))
+            entry.size = _signed(entry, _size_by_the_file(entry))
 
     def tell(self, notes: Notes) -> None:
         if renamed := self._noticed["renamed"]:
@@ -84,15 +81,17 @@ class Sizer:
             raise _RowError(Kind.UNPRICED, _NO_AMOUNT)
         if entry.instrument == "cash":
             entry.kind = Kind.CASH
-            at_price = entry.quantity * first_known(entry.price, 1)
+            is_fund = len(found) == 1 and not instruments.names_money(entry.ticker)
+            close = self._closes.at(found[0]) if is_fund else math.nan
+            at_price = entry.quantity * first_known(entry.price, close, 1)
             entry.size = _signed(entry, first_known(entry.value, entry.notional, at_price, 0))
+            if math.isnan(entry.value) and not entry.currency and entry.ticker in CODES:
+                entry.currency = entry.ticker
         elif _is_closed(entry):
             entry.kind, entry.size = Kind.CLOSED, 0.0
         elif entry.instrument in ("option", "bond"):
-            raise _RowError(
-                Kind.UNPRICED,
-                f"is {'a' if entry.instrument == 'bond' else 'an'} {entry.instrument}",
-            )
+            remark = "is a bond" if entry.instrument == "bond" else "is an option"
+            raise _RowError(Kind.UNPRICED, remark)
         elif entry.ticker and not math.isfinite(entry.stated):
             raise _RowError(Kind.UNPRICED, _NO_AMOUNT)
         elif entry.asset is not None:
@@ -107,10 +106,11 @@ class Sizer:
         close = self._closes.at(entry.asset, entry.date if self._dated else None)
         basis = self._basis(entry, close)
         if basis == "quantity":
-            size = entry.units * self._usable_close(entry, close)
+            used = self._usable_close(entry, close)
+            size = entry.units * used
             entry.at_close, entry.currency = True, _in_pounds(entry.listing)
             self._at_close += 1
-            factors = (entry.quantity, entry.multiplier, size / entry.units)
+            factors = (entry.quantity, entry.multiplier, used)
             entry.remark = " x ".join(f"{x:,.10g}" for x in factors if not math.isnan(x))
             size = -abs(size) if entry.value < 0 and not _is_contract(entry) else size
         else:
@@ -213,6 +213,14 @@ class Sizer:
             detail = f"a price of {entry.price:,.6g} in the file, a close of {close:,.6g}"
         else:
             return
+        for role, factor in (("value", 1000), ("quantity", 0.001)):
+            cell = split_amount(entry.text(role))[0]
+            if _EITHER_WAY.fullmatch(cell) and is_near(stated * factor, units * close, _TOLERANCE):
+                raise _RowError(
+                    Kind.DOUBTFUL,
+                    f"is {cell}, which fits the close only if the mark groups thousands; give the "
+                    'decimal mark as decimal="," or "." (--positions-decimal)',
+                )
         if entry.instrument == "fixed income":  # So it is no fund, but has its issuer's ticker.
             entry.instrument = "bond"
             raise _RowError(Kind.UNPRICED, "is a bond")
@@ -235,6 +243,16 @@ class Sizer:
 
 def _both(*headings: str) -> str:
     return f'{" and ".join(headings)}; choose with field="NAME" (--positions-column NAME)'
+
+
+def _size_by_the_file(entry: Entry) -> float:
+    """Of a row that cannot be priced; NaN if the file does not tell."""
+    notional = entry.notional or math.nan
+    if entry.instrument in ("option", "bond"):  # Their prices are not those of one unit.
+        return entry.value
+    if entry.instrument == "future":  # Its value may be only its gain.
+        return first_known(notional, entry.quantity * entry.multiplier * entry.price)
+    return first_known(notional, entry.value, entry.units * entry.price)
 
 
 def _vague_units(entry: Entry) -> float:

@@ -110,8 +110,9 @@ def read_statement(
 
 
 def _require_dates(entries: list[Entry]) -> None:
+    has_dates = any(entry.date is not None for entry in entries)
     for entry in of_kind(entries, Kind.POSITION):
-        if entry.date is None and entry.stated != 0:
+        if entry.date is None and not (has_dates and entry.stated == 0):
             raise InputError(
                 printable(
                     f"{entry.file}: line {entry.line} has no date, which dated=True needs; add a "

@@ -21,6 +21,7 @@ _NOT_HELD = re.compile(
     r"\b(trades|transactions?|orders|activity|dividends|history|watchlist|closed|reali[sz]ed)\b",
     re.I,
 )
+_HELD = re.compile(r"position|holding|^post$", re.I)
 _NO_POSITIONS = "there are no positions; each row needs a ticker and its market value"
 
 
@@ -52,6 +53,9 @@ def find_tables(
     wanted = {plain(name) for name in (options.asset_column, options.field) if name}
     tables = _headed_tables(rows, wanted, tickers) or [_bare_table(rows, tickers)]
     main = max(tables, key=lambda table: _merit(table, wanted))
+    sections = dict.fromkeys(table.title for table in tables if table.is_section)
+    if main.is_section and len(sections) > 1 and not _HELD.search(main.title):
+        raise NoTableError(f"none of the sections ({name_some(sections)}) lists open positions")
     chosen = [x for x in tables if x is main or _belongs_with(x, main, tickers)]
     others = [x for x in tables if x.line > chosen[0].line and not any(x is y for y in chosen)]
     others = [x for x in tables if x.line < chosen[0].line and _names_assets(x, tickers)] + others
@@ -88,7 +92,7 @@ def _headed_tables(rows: Lines, wanted: set[str], tickers: Tickers) -> list[Tabl
         if _opens_section(row):
             tables.append(Table(line, row, [], row[1] if row[0].lower() == "header" else row[0]))
         elif tables and tables[-1].is_section:
-            tables[-1].rows += [(line, row)] * (tables[-1].title in row[:2])
+            tables[-1].rows += [(line, row)] * (plain(tables[-1].title) in map(plain, row[:2]))
         elif _is_header(
             row, wanted, tickers, bool(tables) or has_data, bool(title) or line > previous_line + 1
         ):
@@ -147,7 +151,7 @@ def _merit(table: Table, wanted: set[str]) -> tuple[int, ...]:
         any(any(map(is_amount, row)) for _, row in table.rows),
         bool(named and (sized or "amount" in roles)),
         not _lists_trades(table),
-        table.is_section and "position" in table.title.lower(),
+        table.is_section and bool(_HELD.search(table.title)),
         "ticker" in roles,
         bool(sized),
         roles.isdisjoint(("strike", "right")),

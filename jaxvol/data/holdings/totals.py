@@ -169,6 +169,6 @@ def _is_total(entry: Entry, label: str, fits: bool, is_alone: bool, tickers: Tic
         is_word = str(tickers.matches(entry.ticker)[0]) != entry.ticker
         return fits and not is_priced and (is_word or is_alone)
     if _TOTAL.fullmatch(plain(label)) or _FIGURE.fullmatch(plain(label)):
-        return not is_priced
+        return fits or not is_priced
     lacks_quantity = "quantity" in entry.columns.at and math.isnan(entry.quantity)
     return (fits and not is_priced) or (bool(label) and lacks_quantity)

@@ -80,3 +80,5 @@ def test_foreign_cash_is_not_added_to_the_rest(expect):
     text = "Ticker,Value,Ccy\nAAA,1000,USD\nUSD,50,USD\nJPY,9000,JPY"
     book = expect(text, {"AAA": 1000}, "in another currency")
     assert book.attrs == {"cash": 50, "skipped": {"JPY": None}}
+    book = expect("Ticker,Qty\nAAA,10\nUSD,50\nJPY,9000", {"AAA": 1000}, "in another currency")
+    assert book.attrs["cash"] == 50

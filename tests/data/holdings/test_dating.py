@@ -64,7 +64,12 @@ def test_an_old_book_is_named(expect):
     [
         ("Ticker,Value\nAAA,1", True, "line 2 has no date"),
         ("Ticker,Value,Run\nAAA,1,2024-03-14\nAAA,2,2024-03-15", False, "under 'Run'"),
-        ("Ticker,Value,Date\nAAA,1,2021-03-14\nBBB,2,2024-03-15", False, "dates of purchase"),
+        (
+            "Ticker,Value,Date\nAAA,1,2021-03-15\nBBB,2,2022-03-15\nCCC,3,2024-03-15",
+            False,
+            "dates of purchase",
+        ),
+        ("Ticker,Value\nAAA,0", True, "line 2 has no date"),
         (NIGHTS + ",CCC,1", False, "line 6: the position in CCC has no date"),
         (NIGHTS + "2024-03-01,CCC,1", True, "CCC has no price by 2024-03-01"),
         (NIGHTS + "2024-03-15 12:00,AAA,1", False, "keep one time a day"),

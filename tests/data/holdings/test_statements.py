@@ -173,6 +173,12 @@ def test_a_table_below(expect, below, values, warning):
     expect(f"Symbol,Value\nAAA,1000\n\n{below}", values, warning)
 
 
+def test_a_statement_without_its_section_of_positions(read):
+    text = re.sub("Open Positions.*\n", "", SECTIONS)
+    with pytest.raises(jv.InputError, match=r"sections .*Performance, Trades.* open positions"):
+        read(text)
+
+
 def test_a_table_of_options_below_is_not_lost(read):
     with pytest.raises(jv.InputError, match=r"options: AAA option \(line 5\)"):
         read("Symbol,Value\nAAA,1000\n\nSymbol,Strike,Quantity\nAAA,90,2")
@@ -213,6 +219,11 @@ def test_lots_that_differ_from_their_summary(read):
 )
 def test_totals_and_tickers_that_look_like_them(expect, rows, more, warning):
     expect(f"Ticker,Value\nAAA,1000\nBBB,-400\n{rows}", {"AAA": 1000, "BBB": -400} | more, warning)
+
+
+def test_a_total_that_sums_every_column(expect):
+    text = "Ticker,Qty,Price,Value\nAAA,1,100,100\nBBB,1,50,50\nTotal,2,150,150"
+    expect(text, {"AAA": 100, "BBB": 50}, "Passed over")
 
 
 def test_a_name_that_starts_with_total_is_a_position(read):
