@@ -25,6 +25,7 @@ nav:
       - your-own-model.md
   - Data:
       - input-files.md
+      - positions.md
       - tables.md
       - realized-measures.md
       - networks.md
