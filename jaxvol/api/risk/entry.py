@@ -92,7 +92,8 @@ def risk(
     say(notes)
     settings = {"method": method, "level": float(level), "es_level": float(es_level)}
     settings["seed"] = int(seed)
-    return Risk(fit, book, outcomes, settings | ({"nu": float(nu)} if nu else {}), notes)
+    settings |= {"nu": float(nu)} if nu else {}
+    return Risk(fit, book, outcomes, settings, notes, getattr(positions, "attrs", None))
 
 
 def check_settings(

@@ -13,6 +13,7 @@ from jaxvol.api.fit.book import Book, Outcomes
 from jaxvol.api.fit.result import Fit
 from jaxvol.api.labels import Shown
 from jaxvol.checks import whole_number
+from jaxvol.data.positions import left_out_of
 from jaxvol.docstrings import explained
 from jaxvol.evaluation import scenarios
 from jaxvol.report.text import label, specification
@@ -23,8 +24,8 @@ class Risk(Shown):
     """The result of `jv.risk`. Losses are positive, in the positions' currency, over all h days.
 
     Args:
-        fit, book, outcomes, settings, notes: The scenarios and how they were made, which `jv.risk`
-            supplies.
+        fit, book, outcomes, settings, notes, left_out: The scenarios and how they were made, which
+            `jv.risk` supplies.
     """
 
     def __init__(
@@ -34,7 +35,9 @@ class Risk(Shown):
         outcomes: Mapping[int, Outcomes],
         settings: Mapping[str, Any],
         notes: Sequence[str],
+        left_out: Mapping[str, Any] | None = None,
     ) -> None:
+        self._left_out = left_out_of(left_out or {})
         self._fit, self._book, self._outcomes = fit, book, dict(outcomes)
         self._settings, self._notes = dict(settings), list(notes)
         self._assets = fit.assets[book.held]
@@ -61,6 +64,11 @@ class Risk(Shown):
     def positions(self) -> pd.Series:
         """The market value of each asset that is held."""
         return pd.Series(self._book.weights, self._assets, name="position", copy=True)
+
+    @property
+    def left_out(self) -> dict[str, Any]:
+        """The book's `cash`, and the value of each `skipped` row, from `read_positions`."""
+        return left_out_of(self._left_out)
 
     @property
     def volatility(self) -> pd.Series:
@@ -154,6 +162,7 @@ class Risk(Shown):
             "expected_shortfall": by_horizon(self.expected_shortfall),
             "scenarios": {str(h): len(x) for h, x in self._losses.items()},
             "positions": {str(asset): float(x) for asset, x in self.positions.items()},
+            **self.left_out,
             "contributions": {str(k): by_horizon(x) for k, x in self.contributions.iterrows()},
             "worst_scenarios": worst.to_dict("records"),
             "stand_ins": {str(asset): reason for asset, reason in self.stand_ins.items()},
