@@ -1,15 +1,17 @@
 """Which trading days a table's new rows leave out, judged by the calendar of its old rows."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.holiday import USFederalHolidayCalendar
 
 from jaxvol.data.exchanges import EXCHANGES, trading_days
 from jaxvol.errors import name_some
 
 _HISTORY = pd.Timedelta(days=730)
-# A calendar may miss so many of the old rows' closures, or have so many that they lack.
+# The old rows may have values on so many of their own market's holidays.
 _MISFITS = 2
 # After so many holidays in common, no other exchange need be tried.
 _ENOUGH_HOLIDAYS = 8
@@ -59,21 +61,27 @@ def _holidays(
 ) -> pd.DatetimeIndex | None:
     """Those of the `missing` days, on the exchanges that explain the earlier `closures`."""
     own, covered = [], []
-    for exchange in EXCHANGES:
-        if (sessions := trading_days(exchange, span)) is None:
-            continue
-        shut = span.difference(sessions)
-        if len(closures.difference(shut)) > min(_MISFITS, len(closures) // 4):
+    for shut in _closures(span):
+        # Vendors lose a day now and then, and markets shut without notice.
+        if len(closures.difference(shut)) > len(closures) // 3:
             continue
         covered.append(missing.isin(shut))
         if len(shut[shut < missing[0]].difference(closures)) <= _MISFITS:
             own.append(covered[-1])
-            if len(closures) >= _ENOUGH_HOLIDAYS and (closures.isin(shut) | own[-1].all()).all():
+            if len(closures) >= _ENOUGH_HOLIDAYS and (closures.isin(shut).all() or own[-1].all()):
                 break
     if own:
         return missing[np.any(own, axis=0)]
     # A table of several markets has a row whenever any is open, and currencies hardly rest.
     return missing[np.mean(covered, axis=0) > 0.5] if covered else None
+
+
+def _closures(span: pd.DatetimeIndex) -> Iterator[pd.DatetimeIndex]:
+    """The holidays of each exchange, and those on which American bonds and currency rates rest."""
+    for exchange in EXCHANGES:
+        if (sessions := trading_days(exchange, span)) is not None:
+            yield span.difference(sessions)
+    yield span.intersection(USFederalHolidayCalendar().holidays(span[0], span[-1]))
 
 
 def _runs(days: pd.DatetimeIndex, span: pd.DatetimeIndex) -> list[np.ndarray]:
