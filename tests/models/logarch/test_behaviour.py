@@ -157,7 +157,7 @@ def test_an_unstable_fit_is_named():
     [
         (lambda: jv.LogARCH(lags=0), "lags"),
         (lambda: jv.LogARCH(floor=1), "floor"),
-        (lambda: jv.LogARCH(memory=(5, 1)), "increasing"),
+        (lambda: jv.LogARCH(memory=(5, 1)), "rising"),
         (lambda: jv.LogARCH(2, memory=(1, 5)), "only one"),
         (lambda: jv.NetworkLogARCH(RULE, "gmm"), "estimator"),
         (lambda: jv.NetworkLogARCH(RULE, "tsls", memory=(1, 5)), "'qml' only"),
