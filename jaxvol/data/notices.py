@@ -42,7 +42,7 @@ def _listed(details: list[tuple[object, str]]) -> str:
     return name_some([*texts, *others], 4 * _MOST_DETAILS)
 
 
-def about_sample(returns: pd.DataFrame, realized: np.ndarray | None, levels: bool) -> list[str]:
+def about_sample(returns: pd.DataFrame, realized: np.ndarray | None, kind: str) -> list[str]:
     """For the data of a fit or a backtest."""
     lines, others, index = [], [], returns.index
     # Years and a spreadsheet's day numbers look like the row numbers of a reversed table.
@@ -58,7 +58,7 @@ def about_sample(returns: pd.DataFrame, realized: np.ndarray | None, levels: boo
     if others:
         kept = ~returns.columns.isin(others)
         returns, realized = returns.loc[:, kept], None if realized is None else realized[:, kept]
-    lines += about_returns(returns, 0, levels)
+    lines += about_returns(returns, 0, kind)
     return lines if realized is None else lines + _about_realized(returns, realized)
 
 
@@ -84,12 +84,11 @@ def _not_returns(table: pd.DataFrame) -> dict[str, list]:
     }
 
 
-def about_returns(returns: pd.DataFrame, first: int, levels: bool) -> list[str]:
+def about_returns(returns: pd.DataFrame, first: int, kind: str) -> list[str]:
     """Those of `jaxvol inspect`'s findings that are grave, in the rows from `first` on.
 
-    The changes in `levels` have no natural unit, and no splits.
+    `kind` is as `kind_of_returns` gives it.
     """
-    kind = "changes" if levels else "returns"
     start = max(first - _HISTORY, 0)
     found: dict[str, list[tuple[object, str]]] = {name: [] for name in _HEADINGS}
     findings = quality.find_faults(returns.iloc[start:], kind, gaps=False)

@@ -7,15 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import stale
+from jaxvol.data.jumps import SMALLEST_SIMPLE_JUMP, find_jumps
 from jaxvol.data.labels import dates_of, row_name
 
-_RATIOS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100)
-_SPLITS = [(3, 2), *((n, 1) for n in _RATIOS), *((1, n) for n in _RATIOS)]
-_SPLIT_MOVES = np.log([old / new for new, old in _SPLITS])
-# The price also moves on the day of a split. Real falls of a third are common, so allow less there.
-_SPLIT_TOLERANCES = np.array([0.02 if split == (3, 2) else 0.06 for split in _SPLITS])
-_SMALLEST_JUMP = 0.38
-_SMALLEST_SIMPLE_JUMP = 0.3
 _STALE_SHARE = 2 * stale.HARMLESS_SHARE
 # A month without a trade moves an estimate wherever it lies, and a week only at the end.
 _LONG_HALT = 20
@@ -79,24 +73,31 @@ def spans(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def find_faults(table: pd.DataFrame, kind: str | None, gaps: bool = True) -> list[Finding]:
-    """`kind` is "prices", "returns", "levels", "changes", or None to check for gaps only."""
+    """Every asset's findings.
+
+    `kind` is "prices", "levels", their "log returns" or "changes", "returns" that may be simple
+    ones, or None to check for gaps only.
+    """
     findings: list[Finding] = []
-    calendar = Calendar(table.index)
-    for asset, column in zip(table.columns, np.ascontiguousarray(table.to_numpy().T), strict=True):
-        rows = np.flatnonzero(column > 0 if kind == "prices" else ~np.isnan(column))
+    calendar, from_levels = Calendar(table.index), kind in ("prices", "levels")
+    table = np.log(table.where(table > 0)) if kind == "prices" else table
+    moves = (table - table.ffill().shift() if from_levels else table).to_numpy()
+    by_asset = zip(table.columns, table.notna().to_numpy().T, moves.T, strict=True)
+    for asset, seen, column in by_asset:
+        rows = np.flatnonzero(seen)
         series = _Series(asset, column[rows], rows, calendar.labels)
         if gaps:
             findings += _gaps(series, calendar)
         if kind is None or len(rows) < 2:
             continue
-        if kind in ("prices", "levels"):
-            levels = np.log(series.values) if kind == "prices" else series.values
-            series = series._replace(values=np.diff(levels), rows=rows[1:])
+        if from_levels:
+            series = series._replace(values=series.values[1:], rows=rows[1:])
         findings += _stale(series)
         if kind == "prices":
-            findings += _jumps(series)
-        elif kind == "returns":
-            findings += list(_unit_change(series)) or _jumps_in_returns(series)
+            findings += _jumps(series, moves, 1, may_be_simple=False)
+        elif kind in ("returns", "log returns"):
+            changed = list(_unit_change(series))
+            findings += changed or _jumps(series, moves, _unit(series.values), kind == "returns")
     return findings
 
 
@@ -149,50 +150,26 @@ def _unit_change(series: _Series) -> Iterator[Finding]:
         yield series.finding("units", f"moves become {size} {series.when(at)}", at, True)
 
 
-def _jumps_in_returns(series: _Series) -> Iterator[Finding]:
+def _unit(returns: np.ndarray) -> int | None:
     """The usual move tells decimals from per cent. In other units a split cannot be told."""
-    sizes = np.abs(series.values)
-    if sizes.max() <= _SMALLEST_SIMPLE_JUMP:
-        return
+    sizes = np.abs(returns)
+    if sizes.max() <= SMALLEST_SIMPLE_JUMP:
+        return 1
     moves = sizes[sizes > 0]
     usual = np.sort(moves[:: len(moves) // 200 + 1])
-    unit = 1 if (middle := usual[len(usual) // 2]) < 0.05 else 100
-    if middle < 5:
-        yield from _jumps(series._replace(values=series.values / unit), may_be_simple=True)
+    middle = usual[len(usual) // 2]
+    return 1 if middle < 0.05 else 100 if middle < 5 else None
 
 
-def _jumps(series: _Series, may_be_simple: bool = False) -> Iterator[Finding]:
+def _jumps(
+    series: _Series, moves: np.ndarray, unit: int | None, may_be_simple: bool
+) -> Iterator[Finding]:
+    if unit is None:
+        return
     values = series.values
-    least = _SMALLEST_SIMPLE_JUMP if may_be_simple else _SMALLEST_JUMP
-    undone = -1
-    for at in np.flatnonzero(np.abs(values) > least).tolist():
-        around = np.delete(values[max(0, at - 20) : at + 21], min(at, 20))
-        # In a crash, or in monthly data, a halving is no surprise.
-        if at == undone or (len(around) and abs(values[at]) < 10 * np.median(np.abs(around))):
-            continue
-        move = values[at]
-        readings = [move, np.log1p(move)] if may_be_simple and move > -1 else [move]
-        misses = np.abs(np.subtract.outer(readings, _SPLIT_MOVES)) / _SPLIT_TOLERANCES
-        reading, split = np.unravel_index(misses.argmin(), misses.shape)
-        matched = misses.min() < 1
-        change = np.expm1(readings[reading]) if matched or not may_be_simple else move
-        text = f"{change:+.1%} {series.when(at)}"
+    for jump in find_jumps(values, series.rows, moves, unit, may_be_simple):
         # A real crash is no fault, unless the estimate or the forecast rests on it alone.
-        decisive = at >= len(values) - RECENT_ROWS or move**2 > np.square(values).sum() / 4
-        if at + 1 < len(values) and _undoes(move, values[at + 1], may_be_simple):
-            undone = at + 1
-            text += ", undone in the next row: a bad price?"
-            yield series.finding("jump", text, undone, True)
-        elif matched:
-            new, old = _SPLITS[split]
-            text += f", like a {new}-for-{old} split"
-            yield series.finding("split", text, at, decisive or abs(move) > _SMALLEST_JUMP)
-        else:
-            yield series.finding("jump", text, at, decisive)
-
-
-def _undoes(move: float, following: float, may_be_simple: bool) -> bool:
-    pairs = [(move, following)]
-    if may_be_simple and min(move, following) > -1:
-        pairs.append((np.log1p(move), np.log1p(following)))
-    return any(abs(first + second) < 0.2 * abs(first) for first, second in pairs)
+        recent = jump.at >= len(values) - RECENT_ROWS
+        grave = jump.is_fault or recent or values[jump.at] ** 2 > np.square(values).sum() / 4
+        text = f"{jump.size} {series.when(jump.at)}{jump.cause}"
+        yield series.finding("split" if jump.is_split else "jump", text, jump.last, grave)

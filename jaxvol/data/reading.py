@@ -13,7 +13,7 @@ from jaxvol.data.names import printable
 from jaxvol.data.reader import fields, limits
 from jaxvol.data.reader.request import Note, Notes, ReadOptions, count, option
 from jaxvol.data.reader.sources import Source, blame, open_files
-from jaxvol.data.returns import LEVELS_ADVICE, differences, is_dummy, kind_of, log_returns
+from jaxvol.data.returns import LEVELS_ADVICE, differences, is_dummy, kinds_of, log_returns
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError, name_some, warn
 
@@ -266,8 +266,7 @@ def _tell_input(values: dict[str, np.ndarray], held: dict[str, str | None]) -> s
     votes: dict[str, list[str]] = {"prices": [], "returns": [], "levels": [], "unclear": []}
     # The interest rate among French's factors is as smooth and as positive as a price.
     factors = "mktrf" in map(fields.plain, values)
-    for asset, column in values.items():
-        kind = kind_of(column)
+    for asset, kind in zip(values, kinds_of(list(values.values())), strict=True):
         if held[asset] == "return" or (factors and fields.plain(asset) == "rf"):
             kind = "returns"
         elif kind == "unclear" and held[asset] in fields.PRICES:

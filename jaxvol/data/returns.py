@@ -1,6 +1,6 @@
 """Turn prices into returns, and tell the two apart."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -21,6 +21,8 @@ _ROWS_JUDGED = 500
 # The variance of the changes over that of the values: 2 for returns, and near 0 for levels.
 _ROUGHEST_LEVELS = 0.3
 _FEWEST_LEVELS = 20
+# No asset's usual return is this many times the usual one of the others.
+_LARGEST_RETURNS = 50
 
 LEVELS_ADVICE = (
     'for a rate, a spread or a future, input="levels" (--input levels) or jv.data.differences '
@@ -87,6 +89,12 @@ def differences(levels: TableLike) -> Table:
     return like_input(changes, levels)
 
 
+def kind_of_returns(returns: object) -> str:
+    """What `log_returns` or `differences` made, or else "returns", which may be simple ones."""
+    source = getattr(returns, "attrs", {}).get("input")
+    return {"prices": "log returns", "levels": "changes"}.get(source, "returns")
+
+
 def _changes(table: pd.DataFrame) -> pd.DataFrame:
     return (table - table.ffill().shift()).iloc[1:]
 
@@ -113,6 +121,30 @@ def kind_of(column: np.ndarray) -> Kind:
     return "returns" if len(values) - len(positive) > 0.05 * len(values) else "unclear"
 
 
+def kinds_of(columns: Sequence[np.ndarray]) -> list[Kind]:
+    """`kind_of` each column, where the others help to judge a short one.
+
+    A new listing's first few returns may by chance be positive and alike, as prices are. Their
+    size, beside the other assets' returns, gives them away.
+    """
+    kinds = [kind_of(column) for column in columns]
+    short = [k for k, kind in enumerate(kinds) if kind == "prices" and _is_short(columns[k])]
+    if short and "returns" in kinds:
+        others = [_sizes(x) for x, kind in zip(columns, kinds, strict=True) if kind == "returns"]
+        largest = _LARGEST_RETURNS * np.median(np.concatenate(others))
+        for k in short:
+            kinds[k] = "unclear" if np.median(_sizes(columns[k])) < largest else "prices"
+    return kinds
+
+
+def _sizes(column: np.ndarray) -> np.ndarray:
+    return np.abs(column[np.isfinite(column) & (column != 0)][-_ROWS_JUDGED:])
+
+
+def _is_short(column: np.ndarray) -> bool:
+    return len(_sizes(column)) < _FEWEST_LEVELS
+
+
 def is_dummy(column: np.ndarray) -> bool:
     """Whether a column holds both 0 and 1, and nothing else."""
     zeros, ones = column == 0, column == 1
@@ -134,5 +166,9 @@ def looks_like_prices(frame: pd.DataFrame) -> list[Hashable]:
     table = pd.DataFrame(as_pandas(frame))
     values = table.to_numpy(dtype=np.float64, na_value=np.nan)
     # Counting signs dismisses nearly every column of returns without a closer look.
-    suspects = np.flatnonzero((values > 0).sum(axis=0) >= 2 * (values < 0).sum(axis=0))
-    return [table.columns[i] for i in suspects if kind_of(values[:, i]) == "prices"]
+    rises, falls = (values > 0).sum(axis=0), (values < 0).sum(axis=0)
+    suspects = np.flatnonzero(np.where(rises < _FEWEST_LEVELS, falls == 0, rises >= 2 * falls))
+    if not any(kind_of(values[:, k]) == "prices" for k in suspects):
+        return []
+    kinds = kinds_of(list(values.T))
+    return [table.columns[k] for k in suspects if kinds[k] == "prices"]

@@ -12,8 +12,9 @@ from jaxvol.data.containers import as_pandas
 from jaxvol.data.history import changed_cells
 from jaxvol.data.labels import dates_of, row_name
 from jaxvol.data.names import printable
+from jaxvol.data.returns import kind_of_returns
 from jaxvol.data.tables import finite_table
-from jaxvol.engine.inputs import REGRESSORS, Dataset, aligned, are_levels, say
+from jaxvol.engine.inputs import REGRESSORS, Dataset, aligned, say
 from jaxvol.errors import InputError, name_some, warn
 
 _REDO = "to accept the change and redo the work from there, pass redo=True (--redo)"
@@ -38,7 +39,7 @@ def with_rows(
             f"those; got {', '.join(sorted(passed)) or 'none'}"
         )
     main = "returns" if "returns" in tables else "realized"
-    levels = are_levels(tables[main])
+    kind = kind_of_returns(tables[main])
     tables[main] = _with_own_assets(old, tables[main], main, owner)
     growth = joined(old, aligned(**tables), redo, owner)
     data, first = growth
@@ -49,7 +50,7 @@ def with_rows(
         powers |= {name: power for model in models for name, power in model._measures.items()}
         say(
             (_about_scale_from(data, first, powers) if first else [])
-            or notices.about_returns(table, first, levels)
+            or notices.about_returns(table, first, kind)
         )
     return growth
 

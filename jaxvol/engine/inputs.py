@@ -16,6 +16,7 @@ from jaxvol.data import notices
 from jaxvol.data.containers import as_pandas, is_stacked, unpacked
 from jaxvol.data.labels import dated, dates_of, row_name
 from jaxvol.data.names import printable
+from jaxvol.data.returns import kind_of_returns
 from jaxvol.data.tables import finite_table, reject_cells
 from jaxvol.engine import weights
 from jaxvol.errors import InputError, name_some, warn
@@ -97,7 +98,7 @@ def build_dataset(
         data = weighted_by_age(data, sample_weight, longest_window)
     if returns is not None:
         table, measured = data.table(data.panel.returns), data.panel.series.get("realized")
-        say(notices.about_sample(table, measured, are_levels(returns)))
+        say(notices.about_sample(table, measured, kind_of_returns(returns)))
     return data
 
 
@@ -105,11 +106,6 @@ def weighted_by_age(data: Dataset, function: Any, longest_window: int | None) ->
     with jax.enable_x64(True):
         table = weights.by_age(function, longest_window or len(data.index))
     return Dataset(data.panel.replace(constants={BY_AGE: table}), data.index, data.assets)
-
-
-def are_levels(returns: Any) -> bool:
-    """Whether these came from `differences`."""
-    return getattr(returns, "attrs", {}).get("input") == "levels"
 
 
 def say(lines: list[str]) -> None:
