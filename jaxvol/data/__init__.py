@@ -6,23 +6,21 @@ Shared arguments:
         exchange's code with the same hours. Well-known index symbols need no entry.
 """
 
+from jaxvol.data.aggregation import aggregate
 from jaxvol.data.examples import example_prices, simulated_prices
 from jaxvol.data.hours import SessionTimes, next_openings, session_times
-from jaxvol.data.names import printable
-from jaxvol.data.positions import read_positions
-from jaxvol.data.reading import read_returns, read_table
-from jaxvol.data.realized import (
+from jaxvol.data.intraday import (
     Semivariances,
-    aggregate,
     bipower_variation,
-    garman_klass,
-    parkinson,
     realized_kernel,
     realized_quarticity,
     realized_semivariances,
     realized_variance,
-    rogers_satchell,
 )
+from jaxvol.data.names import printable
+from jaxvol.data.positions import read_positions
+from jaxvol.data.ranges import garman_klass, parkinson, rogers_satchell
+from jaxvol.data.reading import read_returns, read_table
 from jaxvol.data.returns import differences, log_returns, looks_like_prices
 from jaxvol.data.writing import write_csv
 from jaxvol.docstrings import explain_exports

@@ -18,6 +18,7 @@ from jaxvol.data.labels import dated, dates_of, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.returns import kind_of_returns
 from jaxvol.data.tables import finite_table, reject_cells
+from jaxvol.data.zones import comparable
 from jaxvol.engine import weights
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.solvers.minimize import Loss
@@ -218,8 +219,9 @@ def _on_rows(data: Any, like: pd.DataFrame, what: str) -> pd.DataFrame:
     rows = like.index
     if (dates := dates_of(rows)) is not None:
         table, rows = dated(table, what), dates
-        if (getattr(table.index, "tz", dates.tz) is None) != (dates.tz is None):
-            raise InputError(f"only one of {what} and the returns has a time zone on its dates")
+        if isinstance(table.index, pd.DatetimeIndex):
+            own, rows = comparable(table.index, dates, f"{what} and the returns")
+            table = table.set_axis(own)
     shared = table.index.isin(rows)
     if not shared.any():
         raise InputError(

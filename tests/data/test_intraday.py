@@ -8,17 +8,13 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from jaxvol.data import (
-    aggregate,
     bipower_variation,
-    garman_klass,
-    parkinson,
     realized_kernel,
     realized_quarticity,
     realized_semivariances,
     realized_variance,
-    rogers_satchell,
 )
-from jaxvol.errors import InputError, JaxvolWarning
+from jaxvol.errors import InputError
 
 
 @pytest.fixture
@@ -56,51 +52,6 @@ def test_every_price_and_bad_intervals(ticks, prices):
         realized_variance(prices)
 
 
-def test_range_estimators_recover_a_brownian_variance():
-    paths = np.exp(np.random.default_rng(4).normal(0, 0.01 / 50, (1500, 2500)).cumsum(axis=1))
-    bars = np.ones(1500), np.maximum(paths.max(1), 1), np.minimum(paths.min(1), 1), paths[:, -1]
-    for variances in (parkinson(*bars[1:3]), garman_klass(*bars), rogers_satchell(*bars)):
-        assert variances.mean() == pytest.approx(1e-4, rel=0.07)
-
-
-def test_one_bar_by_hand():
-    logs = {"Open": 0, "High": 0.03, "Low": -0.01, "Close": 0.02}
-    bar = [pd.Series([math.exp(value)], name=name) for name, value in logs.items()]
-    assert parkinson(*bar[1:3])[0] == pytest.approx(0.0016 / 2.7725887)
-    assert garman_klass(*bar)[0] == pytest.approx(0.0008 - 0.3862944 * 0.0004)
-    assert rogers_satchell(*bar)[0] == pytest.approx(0.01 * 0.03 + 0.03 * 0.01)
-
-
-def test_bars_are_matched_by_label_and_checked(prices):
-    high, low = prices * [1.01, 1.02, 1.03], prices * 0.99
-    assert_frame_equal(parkinson(high, low.iloc[::-1, ::-1]), parkinson(high, low))
-    assert parkinson(high, low).isna().equals(prices.isna())
-    with pytest.raises(InputError, match="same assets, but only one has LOW"):
-        parkinson(high, low.drop(columns="LOW"))
-    with pytest.raises(InputError, match="below the low for LOW on 2024-02-26"):
-        parkinson(low, high)
-    with pytest.raises(InputError, match="adjusted close"):
-        garman_klass(prices, high, low, prices / 2)
-    close = prices.copy()
-    close.loc["2024-03-01", "LOW"] *= 1.05
-    with pytest.warns(JaxvolWarning, match="range of 1 bars .* LOW on 2024-03-01"):
-        assert rogers_satchell(prices, high, low, close).min(axis=None) >= 0
-
-
-def test_sums_are_dated_at_the_end_of_their_period():
-    daily = pd.Series(1.0, pd.bdate_range("2024-01-30", "2024-03-01"))
-    daily["2024-02-05":"2024-02-09"] = np.nan
-    months = aggregate(daily, "month")
-    assert months.index.strftime("%m-%d").tolist() == ["01-31", "02-29", "03-31"]
-    assert months.tolist() == [2, 16, 1]
-    np.testing.assert_array_equal(
-        aggregate(daily, "month", min_observations=10), [np.nan, 16, np.nan]
-    )
-    np.testing.assert_array_equal(aggregate(daily, "week"), [4, np.nan, 5, 5, 5])
-    sunday_to_thursday = pd.Series(1.0, pd.date_range("2024-01-07", periods=5))
-    assert aggregate(sunday_to_thursday, "week").to_dict() == {pd.Timestamp("2024-01-12"): 5}
-
-
 @pytest.mark.parametrize(("day_start", "shift"), [("00:00", 0), ("17:00", 7), ("06:00", -6)])
 @pytest.mark.parametrize("step", ["30min", "6h"])
 def test_a_market_that_never_closes_loses_no_return(step, day_start, shift):
@@ -108,7 +59,7 @@ def test_a_market_that_never_closes_loses_no_return(step, day_start, shift):
     moves = pd.Series(np.random.default_rng(0).normal(0, 0.01, len(stamps)), stamps)[1:]
     prices = np.exp(moves.cumsum().reindex(stamps, fill_value=0))
     days = (moves.index.tz_localize(None) + pd.Timedelta(hours=shift)).normalize()
-    found = realized_variance(prices, None, day_start=day_start).dropna()
+    found = realized_variance(prices, None, day_start=day_start, part_days=True).dropna()
     assert found.to_dict() == pytest.approx((moves**2).groupby(days).sum().to_dict())
 
 
