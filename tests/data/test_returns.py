@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 
-from jaxvol.data import log_returns, looks_like_prices
+from jaxvol.data import log_returns, looks_like_prices, read_returns
 from jaxvol.errors import InputError
 
 
@@ -67,3 +67,14 @@ def test_only_prices_look_like_prices():
         }
     )
     assert looks_like_prices(table) == ["stock", "penny"]
+
+
+@pytest.mark.parametrize("first", [[0.010, 0.011, 0.012], [0.02, -0.01, 0.022, 0.019]])
+def test_a_new_listing_is_judged_beside_the_others(first, save):
+    days = pd.bdate_range("2024-01-01", periods=100, name="date")
+    table = pd.DataFrame({"old": np.random.default_rng(1).normal(0, 0.01, 100)}, days)
+    table["new"] = pd.Series(first, days[-len(first) :])
+    assert looks_like_prices(table) == looks_like_prices(100 * table) == []
+    np.testing.assert_allclose(read_returns(save(table.to_csv()))[0], table)
+    table["new"] = pd.Series([20.0, 20.5, 20.2], days[-3:])
+    assert looks_like_prices(table) == ["new"]
