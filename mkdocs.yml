@@ -35,6 +35,7 @@ nav:
       - reports.md
       - research.md
       - saving.md
+      - limits.md
       - gpus-and-clusters.md
       - coming-from-arch.md
   - About:

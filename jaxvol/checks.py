@@ -11,9 +11,11 @@ from jaxvol.errors import InputError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} may be at most {most:,}; got {int(value):,}")
     return int(value)
 
 

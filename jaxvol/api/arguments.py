@@ -13,6 +13,7 @@ from jaxvol.core.penalty import as_penalty
 from jaxvol.core.solve import check_steering
 from jaxvol.engine.inputs import REGRESSORS, Dataset, used_inputs
 from jaxvol.errors import InputError
+from jaxvol.limits import check_size, check_steps, checked_horizon
 from jaxvol.solvers.minimize import Loss, Options
 
 _KEYWORDS = ("returns", "realized", *REGRESSORS, "memberships", "sample_weight")
@@ -27,10 +28,26 @@ def check_model(model: Any) -> Model:
 
 
 def sorted_horizons(horizons: Any) -> tuple[int, ...]:
-    listed = list(horizons) if isinstance(horizons, Iterable) else [horizons]
-    if not listed:
+    listed = horizons if isinstance(horizons, Iterable) else [horizons]
+    if not (found := {checked_horizon(horizon, "a horizon") for horizon in listed}):
         raise InputError("horizons is empty")
-    return tuple(sorted({whole_number("a horizon", horizon) for horizon in listed}))
+    return tuple(sorted(found))
+
+
+def check_forecast_size(model: Model, horizons: Sequence[int], paths: int, assets: int) -> None:
+    axes = [(len(horizons), "horizons"), (assets, "assets")]
+    check_size(*axes, *axes[1:] * ("covariance" in model.targets))
+    if "simulation" in model.methods:
+        check_steps(paths, horizons[-1], assets)
+
+
+def check_scenarios(
+    model: Model, days: Sequence[int], paths: int, positions: Any, assets: int
+) -> None:
+    """A joint model simulates all its `assets`, and any other only those that are held."""
+    count = assets if model.joint else int(np.count_nonzero(positions))
+    check_steps(paths, max(days), count)
+    check_size((paths, "paths"), (len(set(days)), "horizons"), (count, "assets"))
 
 
 def make_options(

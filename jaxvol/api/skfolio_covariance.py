@@ -7,9 +7,9 @@ import pandas as pd
 from skfolio.moments import BaseCovariance
 
 from jaxvol.api.fit.entry import fit
-from jaxvol.checks import whole_number
 from jaxvol.core.model import Model
 from jaxvol.errors import InputError
+from jaxvol.limits import checked_horizon
 
 
 class ForecastCovariance(BaseCovariance):
@@ -42,7 +42,7 @@ class ForecastCovariance(BaseCovariance):
 
 
 def check_estimator(model: Model, horizon: int) -> None:
-    whole_number("horizon", horizon)
+    checked_horizon(horizon)
     if not isinstance(model, Model) or "covariance" not in model.targets:
         raise InputError(
             f"the model must forecast covariances, as jv.PanelCovariance() does; got {model!r}"

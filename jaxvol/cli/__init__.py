@@ -77,3 +77,6 @@ def main(arguments: list[str] | None = None) -> None:
         except (InputError, OSError) as error:
             _complain("error", error)
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except MemoryError as error:  # Within the limits, but too much for this machine.
+            _complain("error", f"out of memory; ask for fewer paths, horizons or assets. {error}")
+            sys.exit(1)

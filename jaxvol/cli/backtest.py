@@ -62,9 +62,12 @@ def backtest(
     ] = None,
 ) -> None:
     """Forecast out of sample with several models, and rank them."""
+    from jaxvol.api.arguments import sorted_horizons
+
     ranges = realized == shared.RANGE
     built = build_models(models.split(","), network, hours, ranges)
     steps, level = shared.whole_numbers("--horizons", horizons), tail_level(level)
+    sorted_horizons(steps)
     if ranges and loss is not None:
         raise InputError("--loss would fit the models to the ranges, which leave out the night")
     market = shared.read_inputs(files, reading, realized, measures)

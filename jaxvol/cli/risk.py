@@ -56,6 +56,7 @@ def risk(
     device: shared.Device = None,
 ) -> None:
     """Measure the value at risk and expected shortfall of a book."""
+    from jaxvol.api.arguments import check_scenarios
     from jaxvol.api.risk.entry import check_settings
 
     if not book.positions:
@@ -76,6 +77,7 @@ def risk(
         _check_folder(out, save or update)
     market = shared.read_inputs(files, reading, realized)
     positions = book.read(market, reading)
+    check_scenarios(fitting.model, days, paths, positions, market.inputs["returns"].shape[1])
     if window is not None:
         market.inputs["returns"] = market.inputs["returns"].iloc[-window:]
     result = jv.risk(

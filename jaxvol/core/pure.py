@@ -21,6 +21,7 @@ from jaxvol.core.solve import check_inputs, check_steering, solve
 from jaxvol.core.windows import Inputs
 from jaxvol.docstrings import explained
 from jaxvol.errors import InputError
+from jaxvol.limits import check_steps, checked_horizon, checked_paths
 from jaxvol.solvers.minimize import Loss, Options
 
 
@@ -54,12 +55,14 @@ def forecast(
     >>> [round(float(h), 2) for h in jv.forecast(jv.EWMA(), params, [1.0, 1.0, 1.0], 2)["variance"]]
     [1.0, 1.0]
     """
-    listed = horizon if np.ndim(horizon) else range(1, whole_number("horizon", horizon) + 1)
-    horizons = tuple(whole_number("a horizon", step) for step in listed)  # type: ignore[union-attr]
+    listed = horizon if np.ndim(horizon) else range(1, checked_horizon(horizon) + 1)
+    horizons = tuple(checked_horizon(step, "a horizon") for step in listed)  # type: ignore[union-attr]
     method = one_of("method", method, ("auto", *model.methods))
     request = Request(
-        horizons, model.targets, method, whole_number("paths", paths), whole_number("seed", seed, 0)
+        horizons, model.targets, method, checked_paths(paths), whole_number("seed", seed, 0)
     )
+    if "simulation" in model.methods:
+        check_steps(paths, max(horizons), np.shape(y)[-1] if model.joint else 1)
     past, future, rows = dict(inputs or {}), {}, len(y)
     for name in (x for x in model.known_ahead if past.get(x) is not None):
         if len(past[name]) != rows + max(horizons):

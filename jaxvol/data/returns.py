@@ -91,7 +91,7 @@ def differences(levels: TableLike) -> Table:
 
 def kind_of_returns(returns: object) -> str:
     """What `log_returns` or `differences` made, or else "returns", which may be simple ones."""
-    source = getattr(returns, "attrs", {}).get("input")
+    source = getattr(returns, "attrs", {}).get("input", "")
     return {"prices": "log returns", "levels": "changes"}.get(source, "returns")
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvol.api.arguments import check_inputs, check_model, make_options
+from jaxvol.api.arguments import check_forecast_size, check_inputs, check_model, make_options
 from jaxvol.api.backtest.result import Backtest
 from jaxvol.api.backtest.running import run_models
 from jaxvol.api.fit.entry import fit
@@ -26,6 +26,7 @@ from jaxvol.engine.devices import Compute, Device
 from jaxvol.engine.inputs import Dataset, build_dataset
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
+from jaxvol.limits import checked_paths
 from jaxvol.solvers.minimize import Loss, Optimizer
 
 if TYPE_CHECKING:
@@ -95,6 +96,7 @@ def backtest(
     schedule = Schedule(
         whole_number("window", window, 2), whole_number("refit_every", refit_every), expanding
     )
+    paths = checked_paths(paths)
     compute = Compute(device, dtype, block_size, workers, client, progress)
     longest = None if expanding else window
     data = build_dataset(
@@ -110,6 +112,7 @@ def backtest(
     check_inputs(list(named.values()), data, options, spare=["realized"])
     for name, model in named.items():
         _check_window(name, model, data, loss, window, options.horizons[-1])
+        check_forecast_size(model, options.horizons, paths, len(data.assets))
     if redo and out is None:
         raise InputError("redo= is for a saved run; give its folder as out=")
     study = Study(
@@ -117,7 +120,7 @@ def backtest(
         schedule,
         options,
         compute,
-        whole_number("paths", paths),
+        paths,
         whole_number("seed", seed, 0),
     )
     if getattr(returns, "attrs", {}).get("input") == "prices":

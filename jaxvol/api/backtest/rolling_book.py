@@ -19,7 +19,7 @@ from jaxvol.api.portfolio import (
     portfolio_weights,
     variance_target,
 )
-from jaxvol.checks import one_of, tail_level, whole_number
+from jaxvol.checks import one_of, tail_level
 from jaxvol.core.plan import bucket, lanes_in_force, window_before
 from jaxvol.data.names import printable
 from jaxvol.engine import run as engine
@@ -28,6 +28,7 @@ from jaxvol.engine.tasks import FittedPaths
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.evaluation import scenarios
 from jaxvol.evaluation.covariance import PortfolioMoments
+from jaxvol.limits import checked_horizon
 
 _NUMBERS_AT_ONCE = 1 << 22
 
@@ -51,7 +52,7 @@ class RollingBook:
         self, run: Rolled, held: Weights, horizon: int, cumulative: bool, spaced: bool = False
     ) -> None:
         weights = portfolio_weights(held, run.study.data.assets)
-        self._run, self._horizon = run, whole_number("horizon", horizon)
+        self._run, self._horizon = run, checked_horizon(horizon)
         self._days = horizon if cumulative else 1
         self._all_weights, lanes = weights, run.lanes
         if not weights.any():

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.api.arguments import check_scenarios
+from jaxvol.api.fit.annual import calendars_of
 from jaxvol.api.fit.book import Book
 from jaxvol.api.labels import Shown, labelled_rows
 from jaxvol.api.lane_warnings import warn_about_forecast
@@ -32,6 +34,7 @@ from jaxvol.engine.run import Estimates
 from jaxvol.engine.tasks import FinalForecast
 from jaxvol.errors import InputError, name_some
 from jaxvol.evaluation import scenarios
+from jaxvol.limits import check_size
 
 
 @explained()
@@ -97,7 +100,7 @@ class Forecast(Shown):
             name: Such as "variance", "mean" or "covariance".
         """
         derived = name in ("volatility", "cumulative_variance") and name not in self._model.targets
-        if derived or name == "cumulative_covariance":
+        if derived or name in ("cumulative_covariance", "annual_volatility"):
             return getattr(self, name)
         check_target(self._model, name)
         return labelled_rows(self._array(name), self._index, self._assets)
@@ -111,6 +114,16 @@ class Forecast(Shown):
     def volatility(self) -> pd.DataFrame:
         """The square root of `variance`."""
         return self.variance**0.5
+
+    @property
+    def observations_per_year(self) -> pd.Series:
+        """Counted on each asset's own dates: 252 for a US stock, 365 for a coin, 12 for months."""
+        return calendars_of(self._estimates, self._assets)
+
+    @property
+    def annual_volatility(self) -> pd.DataFrame:
+        """`volatility` times the square root of `observations_per_year`."""
+        return self.volatility * self.observations_per_year**0.5
 
     @property
     def mean(self) -> pd.DataFrame:
@@ -158,6 +171,8 @@ class Forecast(Shown):
         """Simulated or bootstrapped returns, of shape (horizon, assets, paths)."""
         if "simulation" not in self._model.methods:
             raise InputError(f"{type(self._model).__name__} does not forecast by simulation")
+        paths, assets = self._request.paths, len(self._assets)
+        check_size((len(self._index), "horizons"), (assets, "assets"), (paths, "paths"))
         return self._array("paths")
 
     def value_at_risk(
@@ -227,6 +242,7 @@ class Forecast(Shown):
     ) -> list[Any]:
         request = self._request
         if method == "historical":
+            check_scenarios(self._model, request.horizons, request.paths, weights, len(weights))
             book = self._book(weights)
             found = book.historical(
                 request.horizons, request.paths, cumulative, np.asarray, self._ahead

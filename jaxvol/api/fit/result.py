@@ -14,7 +14,8 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxvol import evaluation
-from jaxvol.api.arguments import check_can_estimate
+from jaxvol.api.arguments import check_can_estimate, check_forecast_size
+from jaxvol.api.fit.annual import calendars_of
 from jaxvol.api.fit.days_ahead import checked_shocks, following_shocks, future_regressors
 from jaxvol.api.fit.forecast import Forecast, check_method
 from jaxvol.api.fit.summary import Summary
@@ -40,11 +41,12 @@ from jaxvol.engine.devices import Compute
 from jaxvol.engine.growth import with_rows
 from jaxvol.engine.inputs import Dataset, say
 from jaxvol.errors import InputError
+from jaxvol.limits import MOST_ROWS, check_size, checked_horizon, checked_paths
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 from jaxvol.store import saving
 
-_PATHS = 10_000
+PATHS = 10_000
 
 
 def _horizons_to(steps: int, model: Model, options: Options) -> tuple[int, ...]:
@@ -65,7 +67,7 @@ def _summary_tasks(options: Options) -> tuple[tasks.Properties, tasks.StandardEr
 def _usual_forecast(model: Model, options: Options) -> tasks.FinalForecast:
     """The task of `forecast()` without arguments."""
     horizons = _horizons_to(options.horizons[-1], model, options)
-    return tasks.FinalForecast(Request(horizons, usual_targets(model), paths=_PATHS), 0)
+    return tasks.FinalForecast(Request(horizons, usual_targets(model), paths=PATHS), 0)
 
 
 def estimated(model: Model, data: Dataset, rows: int, options: Options, compute: Compute) -> Fit:
@@ -284,6 +286,16 @@ class Fit(Shown):
         return self.variance**0.5
 
     @property
+    def observations_per_year(self) -> pd.Series:
+        """Counted on each asset's own dates: 252 for a US stock, 365 for a coin, 12 for months."""
+        return calendars_of(self._estimates, self.assets)
+
+    @property
+    def annual_volatility(self) -> pd.DataFrame:
+        """`volatility` times the square root of `observations_per_year`."""
+        return self.volatility * self.observations_per_year**0.5
+
+    @property
     def residuals(self) -> pd.DataFrame:
         """Returns less their conditional mean."""
         return self.returns - self.fitted("mean")
@@ -332,7 +344,7 @@ class Fit(Shown):
         horizon: int | None = None,
         *,
         method: str = "auto",
-        paths: int = _PATHS,
+        paths: int = PATHS,
         seed: int = 0,
         x_mean: TableLike | None = None,
         x_variance: TableLike | None = None,
@@ -353,13 +365,14 @@ class Fit(Shown):
         >>> forecast.volatility.shape
         (5, 4)
         """
-        steps = self._options.horizons[-1] if horizon is None else whole_number("horizon", horizon)
+        steps = self._options.horizons[-1] if horizon is None else checked_horizon(horizon)
         request = Request(
             _horizons_to(steps, self.model, self._options),
             method=check_method(self.model, method),
-            paths=whole_number("paths", paths),
+            paths=checked_paths(paths),
             seed=whole_number("seed", seed, 0),
         )
+        check_forecast_size(self.model, request.horizons, request.paths, len(self.assets))
         return self._forecast(request, as_of, x_mean=x_mean, x_variance=x_variance)
 
     def _from_tomorrow(self, days: int, paths: int, seed: int, **regressors: Any) -> Forecast:
@@ -419,7 +432,8 @@ class Fit(Shown):
             )
             returns = following_shocks(self._estimates, pool, ahead)
             return returns if labels is None else pd.DataFrame(returns[..., 0], labels, self.assets)
-        n = whole_number("n", n)
+        n = whole_number("n", n, 1, MOST_ROWS)
+        check_size((n, "rows"), (len(self.assets), "assets"))
         ahead = future_regressors(self.model, self._data, n, x_mean=x_mean, x_variance=x_variance)
         # Keys follow the labels, so that an asset's draws do not depend on its position.
         keys = [(whole_number("seed", seed, 0), zlib.crc32(str(x).encode())) for x in self._lanes]

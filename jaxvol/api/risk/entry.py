@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.arguments import sorted_horizons
+from jaxvol.api.arguments import check_scenarios, sorted_horizons
 from jaxvol.api.fit.book import Book, Outcomes
 from jaxvol.api.fit.forecast import Forecast
 from jaxvol.api.fit.result import Fit
 from jaxvol.api.portfolio import check_covariances, portfolio_weights, variance_target
 from jaxvol.api.risk.result import Risk
-from jaxvol.checks import one_of, probability, tail_level, whole_number
+from jaxvol.checks import one_of, probability, tail_level
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
 from jaxvol.data.tables import TableLike
 from jaxvol.data.units import not_decimal
 from jaxvol.engine.inputs import say
 from jaxvol.errors import InputError, name_some
+from jaxvol.limits import checked_paths
 
 METHODS = ("historical", "normal", "t")
 _FEWEST_IN_TAIL = 3
@@ -73,6 +74,7 @@ def risk(
     if method != "historical":
         check_covariances(fit.model)
     values, notes = _market_values(positions, fit.assets)
+    check_scenarios(fit.model, days, paths, values, len(values))
     _check_units(fit.returns.loc[:, values != 0])
 
     forecast = fit._from_tomorrow(days[-1], paths, seed, x_mean=x_mean, x_variance=x_variance)
@@ -99,7 +101,7 @@ def check_settings(
     tail_level(level)
     probability("es_level (the tail's share: 0.025 for 97.5%)", es_level, 0.5)
     one_of("method", method, METHODS)
-    whole_number("paths", paths, 100)
+    checked_paths(paths, 100)
     return sorted_horizons(horizons)
 
 
