@@ -50,15 +50,16 @@ def find_jumps(
             yield Jump(at, undone, size, ", undone in the next row: a bad price?", is_fault=True)
             continue
         near = slice(max(at - _HISTORY, 0), at + _NEARBY + 1)
-        implied = _implied_by_peers(values[near], table[rows[near]] / unit, at - near.start)
-        expected = implied[at - near.start]
-        misses = np.abs(np.subtract.outer(readings - expected, _SPLIT_MOVES))
-        # What similar assets imply is itself a guess.
-        misses /= _SPLIT_TOLERANCES + 0.5 * abs(expected)
+        others, place = table[rows[near]] / unit, at - near.start
+        implied = _implied_by_peers(values[near], others, place)
+        # On a wild day a split comes on top of the market's move, which is itself a guess.
+        market = implied[place] if _is_wild(others, place) else 0
+        misses = np.abs(np.subtract.outer(readings - market, _SPLIT_MOVES))
+        misses /= _SPLIT_TOLERANCES + 0.5 * abs(market)
         reading, split = np.unravel_index(misses.argmin(), misses.shape)
-        if expected / move > _SHARED:
+        if implied[place] / move > _SHARED:
             yield Jump(at, at, size, ", along with similar assets")
-        elif _has_aftershocks(values[near], implied, at - near.start):
+        elif _has_aftershocks(values[near], implied, place):
             yield Jump(at, at, size, ", followed by more large moves")
         elif misses.min() < 1:
             cause = ", like a {}-for-{} split".format(*_SPLITS[split])
@@ -77,6 +78,12 @@ def _undoes(move: float, following: float, may_be_simple: bool) -> bool:
     if may_be_simple:
         pairs.append((np.log1p(move), np.log1p(following)))
     return any(abs(first + second) < 0.2 * abs(first) for first, second in pairs)
+
+
+def _is_wild(table: np.ndarray, at: int) -> bool:
+    """Whether the median asset moved over twice as far as usual in that row."""
+    sizes = np.abs(table)
+    return bool(np.nanmedian(sizes[at]) > 2 * np.nanmedian(sizes[::4]))
 
 
 def _has_aftershocks(values: np.ndarray, implied: np.ndarray, at: int) -> bool:
