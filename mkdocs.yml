@@ -36,6 +36,7 @@ nav:
       - reports.md
       - research.md
       - saving.md
+      - limits.md
       - gpus-and-clusters.md
       - coming-from-arch.md
   - About:

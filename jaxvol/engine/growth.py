@@ -12,10 +12,11 @@ from jaxvol.data.containers import as_pandas
 from jaxvol.data.history import changed_cells
 from jaxvol.data.labels import dates_of, row_name
 from jaxvol.data.names import printable
+from jaxvol.data.returns import kind_of_returns
+from jaxvol.data.skipped_days import skipped
 from jaxvol.data.tables import finite_table
-from jaxvol.data.trading_days import skipped
 from jaxvol.engine import universe
-from jaxvol.engine.inputs import REGRESSORS, Dataset, aligned, are_levels, say
+from jaxvol.engine.inputs import REGRESSORS, Dataset, aligned, say
 from jaxvol.errors import InputError, name_some
 
 _REDO = "to accept the change and redo the work from there, pass redo=True (--redo)"
@@ -51,7 +52,7 @@ def with_rows(old: Dataset, tables: Mapping[str, Any], rules: Rules) -> Growth:
             f"just those; got {', '.join(sorted(passed)) or 'none'}"
         )
     main = "returns" if "returns" in tables else "realized"
-    levels = are_levels(tables[main])
+    kind = kind_of_returns(tables[main])
     tables[main] = _labelled(old, tables[main], main, rules.owner)
     growth = joined(old, aligned(**tables), rules)
     data, lines = growth.data, []
@@ -62,10 +63,10 @@ def with_rows(old: Dataset, tables: Mapping[str, Any], rules: Rules) -> Growth:
         # Rows in other units would also pass for jumps, and one cause is enough.
         lines = _about_scale_from(data, first, powers) if first else []
         known = data.table(data.panel.returns).iloc[:, : len(old.assets)]
-        lines = lines or notices.about_returns(known, first, levels)
+        lines = lines or notices.about_returns(known, first, kind)
     if main == "returns" and len(data.assets) > len(old.assets):
         joining = data.table(data.panel.returns).iloc[:, len(old.assets) :]
-        lines += notices.about_sample(joining, None, levels)
+        lines += notices.about_sample(joining, None, kind)
     say([*growth.notes, *lines])
     return growth
 

@@ -16,7 +16,9 @@ from jaxvol.data import notices
 from jaxvol.data.containers import as_pandas, is_stacked, unpacked
 from jaxvol.data.labels import dated, dates_of, row_name
 from jaxvol.data.names import printable
+from jaxvol.data.returns import kind_of_returns
 from jaxvol.data.tables import finite_table, reject_cells
+from jaxvol.data.zones import comparable
 from jaxvol.engine import weights
 from jaxvol.errors import InputError, name_some, warn
 from jaxvol.solvers.minimize import Loss
@@ -97,7 +99,7 @@ def build_dataset(
         data = weighted_by_age(data, sample_weight, longest_window)
     if returns is not None:
         table, measured = data.table(data.panel.returns), data.panel.series.get("realized")
-        say(notices.about_sample(table, measured, are_levels(returns)))
+        say(notices.about_sample(table, measured, kind_of_returns(returns)))
     return data
 
 
@@ -105,11 +107,6 @@ def weighted_by_age(data: Dataset, function: Any, longest_window: int | None) ->
     with jax.enable_x64(True):
         table = weights.by_age(function, longest_window or len(data.index))
     return Dataset(data.panel.replace(constants={BY_AGE: table}), data.index, data.assets)
-
-
-def are_levels(returns: Any) -> bool:
-    """Whether these came from `differences`."""
-    return getattr(returns, "attrs", {}).get("input") == "levels"
 
 
 def say(lines: list[str]) -> None:
@@ -222,8 +219,9 @@ def _on_rows(data: Any, like: pd.DataFrame, what: str) -> pd.DataFrame:
     rows = like.index
     if (dates := dates_of(rows)) is not None:
         table, rows = dated(table, what), dates
-        if (getattr(table.index, "tz", dates.tz) is None) != (dates.tz is None):
-            raise InputError(f"only one of {what} and the returns has a time zone on its dates")
+        if isinstance(table.index, pd.DatetimeIndex):
+            own, rows = comparable(table.index, dates, f"{what} and the returns")
+            table = table.set_axis(own)
     shared = table.index.isin(rows)
     if not shared.any():
         raise InputError(

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import jaxvol as jv
 from jaxvol.cli import app
 from jaxvol.data.exchanges import trading_days
-from jaxvol.data.trading_days import skipped
+from jaxvol.data.skipped_days import skipped
 
 PRICES = jv.data.simulated_prices(assets=4, days=301)
 RETURNS = jv.log_returns(PRICES)

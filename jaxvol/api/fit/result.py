@@ -14,6 +14,8 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxvol import evaluation
+from jaxvol.api.arguments import check_forecast_size
+from jaxvol.api.fit.annual import calendars_of
 from jaxvol.api.fit.days_ahead import checked_shocks, following_shocks, future_regressors
 from jaxvol.api.fit.estimating import PATHS, continued, horizons_to, job_for, summary_tasks
 from jaxvol.api.fit.forecast import Forecast, check_method
@@ -28,14 +30,16 @@ from jaxvol.core.request import Request
 from jaxvol.core.sandwich import of_kind
 from jaxvol.core.windows import Inputs
 from jaxvol.data.notices import about_history, about_origins
+from jaxvol.data.returns import kind_of_returns
 from jaxvol.data.tables import Moment, TableLike
 from jaxvol.docstrings import explained
 from jaxvol.engine import run as engine
 from jaxvol.engine import tasks
 from jaxvol.engine.devices import Compute
 from jaxvol.engine.growth import Rules, with_rows
-from jaxvol.engine.inputs import Dataset, are_levels, say
+from jaxvol.engine.inputs import Dataset, say
 from jaxvol.errors import InputError
+from jaxvol.limits import MOST_ROWS, check_size, checked_horizon, checked_paths
 from jaxvol.solvers.minimize import Options
 from jaxvol.solvers.status import has_estimate
 from jaxvol.store import saving
@@ -59,8 +63,8 @@ class Fit(Shown):
 
     _lacks: tuple[str, ...] = ()
     """The functions that a loaded fit was made with, and was not given again."""
-    _are_levels: bool | None = None
-    """Of a fit that `update` made: whether its returns are changes in levels."""
+    _kind: str | None = None
+    """Of a fit that `update` made: what kind of returns it was given."""
 
     def __init__(self, data: Dataset, estimates: engine.Estimates, options: Options) -> None:
         self._data, self._estimates, self._options = data, estimates, options
@@ -248,6 +252,16 @@ class Fit(Shown):
         return self.variance**0.5
 
     @property
+    def observations_per_year(self) -> pd.Series:
+        """Counted on each asset's own dates: 252 for a US stock, 365 for a coin, 12 for months."""
+        return calendars_of(self._estimates, self.assets)
+
+    @property
+    def annual_volatility(self) -> pd.DataFrame:
+        """`volatility` times the square root of `observations_per_year`."""
+        return self.volatility * self.observations_per_year**0.5
+
+    @property
     def residuals(self) -> pd.DataFrame:
         """Returns less their conditional mean."""
         return self.returns - self.fitted("mean")
@@ -317,13 +331,14 @@ class Fit(Shown):
         >>> forecast.volatility.shape
         (5, 4)
         """
-        steps = self._options.horizons[-1] if horizon is None else whole_number("horizon", horizon)
+        steps = self._options.horizons[-1] if horizon is None else checked_horizon(horizon)
         request = Request(
             horizons_to(steps, self.model, self._options),
             method=check_method(self.model, method),
-            paths=whole_number("paths", paths),
+            paths=checked_paths(paths),
             seed=whole_number("seed", seed, 0),
         )
+        check_forecast_size(self.model, request.horizons, request.paths, len(self.assets))
         return self._forecast(request, as_of, x_mean=x_mean, x_variance=x_variance)
 
     def _from_tomorrow(self, days: int, paths: int, seed: int, **regressors: Any) -> Forecast:
@@ -353,8 +368,8 @@ class Fit(Shown):
         usable = observed & np.asarray(has_estimate(estimates.solution.status))
         if not days:  # A book has its own account of the assets that it holds.
             lines = about_origins(usable[:rows], self._data.index[:rows], self.assets)
-            if self._are_levels is not None:  # The fit's own warning may be many nights old.
-                lines += about_history(self.returns, self._are_levels)
+            if self._kind is not None:  # The fit's own warning may be many nights old.
+                lines += about_history(self.returns, self._kind)
             say(lines)
         return Forecast(estimates, self._data.last_observed(observed), request, ahead)
 
@@ -386,7 +401,8 @@ class Fit(Shown):
             )
             returns = following_shocks(self._estimates, pool, ahead)
             return returns if labels is None else pd.DataFrame(returns[..., 0], labels, self.assets)
-        n = whole_number("n", n)
+        n = whole_number("n", n, 1, MOST_ROWS)
+        check_size((n, "rows"), (len(self.assets), "assets"))
         ahead = future_regressors(self.model, self._data, n, x_mean=x_mean, x_variance=x_variance)
         # Keys follow the labels, so that an asset's draws do not depend on its position.
         keys = [(whole_number("seed", seed, 0), zlib.crc32(str(x).encode())) for x in self._lanes]
@@ -432,7 +448,7 @@ class Fit(Shown):
         growth = with_rows(self._data, tables, Rules("fit", [self.model], redo, allow_gaps))
         estimates = continued(self._estimates, self._data, growth, self._options, self._lacks)
         fit = Fit(growth.data, estimates, self._options)
-        fit._lacks, fit._are_levels = self._lacks, are_levels(new_rows)
+        fit._lacks, fit._kind = self._lacks, kind_of_returns(new_rows)
         return fit
 
     def save(self, path: str | os.PathLike[str]) -> None:
