@@ -10,6 +10,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 from jaxvol.data.exchanges import EXCHANGES, trading_days
 from jaxvol.errors import name_some
 
+_RECENT_ROWS = 60
 _HISTORY = pd.Timedelta(days=730)
 # The old rows may have values on so many of their own market's holidays.
 _MISFITS = 2
@@ -47,6 +48,22 @@ def skipped(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> Skipped:
     if _longest_run(missing, span) > _longest_run(closures, span):
         return Skipped(_listed(missing, span))
     return Skipped(doubtful=_listed(missing, span))
+
+
+def too_soon(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> str:
+    """The first new row that comes too soon for data with one row a day, week or month."""
+    recent = old[-_RECENT_ROWS:]
+    if len(recent) < 3 or new.empty or not recent.normalize().is_unique:
+        return ""
+    steps = np.diff(recent.append(new).normalize()) / pd.Timedelta(days=1)
+    usual = np.median(steps[: len(recent) - 1])
+    early = steps[len(recent) - 1 :] < min(usual / 2, steps[: len(recent) - 1].min())
+    if recent.is_normalized:  # Midnight in another zone may well fall on the wrong date.
+        early |= new != new.normalize()
+    if not early.any():
+        return ""
+    period = "a day" if usual <= 3 else f"every {usual:.0f} days"
+    return f"the data have one row {period}, which the new row at {new[early][0]} does not fit"
 
 
 def _between_periods(dates: pd.DatetimeIndex, longest: float) -> Skipped:

@@ -13,7 +13,7 @@ from jaxvol.data.history import changed_cells
 from jaxvol.data.labels import dates_of, row_name
 from jaxvol.data.names import printable
 from jaxvol.data.returns import kind_of_returns
-from jaxvol.data.skipped_days import skipped
+from jaxvol.data.skipped_days import skipped, too_soon
 from jaxvol.data.tables import finite_table
 from jaxvol.engine import universe
 from jaxvol.engine.inputs import REGRESSORS, Dataset, aligned, say
@@ -128,7 +128,7 @@ def joined(old: Dataset, new: Dataset, rules: Rules, whole: bool = False) -> Gro
     data = Dataset.of(index, assets, merged.pop("returns"), merged, old.panel.columns, constants)
     if not allow_gaps:
         notes += _about_gaps(old, saved, data, ~np.isnan(values), owner)
-    if (back := gained[:-1, : len(old.assets)]).any():
+    if (back := gained & gained[:-1].any(axis=0) & assets.isin(old.assets)).any():
         notes.append(
             f"missing values have come in: {universe.cells_by_asset(back, labels, assets)}"
         )
@@ -161,12 +161,17 @@ def _about_gaps(
         return []
     known = pd.DatetimeIndex(old.panel.dates[saved.any(axis=1)])
     dates = pd.DatetimeIndex(data.panel.dates[observed.any(axis=1)])
+    if misfit := too_soon(known, dates[dates > known[-1]]):
+        raise InputError(
+            f"{misfit}; the last saved row is at {known[-1]}. Give rows of the same period, time "
+            "of day and zone, or pass allow_gaps=True (--allow-gaps) to take them as they are"
+        )
     gaps, doubtful = skipped(known, dates[dates > known[-1]])
     if gaps:
         raise InputError(
             f"the new rows leave out trading days: {gaps}. The {owner}'s data end "
-            f"{row_name(known[-1])}; give every row since then, or pass allow_gaps=True "
-            "(--allow-gaps) if the market was shut"
+            f"{row_name(known[-1])}; give every return since then, for which prices must start on "
+            "that date. If the market was shut, pass allow_gaps=True (--allow-gaps)"
         )
     return [f"there is no row for {doubtful}, which was taken for a holiday"] * bool(doubtful)
 
@@ -237,7 +242,12 @@ def _comparable(old: pd.Index, new: pd.Index) -> tuple[pd.Index, ...]:
     old_dates, new_dates = dates_of(old), dates_of(new)
     if old_dates is None or new_dates is None:
         return old, new, old if old_dates is None else old_dates, new
-    if old_dates.tz is not None and new_dates.tz is not None:
+    if (old_dates.tz is None) != (new_dates.tz is None):
+        raise InputError(
+            f"the saved dates have the time zone {old_dates.tz}, and the new ones {new_dates.tz}; "
+            "give them the same by tz_localize"
+        )
+    if old_dates.tz is not None:
         new_dates = new_dates.tz_convert(old_dates.tz)
     if old.dtype == new.dtype:
         try:  # Read together, the old rows show whether the day or the month is first.

@@ -38,7 +38,9 @@ def arrays_of(data: Dataset, assets: pd.Index) -> dict[str, np.ndarray]:
     columns, found = data.assets.get_indexer(assets), {}
     for name, values in {"returns": data.panel.returns, **data.panel.series}.items():
         found[name] = values[:, columns]
-        found[name][:, columns < 0] = 0 if name == "sample_weight" else np.nan
+        found[name][:, columns < 0] = np.nan
+        if name == "sample_weight":  # Weights by date alone hold for any asset.
+            found[name][:, columns < 0] = values[:, :1] * (values == values[:, :1]).all()
     return found
 
 

@@ -14,6 +14,8 @@ import jaxvol as jv
 from jaxvol.cli import app
 from jaxvol.data.exchanges import trading_days
 from jaxvol.data.skipped_days import skipped
+from jaxvol.engine.inputs import build_dataset
+from tests.data.growing import extended
 
 PRICES = jv.data.simulated_prices(assets=4, days=301)
 RETURNS = jv.log_returns(PRICES)
@@ -69,6 +71,27 @@ def test_skipped_days_are_refused_unless_allowed(kind, tmp_path):
         with pytest.raises(jv.InputError, match=days):
             grow(table)
     assert_frame_equal(grow(whole, allow_gaps=True).returns, whole, check_freq=False)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        (RETURNS[:290:5], RETURNS[286:], "one row every 7 days"),
+        (RETURNS[:290], RETURNS[289:].shift(freq="16h"), "one row a day"),
+        (RETURNS[:290].tz_localize("EST"), RETURNS[291:].tz_localize("UTC"), "one row a day"),
+        (RETURNS[:290].tz_localize("UTC"), RETURNS[290:], "time zone UTC"),
+    ],
+)
+def test_rows_of_another_period_or_clock_are_refused(old, new, words):
+    with pytest.raises(jv.InputError, match=words):
+        extended(build_dataset(old), new, allow_gaps=False)
+
+
+@pytest.mark.filterwarnings("ignore:added to the fit")
+def test_weights_by_date_hold_for_a_newcomer():
+    weights = pd.Series(np.linspace(0.5, 1, 250), RETURNS.index[:250])
+    data = extended(build_dataset(THREE[:250], sample_weight=weights), RETURNS)
+    assert_allclose(data.panel.series["sample_weight"][:250, 3], weights)
 
 
 @pytest.mark.parametrize("old", [THREE, THREE.assign(S04=np.nan)], ids=["new", "back"])

@@ -77,7 +77,9 @@ def test_ten_days_follow_the_drawn_dates(fit):
 
 @pytest.mark.slow
 def test_own_shocks(fit):
-    later = fit.update(RETURNS[-3:].set_axis(pd.bdate_range("2030-01-01", periods=3)))
+    later = fit.update(
+        RETURNS[-3:].set_axis(pd.bdate_range("2030-01-01", periods=3)), allow_gaps=True
+    )
     shocks = fit.std_residuals.iloc[100:105]
     found = later.simulate(shocks=shocks.iloc[:, ::-1])
     assert_allclose(found, plain_path(later, shocks.to_numpy()))

@@ -18,6 +18,9 @@ _CLASSES = {
 _ANY = "|".join(_CLASSES.values())
 _ONLY = re.compile(rf"(({_ANY}|and|&|index|corporate|government|mutual)( |$))+", re.I)
 _SECTION = re.compile(r"(?:(?:long|short)s?\b ?)?(.*?) ?(?:positions?|holdings|book)?:?", re.I)
+_SOLD = re.compile(r"\bsold short\b|^short sales?\b|\bsold,? (but )?not yet purchased\b", re.I)
+# A fund's titles end in their share of its assets.
+_SHARE = re.compile(r"[\s\-\u2013\u2014:]*[(\-\u2212]*[\d.,]+\)? ?%\)?$|\s*\(continued\)$", re.I)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -33,5 +36,11 @@ def names_only_a_class(text: str) -> bool:
 
 def is_section(title: str) -> bool:
     """Whether a title, such as 'Options' or 'Short positions', describes the rows below it."""
+    title = _SHARE.sub("", title) if len(title) < 80 else ""
     found = _SECTION.fullmatch(title) if 0 < len(title) < 40 else None
-    return found is not None and (not found[1] or names_only_a_class(found[1]))
+    return is_sold(title) or (found is not None and (not found[1] or names_only_a_class(found[1])))
+
+
+def is_sold(title: str) -> bool:
+    """Whether it has the accountants' words for short positions."""
+    return bool(_SOLD.search(title))

@@ -33,7 +33,9 @@ class Entry:
     cells: list[str]
     ticker: str
     section: str = ""
-    """The title that the row stands under, such as "Short positions"."""
+    """The title that the row stands under, such as "Options"."""
+    short_title: str = ""
+    """The title that makes it short, such as "Securities sold short"."""
     kind: Kind = Kind.POSITION
     remark: str = ""
     """How its size was found, or why it has none."""

@@ -5,7 +5,7 @@ import math
 import re
 
 from jaxvol.data.holdings import cells, currencies
-from jaxvol.data.holdings.classes import is_section
+from jaxvol.data.holdings.classes import is_section, is_sold
 from jaxvol.data.holdings.columns import Columns
 from jaxvol.data.holdings.entry import Entry, Kind, first_known, labels, of_kind
 from jaxvol.data.holdings.tables import Table
@@ -24,6 +24,9 @@ _SIDES |= dict.fromkeys(("short", "s", "sell", "sh", "sold", "ss", "sell short",
 _FLAGS = dict.fromkeys(("y", "yes", "true", "1", "x", "s", "short"), -1)
 _FLAGS |= dict.fromkeys(("n", "no", "false", "0"), 0)
 _SHORT = re.compile(r"(?<!long.)\bshorts?\b(?!.?(term|dur|dated|matur|gov|bond|interest))", re.I)
+_ENDS_SHORTS = re.compile(
+    r"^total (?!common|pref).*(short|not yet purchased)|^longs?\b(?!.?term)", re.I
+)
 _UNIT = re.compile(r"\bin (\w{3} |[$€£] ?)?(thousands|millions|'?000s?)\b", re.I)
 _LONGEST_TICKER = 12
 
@@ -41,25 +44,44 @@ def read_rows(
         notes.alert(f"The file says {quoted(unit[0])}. Its amounts were taken as written.")
     entries, section = [], table.title or "".join(table.above[-1:])
     section = section if is_section(section) else ""
+    short_title, has_parts, is_empty = section * _says_short(section), False, True
     for line, row in table.rows:
         ticker = unguard(row[columns.at["ticker"]])
         known = tickers.knows(ticker)
         ticker = "" if is_missing(ticker) and not known and not ticker.isupper() else ticker
         entry = Entry(file, line, columns, row, ticker, section)
-        if not known and _is_text(entry):
+        label = next(filter(None, row), "")
+        if not known and _ENDS_SHORTS.search(label):
+            short_title = ""
+        entry.short_title = short_title
+        if known or not _is_text(entry):
+            is_empty = False
+        else:
             entry.kind = Kind.TEXT
-            section = next(filter(None, row), "") if sum(map(bool, row)) == 1 else section
-            section = section if is_section(section) else ""
+            if sum(map(bool, row)) == 1:
+                section = label if is_section(label) else ""
+                # A title straight below that of the shorts divides them, and so do the next.
+                has_parts = has_parts or is_empty
+                if _says_short(section) and not label.lower().startswith("total"):
+                    short_title, has_parts, is_empty = section, False, True
+                elif not has_parts:
+                    short_title = ""
         if row != table.names:
             entries.append(entry)
     data = of_kind(entries, Kind.POSITION)
     _read_numbers(data, columns, delimiter, options, notes)
     _read_sides(data, columns)
-    if titled := [x for x in data if _SHORT.search(x.section) and x.stated > 0]:
-        notes.alert(f"Took {labels(titled)} for short, by the title {quoted(titled[0].section)}.")
+    if titled := [x for x in data if x.short_title and x.stated > 0]:
+        notes.alert(
+            f"Took {labels(titled)} for short, by the title {quoted(titled[0].short_title)}."
+        )
     for entry in data:
         _read_currencies(entry)
     return entries
+
+
+def _says_short(title: str) -> bool:
+    return is_sold(title) or bool(_SHORT.search(title))
 
 
 def _is_text(entry: Entry) -> bool:
@@ -126,7 +148,7 @@ def _read_sides(entries: list[Entry], columns: Columns) -> None:
             shorts = {x for x in words if x == "short" or (j in kinds and _SHORT.search(x))}
             spoken[j] = {word: -(word in shorts) for word in words}
     for entry in entries:
-        said = {-1} if entry.section and _SHORT.search(entry.section) else set()
+        said = {-1} if entry.short_title else set()
         for j, sides in spoken.items():
             if is_missing(cell := entry.cells[j]) or (cell.lower() == "flat" and not entry.stated):
                 continue

@@ -39,6 +39,8 @@ class EWMACovariance(JointModel):
     def __init__(self, decay: float | Array | None = 0.94, *, fixed: Fixed = None) -> None:
         self.fixed, value = freeze(fixed), tunable("decay", decay)
         self.decay = value if isinstance(value, Tuned | None) else probability("decay", value)
+        if self.fixed and self.decay not in (None, 0.94):
+            raise InputError("give the decay once, as decay= or in fixed=")
 
     def parameters(self) -> Sequence[Parameter]:
         return [Parameter("decay", 0.98, lower=0)]

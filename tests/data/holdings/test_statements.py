@@ -243,3 +243,28 @@ def test_a_name_that_starts_with_total_is_a_position(read):
 )
 def test_closed_positions(expect, text, values, warning):
     expect(text, values, warning)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Securities Sold Short",
+        "SECURITIES SOLD SHORT - (17.6)%",
+        "Common Stocks Sold Short",
+        "Short Sales",
+        '"Securities sold, not yet purchased"',
+        "Short Positions - (17.6)%",
+    ],
+)
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "BBB,1500\nEquities,\nCCC,40",
+        "Common Stocks,\nEnergy stocks,\nBBB,1000\nPower and water,\nBBB,500\nLong positions,\nCCC,40",
+        "Common Stocks,\nBBB,1500\nTotal Securities Sold Short,\nCCC,40",
+    ],
+    ids=["plain", "divided", "totalled"],
+)
+def test_shorts_under_a_title(expect, title, rest):
+    text = f"Ticker,Value\nAAA,12000\n{title},\n{rest}\n"
+    expect(text, BOOK | {"CCC": 40}, "for short, by the title")
