@@ -14,6 +14,7 @@ from jaxvol.core.persistence import lasting
 from jaxvol.core.simulation import Expected
 from jaxvol.core.tunable import Tuned, tunable, value_of
 from jaxvol.core.windows import Inputs
+from jaxvol.errors import InputError
 from jaxvol.models.covariance.matrices import Flags, Matrix, Vector, definite, diagonal, restricted
 from jaxvol.models.covariance.model import JointModel
 from jaxvol.models.covariance.setting import GAP_FREE, Setting

@@ -57,6 +57,7 @@ def test_a_fixed_value_may_be_traced():
 @pytest.mark.parametrize(
     ("make", "words"),
     [
+        (lambda: jv.EWMACovariance(0.97, fixed={"decay": 0.9}), "the decay once"),
         (lambda: jv.DCC(fixed={"omega": 1}), "must be one of 'dcc_alpha', 'dcc_beta'"),
         (lambda: jv.DCC(fixed={"dcc_alpha": -0.1}), "dcc_alpha must lie in"),
         (lambda: jv.GNGARCH(NETWORK, fixed={"alpha[1]": 0.4, "beta[1]": 0.7}), "a constraint"),
