@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import signal, stats
 
 from jaxvol import evaluation as ev
+from jaxvol.evaluation.panel_risk_tests import panel_pvalues
 
 Study = Callable[[np.random.Generator, int], pd.Series]
 
@@ -93,6 +94,32 @@ def true_value_at_risk(rng, runs, test, days=1000, level=0.05, column="pvalue", 
 def true_shortfall(rng, runs, days=1000, level=0.025):
     risk, returns = _true_risk(rng, runs, days, level)
     return ev.expected_shortfall_test(*risk, returns, draws=399)["pvalue"]
+
+
+def panel_verdicts(
+    rng, runs, days=1000, assets=50, correlation=0.5, ragged=False, scale=1.0, swing=0.0
+):
+    """The p-values of the report's verdict on t(6) returns, whose assets crash together.
+
+    The value at risk is the true one, times `scale`, unless the volatility has a `swing` that it
+    misses.
+    """
+    true = ev.parametric_risk(np.ones((days, assets)), 0.01, dist="t", nu=6)
+    at_risk, shortfall = (pd.DataFrame(np.asarray(x) * scale) for x in true)
+    rows = []
+    for _ in range(runs):
+        common, own = rng.standard_normal((days, 1)), rng.standard_normal((days, assets))
+        returns = np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own
+        returns *= np.sqrt(4 / rng.chisquare(6, (days, 1 if correlation else assets)))
+        slow = signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.standard_normal(days))
+        returns *= np.exp(swing * slow - swing**2)[:, None]
+        if ragged:
+            late = np.arange(days)[:, None] < rng.integers(days, size=assets)
+            returns[late | (rng.random((days, assets)) < 0.03)] = np.nan
+        found = panel_pvalues(at_risk, shortfall, pd.DataFrame(returns), 0.01, draws=399)
+        rows.append((found.rate, found.independence, found.expected_shortfall))
+    table = pd.DataFrame(rows, columns=["rate", "clustering", "shortfall"])
+    return table.assign(any=table.min(axis=1))
 
 
 def white_noise(rng, runs, test, days=1000, nu=None):
@@ -180,6 +207,16 @@ POWER: dict[str, Study] = {
     ),
 }
 
+PANELS: dict[str, dict] = {
+    "Panel, 50 assets, 1000 days, correlation 0.5": {},
+    "Panel, independent assets": {"correlation": 0.0},
+    "Panel, correlation 0.9": {"correlation": 0.9},
+    "Panel, 250 days": {"days": 250},
+    "Panel, late listings and holidays": {"ragged": True},
+    "Panel, a value at risk 15% too low": {"scale": 0.85},
+    "Panel, swings in volatility that the model misses": {"swing": 0.3},
+}
+
 
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -196,6 +233,11 @@ def main(argv: Sequence[str] = ()) -> None:
                 continue
             pvalues = study(np.random.default_rng(seed), runs)
             print(f"| {name} | {(pvalues < 0.05).mean():.1%} | {(pvalues < 0.1).mean():.1%} |")
+    print("\n| Rejects at 5% | Rate | Clustering | Shortfall | Any |\n" + "|---" * 5 + "|")
+    for seed, (name, options) in enumerate(PANELS.items()):
+        if any(word in name for word in arguments.only):
+            shares = (panel_verdicts(np.random.default_rng(seed), runs, **options) < 0.05).mean()
+            print(f"| {name} | {' | '.join(f'{x:.1%}' for x in shares)} |")
 
 
 if __name__ == "__main__":

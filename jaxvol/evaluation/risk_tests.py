@@ -105,11 +105,8 @@ def expected_shortfall_test(
         assets = np.flatnonzero(counts == count)
         cells = assets[:, None], np.nonzero(exceeded[assets])[1].reshape(-1, count)
         residuals = loss[cells] / expected[cells] - 1
-        excess[assets] = mean = residuals.mean(axis=1)
-        if count >= _FEWEST_EXCEPTIONS:
-            statistics[assets] = _t_statistic(mean, residuals.var(axis=1), count)
-            simulated = _resampled_t(residuals - mean[:, None], draws, seed)
-            pvalues[assets] = _simulated_pvalues(statistics[assets], simulated)
+        excess[assets] = residuals.mean(axis=1)
+        statistics[assets], pvalues[assets] = mean_above_zero(residuals, draws, seed)
     columns = {"exceptions": counts, "excess": excess, "statistic": statistics, "pvalue": pvalues}
     result = pd.DataFrame(columns, actual.columns)
     warn_untested(result, "the expected shortfall test", f"{_FEWEST_EXCEPTIONS} exceptions")
@@ -280,7 +277,7 @@ class _Tests:
             for assets, observed, risk in groups:
                 found, freedom = statistic(observed, days)(risk)
                 statistics[assets] = np.broadcast_to(found, (len(assets),) * 2).diagonal()
-                pvalues[assets] = _simulated_pvalues(statistics[assets], null(risk)[0])
+                pvalues[assets] = simulated_pvalues(statistics[assets], null(risk)[0])
                 freedoms[assets] = freedom()
         result = self._counts.assign(
             statistic=statistics, pvalue=pvalues, chi2_pvalue=special.chdtrc(freedoms, statistics)
@@ -298,11 +295,21 @@ def _most_hits(days: int, level: float) -> int:
     return int(days * level + 5 * np.sqrt(days * level)) + 5
 
 
-def _simulated_pvalues(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+def simulated_pvalues(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
     """`simulated` is [draws, assets], or one column for all."""
     # The statistics are discrete, and ties count against rejection.
     at_least = simulated >= observed - 1e-9 * (1 + np.abs(observed))
     return (1 + at_least.sum(axis=0)) / (1 + len(simulated))
+
+
+def mean_above_zero(samples: np.ndarray, draws: int, seed: int) -> np.ndarray:
+    """Each row's t statistic, and its one-sided p-value by the bootstrap; NaN if rows are short."""
+    if (count := samples.shape[1]) < _FEWEST_EXCEPTIONS:
+        return np.full((2, len(samples)), np.nan)
+    mean = samples.mean(axis=1)
+    statistics = _t_statistic(mean, samples.var(axis=1), count)
+    simulated = _resampled_t(samples - mean[:, None], draws, seed)
+    return np.stack([statistics, simulated_pvalues(statistics, simulated)])
 
 
 def _t_statistic(mean: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray:
