@@ -12,11 +12,13 @@ import typer
 import jaxvol as jv
 from jaxvol.checks import tail_level
 from jaxvol.cli import shared
+from jaxvol.cli.book_tests import BookTests, show_book
 from jaxvol.cli.fitting import AllowGaps, Redo
 from jaxvol.cli.names import build_models
 from jaxvol.cli.options import Reading, reads_files
 from jaxvol.cli.positions import BookReading
-from jaxvol.errors import InputError, warn
+from jaxvol.cli.scenario_flags import ScenarioFlags
+from jaxvol.errors import InputError
 
 if TYPE_CHECKING:
     from jaxvol.api.backtest.result import Backtest
@@ -30,6 +32,8 @@ Level = Annotated[float, typer.Option(help="The tail of the value at risk that i
 def backtest(
     reading: Reading,
     book: BookReading,
+    scenarios: ScenarioFlags,
+    tests: BookTests,
     files: shared.Files = None,
     models: Annotated[
         str, typer.Option(help="Separated by commas; `jaxvol models` lists them.")
@@ -68,14 +72,22 @@ def backtest(
     steps, level = shared.whole_numbers("--horizons", horizons), tail_level(level)
     if ranges and loss is not None:
         raise InputError("--loss would fit the models to the ranges, which leave out the night")
+    book.check()
+    tests.check(scenarios, has_book=bool(book.positions))
     market = shared.read_inputs(files, reading, realized, measures)
-    positions = book.read(market, reading)
-    sources = [*(files or []), *(book.positions or [])]
-    record = {
+    sources = [*(files or []), *book.files]
+    record: dict[str, Any] = {
         "about": shared.about(files, realized, book.positions),
         "level": level,
-        "positions": None if positions is None else positions.to_dict(),
+        "positions": None,
     }
+    if book.positions:
+        holdings = book.read(market, reading, dated=False if tests.hold_latest else None)
+        market.inputs["returns"], record["positions"] = holdings.returns, holdings.positions
+        risk = tests.keywords() | scenarios.keywords(holdings.returns.columns)
+        risk |= {"seed": seed} if seed else {}
+        risk |= {"linear": True} if reading.input == "levels" else {}
+        record |= {"risk": risk} if risk else {}
     with _connect(scheduler) as client:
         run_and_show(
             built,
@@ -106,11 +118,13 @@ def report(
     ] = None,
 ) -> None:
     """Write the HTML report of a saved backtest."""
+    from jaxvol.store.recorded_book import positions_of
     from jaxvol.store.run_outputs import REPORT, report_options, write_outputs
 
     run, options = jv.load(folder), report_options(folder)
     if not isinstance(run, jv.Backtest):
         raise InputError(f"{folder} holds a fit, and a report needs a backtest")
+    options["positions"] = positions_of(options.get("positions"), folder)
 
     def write(path: Path) -> Path:
         return run.report(path, **options)
@@ -138,8 +152,10 @@ def run_and_show(
     **arguments: Any,
 ) -> None:
     """`record` holds the options of the report, which `jaxvol report` will use again."""
+    from jaxvol.api.backtest.reported_book import held_book
     from jaxvol.report.assembly import TITLE, write_report
     from jaxvol.report.validation import validate
+    from jaxvol.store.recorded_book import record_of
     from jaxvol.store.run_outputs import REPORT, write_outputs
 
     started = time.perf_counter()
@@ -153,6 +169,11 @@ def run_and_show(
         raise
     counts = run.status_counts()
     seconds = time.perf_counter() - started
+    level, positions = record.get("level", 0.01), record.get("positions")
+    book = held_book(run.returns, positions, record.get("risk"), run.units)
+    validation = validate(run, level, book)
+    if book is not None:
+        show_book(validation)
     shared.show(
         counts.loc[:, counts.any()],
         f"{counts.to_numpy().sum():,} fits on {len(run.assets)} assets in {seconds:.1f} s",
@@ -164,14 +185,14 @@ def run_and_show(
     typer.echo(
         "\npvalue: Diebold-Mariano against the best. in_set: in the 90% model confidence set."
     )
-    level, positions = record.get("level", 0.01), record.get("positions")
-    validation = validate(run, level, positions)
     _show_risk(validation)
     if out is not None:
-        options = (TITLE, None, None, level, positions, run.units, record["about"], validation)
-        writers = {**_tables(run), REPORT: lambda path: write_report(run, path, *options)}
+        options = (TITLE, None, None, level, book, run.units, record["about"], validation)
+        recorded, writers = record_of(positions)
+        writers |= _tables(run) | _book_table(validation)
+        writers[REPORT] = lambda path: write_report(run, path, *options)
         shared.keep_inputs((out / name for name in writers), inputs)
-        write_outputs(out, writers, report=record)
+        write_outputs(out, writers, report={**record, "positions": recorded})
         typer.echo(f"Report: {out / REPORT}")
 
 
@@ -179,38 +200,36 @@ def _show_risk(validation: "Validation") -> None:
     import pandas as pd
 
     from jaxvol.report import verdict
-    from jaxvol.report.content import FAULTS
+    from jaxvol.report.content import TESTS
     from jaxvol.report.text import percent
 
-    level = f"{100 * validation.level:g}% value at risk"
-    tests = dict(zip(FAULTS, ("wrong rate", "clustered", "ES too small"), strict=True))
-    if validation.assets:
-        rows = {
-            name: {
-                "result": x.result,
-                "breached": percent(x.rate, 2),
-                **{heading: verdict.rejected(x.tests[test]) for test, heading in tests.items()},
-                "green/yellow/red": "/".join(map(str, x.zones)),
-            }
-            for name, x in validation.assets.items()
+    if not validation.assets:
+        return
+    tests = dict(zip(TESTS, ("wrong rate", "clustered", "ES too small"), strict=True))
+    rows = {
+        name: {
+            "breached": percent(x.rate, 2),
+            **{heading: verdict.rejected(x.tests[test]) for test, heading in tests.items()},
+            "green/yellow/red": "/".join(map(str, x.zones)),
         }
-        heading = f"Each asset's {level}, and the assets that its tests reject"
-        shared.show(pd.DataFrame(rows).T, heading)
-        typer.echo(verdict.on_risk(validation).headline)
-    if validation.portfolio:
-        by_method = {
-            key: {
-                "result": x.result,
-                "breached": percent(x.rate, 2),
-                "periods": x.tests["observations"].iloc[0],
-                "why": ", ".join(tests[test] for test in x.failed),
-            }
-            for key, x in validation.portfolio.items()
-        }
-        table = pd.DataFrame(by_method).T.rename_axis(["model", "method", "days"])
-        shared.show(table, f"The portfolio's {level}")
-    if notes := [note for note in validation.notes if "portfolio" in note]:
-        warn("\n".join(dict.fromkeys(notes)))
+        for name, x in validation.assets.items()
+    }
+    heading = f"{verdict.on_risk(validation).topic}, and the assets that its tests reject"
+    shared.show(pd.DataFrame(rows).T, heading)
+    for name, coverage in validation.assets.items():
+        typer.echo(f"{name}: {verdict.finding(coverage, validation.level)}.")
+
+
+def _book_table(validation: "Validation") -> "dict[str, Writer]":
+    import pandas as pd
+
+    from jaxvol.data import write_csv
+    from jaxvol.report.validation import BOOK
+
+    if not (tracks := {key: x.tracks[BOOK] for key, x in validation.portfolio.items()}):
+        return {}
+    table = pd.concat(tracks, names=["model", "method", "horizon", "date"])
+    return {"book-risk.csv": partial(write_csv, table)}
 
 
 def _tables(run: "Backtest") -> "dict[str, Writer]":

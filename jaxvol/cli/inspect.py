@@ -67,7 +67,8 @@ def inspect(
     if kind == "prices":
         check_prices(table)
     if book.positions:
-        statement = book.statement(table.columns, table if kind == "prices" else None, reading)
+        prices = table if kind == "prices" else None
+        statement = book.statement(table.columns, prices, reading, book.exchange(prices, reading))
         typer.echo("\n".join(["", *(printable(note.text) for note in statement.notes)]))
         for file, entries in itertools.groupby(statement.entries, lambda entry: entry.file):
             rows_read = list(entries)

@@ -1,25 +1,19 @@
 """`jaxvol risk`."""
 
-import json
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import jaxvol as jv
-from jaxvol.cli import shared
+from jaxvol.cli import risk_folder, shared
 from jaxvol.cli.fitting import AllowGaps, Fitting, Redo, Save, Update
 from jaxvol.cli.options import Files, Reading, reads_files
 from jaxvol.cli.positions import BookReading
-from jaxvol.errors import InputError, name_some
-
-if TYPE_CHECKING:
-    from jaxvol.api.risk.result import Risk
-
-_JSON = "risk.json"
-# The JSON file comes last, so that a program which waits for it finds the others complete.
-_FILES = ("risk.csv", "contributions.csv", "scenarios.csv", "worst.csv", "report.html", _JSON)
-_SHOWN = 5
+from jaxvol.cli.risk_tables import show_night
+from jaxvol.cli.scenario_flags import ScenarioFlags, period
+from jaxvol.errors import InputError
 
 
 @reads_files
@@ -27,6 +21,7 @@ def risk(
     files: Files,
     reading: Reading,
     book: BookReading,
+    scenarios: ScenarioFlags,
     model: Annotated[
         str | None,
         typer.Option(help="Default: panel, or panel-covariance for the methods normal and t."),
@@ -44,6 +39,22 @@ def risk(
     window: Annotated[
         int | None, typer.Option(min=2, help="Use only the last so many returns.")
     ] = None,
+    group_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="Add the risk of each group in this column of positions."
+        ),
+    ] = None,
+    stress: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="START:END", help="Add the loss if these days came again. Repeatable."
+        ),
+    ] = None,
+    export_scenarios: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write each held asset's return in every scenario."),
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write CSV files, JSON and a report here.")
     ] = None,
@@ -57,7 +68,11 @@ def risk(
     device: shared.Device = None,
 ) -> None:
     """Measure the value at risk and expected shortfall of a book."""
-    from jaxvol.api.risk.entry import check_settings
+    from jaxvol.api.book.settings import check_settings
+    from jaxvol.data import write_csv
+    from jaxvol.data.holdings.groups import groups_of
+    from jaxvol.report.book import TITLE, write_report
+    from jaxvol.report.change import change_since, earlier_night
 
     if not book.positions:
         raise InputError("give --positions FILE, with a ticker and a market value on each row")
@@ -65,105 +80,43 @@ def risk(
         raise InputError("a position is revalued by its return, so risk takes no --input levels")
     if window is not None and update is not None:
         raise InputError("a saved fit keeps its own rows, so --update takes no --window")
+    book.check()
+    periods = list(dict.fromkeys(map(period, stress or ())))
     days = [1, *shared.whole_numbers("--horizon", horizon)]
-    check_settings(days, level, es_level, method, paths)
+    check_settings(days, level, es_level, method, paths, scenarios.filter or "auto")
     usual = "panel" if method == "historical" else "panel-covariance"
     fitting = Fitting(
         model, usual, realized, network, hours, None, device, None, update, redo, save, allow_gaps
     )
-    if out is not None:
-        sources = shared.input_files([*files, *book.positions], realized, network)
-        shared.keep_inputs((out / name for name in _FILES), sources)
-        _check_folder(out, save or update)
+    outputs = [out / name for name in risk_folder.FILES] if out else []
+    if export_scenarios and export_scenarios.resolve() in [path.resolve() for path in outputs]:
+        raise InputError(f"--out writes {export_scenarios} itself; export under another name")
+    sources = shared.input_files([*files, *book.files], realized, network)
+    shared.keep_inputs([*outputs, export_scenarios], sources)
+    last_run = risk_folder.last_run(out, save or update) if out else None
+
     market = shared.read_inputs(files, reading, realized)
-    positions = book.read(market, reading)
-    if window is not None:
-        market.inputs["returns"] = market.inputs["returns"].iloc[-window:]
-    result = jv.risk(
-        fitting.fit(market.inputs), positions, days, level, es_level, method, seed, paths=paths
-    )
-    _show(result)
+    holdings = book.read(market, reading)
+    keywords = scenarios.keywords(holdings.returns.columns)
+    groups = None if group_by is None else groups_of(holdings.statement.entries, group_by)
+    fit = fitting.fit(market.inputs | {"returns": holdings.returns.iloc[-(window or 0) :]})
+    settings = (days, level, es_level, method, seed)
+    result = jv.risk(fit, holdings.positions, *settings, paths=paths, groups=groups, **keywords)
+
+    night = result.to_dict() | {"paths": paths, "window": window, "group_by": group_by}
+    night["base"] = book.base and book.base.upper()
+    night["stress"] = [result.stress(*dates).to_dict() for dates in periods]
+    night["previous"] = before = earlier_night(last_run, night["as_of"])
+    night["change"] = before and change_since(before, night, result, fit.returns, holdings.priced)
+    if export_scenarios is not None:
+        write_csv(result.scenario_returns(), export_scenarios)
+    show_night(result, night)
     if out is not None:
-        about = shared.about(files, realized, book.positions)
-        _write(result, out, about)
-        typer.echo(f"\nReport: {out / 'report.html'}")
-
-
-def _show(result: "Risk") -> None:
-    from jaxvol.report.text import counted, label, money_for
-
-    money, settings = money_for(result.positions.abs().sum()), result.settings
-    names = {
-        "value_at_risk": f"{100 * settings['level']:g}% VaR",
-        "expected_shortfall": f"{100 * settings['es_level']:g}% ES",
-    }
-    table = result.summary().rename_axis(None).rename(index=lambda h: counted(h, "day"))
-    table = table[list(names)].map(money).rename(columns=names).assign(scenarios=table["scenarios"])
-    positions = result.positions
-    heading = (
-        f"Losses of {counted(len(positions), 'position')} (net {money(positions.sum())}, gross "
-        f"{money(positions.abs().sum())}) as of {label(result.as_of)}, {settings['method']}"
-    )
-    shared.show(table, heading)
-    cash, skipped = result.left_out["cash"], result.left_out["skipped"]
-    if left_out := [("cash", cash)] * bool(cash) + list(skipped.items()):
-        named = (f"{label(k)} ({'size unknown' if x is None else money(x)})" for k, x in left_out)
-        typer.echo(f"Not in these figures: {name_some(named, _SHOWN)}.")
-    parts = result.contributions
-    largest = parts.iloc[:, -1].abs().nlargest(_SHOWN).index
-    parts = parts.rename(columns=lambda h: counted(h, "day")).assign(position=positions)
-    heading = "The largest contributions to the expected shortfall"
-    shared.show(parts.loc[largest].map(money).rename_axis(index=None, columns=None), heading)
-    if (worst := result.worst(3).loc[1])["date"].notna().all():
-        places = (f"{label(row.date)} ({money(row.loss)})" for row in worst.itertuples())
-        typer.echo(f"\nThe worst days replay the shocks of {', '.join(places)}.")
-
-
-def _check_folder(out: Path, fit: Path | None) -> None:
-    """Tonight's files replace last night's, and nothing else."""
-    from jaxvol.data.saved_files import saved_kind
-    from jaxvol.store.lock import locked
-    from jaxvol.store.output_files import leftovers, sweep
-
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, and --out needs a folder")
-    if saved_kind(out) or (fit is not None and fit.resolve() == out.resolve()):
-        raise InputError(f"{out} is for a saved {saved_kind(out) or 'fit'}; choose another --out")
-    if leftovers(out):  # A first night that was killed may have left tables without their JSON.
-        with locked(out):
-            sweep(out)
-    try:
-        is_own = "jaxvol" in json.loads((out / _JSON).read_text(encoding="utf-8"))
-    except (OSError, ValueError, TypeError):
-        is_own = False
-    if not is_own and (taken := [name for name in _FILES if (out / name).exists()]):
-        raise InputError(
-            f"{out} holds {name_some(taken)}, which `jaxvol risk` did not write; move that away or "
-            "choose another --out"
+        about, warnings = shared.about(files, realized, book.positions), shared.session().warnings
+        night["notes"] = list(dict.fromkeys([*night["notes"], *warnings]))
+        night |= {name.lower(): text for name, text in about.items() if name != "Positions"}
+        page = partial(write_report, result, fit.model, fit.returns.index)
+        risk_folder.write_folder(
+            out, result, night, lambda path: page(path, TITLE, about, warnings, night)
         )
-
-
-def _write(result: "Risk", out: Path, about: dict[str, str]) -> None:
-    from jaxvol.data import write_csv
-    from jaxvol.report.text import label
-    from jaxvol.store.lock import locked
-    from jaxvol.store.output_files import replacing_all
-
-    parts = result.contributions.rename(columns=lambda h: f"contribution_{h}")
-    tables = (
-        result.summary().assign(as_of=label(result.as_of)),
-        result.positions.to_frame().join([result.volatility, parts]).rename_axis("asset"),
-        result.scenarios,
-        result.worst(),
-    )
-    warnings = shared.session().warnings
-    content = result.to_dict()
-    content |= {"notes": list(dict.fromkeys([*content["notes"], *warnings]))}
-    content |= {name.lower(): text for name, text in about.items() if name != "Positions"}
-    out.mkdir(parents=True, exist_ok=True)
-    with locked(out), replacing_all(out, _FILES) as scratch:
-        for name, table in zip(_FILES, tables, strict=False):
-            write_csv(table, scratch / name)
-        result.report(scratch / "report.html", about=about, notes=warnings)
-        text = json.dumps(content, indent=1, allow_nan=False)
-        (scratch / _JSON).write_text(f"{text}\n", encoding="utf-8")
+        typer.echo(f"\nReport: {out / risk_folder.REPORT}")

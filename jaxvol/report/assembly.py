@@ -17,6 +17,7 @@ from jaxvol.errors import InputError, name_some
 from jaxvol.evaluation.covariance import COVARIANCE_LOSSES
 from jaxvol.report import text
 from jaxvol.report.content import Comparison, FitHistory, Report, Track, Validation
+from jaxvol.report.held_book import HeldBook
 from jaxvol.report.page import check_path, render, write_page
 from jaxvol.report.text import listed, target_name
 from jaxvol.report.validation import Run, add_tracks, noting, validate
@@ -54,13 +55,15 @@ def gather(
     assets: Any,
     losses: Mapping[str, str] | None,
     level: float,
-    positions: Any = None,
+    book: HeldBook | None = None,
     units: str | None = None,
     about: Mapping[str, str] | None = None,
     validation: Validation | None = None,
 ) -> Report:
-    """The arguments are those of `Backtest.report`, and any `validation` that is already made."""
+    """The arguments are `Backtest.report`'s, and any `validation` that is already made."""
     level, charted = tail_level(level), _named_assets(run, assets)
+    if charted is None and book is not None:
+        charted = list(book.sizes.index[:_CHARTED_ASSETS])
     factor, year = _PER_CENT[one_of("units", units, _PER_CENT)], rows_a_year(run.returns.index)
     chosen = run.usual_losses() if losses is None else _checked_losses(run, losses)
     counts = run.status_counts()
@@ -77,16 +80,10 @@ def gather(
     if charted is None:
         charted = next((list(x.tracks) for x in comparisons if x.tracks), [])
 
-    validation = validation or validate(run, level, positions)
+    validation = validation or validate(run, level, book)
     leaders = [name for x in comparisons if x.target == "variance" for name in x.ranking.index]
     order = [name for name in dict.fromkeys([*leaders, *run.models]) if name in validation.assets]
-    validation = dataclasses.replace(
-        validation,
-        assets={name: validation.assets[name] for name in order},
-        portfolio=dict(
-            sorted(validation.portfolio.items(), key=lambda x: [*leaders, x[0][0]].index(x[0][0]))
-        ),
-    )
+    validation = dataclasses.replace(validation, assets={x: validation.assets[x] for x in order})
     if order:
         add_tracks(run, order[0], validation, charted)
 

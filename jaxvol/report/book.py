@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxvol.data.units import rows_a_year
 from jaxvol.report import text
+from jaxvol.report.change import change_table
 from jaxvol.report.charts import Chart, histogram
 from jaxvol.report.page import record, template, write_page
 
@@ -25,6 +26,7 @@ _METHODS = {
     "t": "Returns are drawn from Student's t distribution with the model's covariance matrix.",
 }
 _LARGEST_SHOWN = 15
+TITLE = "Risk of the book"
 
 
 def write_report(
@@ -35,7 +37,10 @@ def write_report(
     title: str,
     about: Mapping[str, str],
     notes: Sequence[str],
+    night: Mapping[str, Any] | None = None,
 ) -> Path:
+    """`night` is the content of the command's risk.json, with its `change` and `stress`."""
+    night = night or {}
     positions, contributions, settings = risk.positions, risk.contributions, risk.settings
     year = rows_a_year(dates)
     table = pd.DataFrame({"value": positions, "volatility": risk.volatility * np.sqrt(year or 1)})
@@ -65,6 +70,13 @@ def write_report(
         yearly=year is not None,
         charts=[_losses(risk, h, scenarios.loc[h].to_numpy()) for h in contributions],
         worst=risk.worst(),
+        errors=risk.sampling_error,
+        groups=None if risk.groups is None else risk.by_group,
+        group_by=night.get("group_by") or "group",
+        currency=night.get("base") or "the positions' currency",
+        change=night.get("change"),
+        changes=change_table(night.get("change") or {}),
+        stress=night.get("stress", []),
         notes=list(dict.fromkeys([*risk.notes, *notes])),
         record=record({**about, **facts}),
     )

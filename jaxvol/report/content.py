@@ -1,21 +1,16 @@
 """What a report holds: small, plain tables that are already summarised over the panel."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
-from scipy import special
+
+from jaxvol.report.held_book import HeldBook
 
 TEST_SIZE = 0.05
-"""The size of each asset's value-at-risk tests."""
-FAULTS = {
-    "kupiec": "the rate is wrong",
-    "independence": "breaches cluster",
-    "expected_shortfall": "the expected shortfall is too small",
-}
-"""What a rejection by each test means."""
+"""The size of each test of a value at risk."""
+TESTS = ("kupiec", "independence", "expected_shortfall")
 FEWEST_PERIODS = 100
 
 
@@ -46,15 +41,17 @@ class Track:
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """How one model's value at risk fared, on each asset or on a portfolio."""
+    """How one model's value at risk fared, on a panel or on a book."""
 
     tests: pd.DataFrame
-    """By asset: `observations`, `exceptions`, the p-values of `FAULTS`, and the Basel `zone` with
+    """By asset: `observations`, `exceptions`, the p-values of `TESTS`, and the Basel `zone` with
     its `recent` exceptions."""
+    pvalues: Mapping[str, float]
+    """Those of `TESTS` on all the assets together, and of the `overall_rate` alone."""
     excess: pd.Series
     """By date: the breaches of all assets, less the number expected."""
     tracks: dict[Any, pd.DataFrame] = field(default_factory=dict)
-    """For some assets, the columns `return` and `value_at_risk`."""
+    """For some assets the columns `return` and `value_at_risk`, or those of `book_risk`."""
 
     @property
     def rate(self) -> float:
@@ -65,22 +62,15 @@ class Coverage:
         pvalues = self.tests[test].to_numpy()
         return self.tests.index[pvalues.argsort(kind="stable")[: (pvalues < TEST_SIZE).sum()]]
 
-    @functools.cached_property
+    @property
     def failed(self) -> list[str]:
-        """The tests that reject more assets than a correct model would, 19 times in 20."""
-        counts = {test: (len(self.rejected(test)), self.tests[test].count()) for test in FAULTS}
-        return [
-            test
-            for test, (rejected, tested) in counts.items()
-            if rejected and special.bdtrc(rejected - 1, tested, TEST_SIZE) <= TEST_SIZE + 1e-9
-        ]
+        return [test for test in TESTS if self.pvalues[test] < TEST_SIZE]
 
     @property
-    def result(self) -> str:
+    def held(self) -> list[str]:
         """A test cannot pass what it had no chance to reject."""
-        if self.failed:
-            return "fails"
-        return "passes" if self.tests["observations"].max() >= FEWEST_PERIODS else "too few"
+        enough = self.tests["observations"].max() >= FEWEST_PERIODS
+        return [test for test in TESTS if enough and self.pvalues[test] >= TEST_SIZE]
 
     @property
     def zones(self) -> list[int]:
@@ -89,7 +79,7 @@ class Coverage:
     @property
     def rejections(self) -> pd.DataFrame:
         """The rows of the assets with any fault."""
-        pvalues = self.tests[list(FAULTS)]
+        pvalues = self.tests[list(TESTS)]
         faulty = (pvalues < TEST_SIZE).any(axis=1) | self.tests["zone"].isin(["yellow", "red"])
         return self.tests[faulty].sort_values("kupiec", kind="stable")
 
@@ -100,8 +90,9 @@ class Validation:
     assets: dict[str, Coverage]
     """By model."""
     portfolio: dict[tuple[str, str, int], Coverage]
-    """By model, method and days."""
+    """By model, method and days. The first is the one that the verdict is about."""
     notes: list[str]
+    book: HeldBook | None = None
 
 
 @dataclass(frozen=True, eq=False)

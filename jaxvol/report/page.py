@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxvol.engine.arrays import replacing
 from jaxvol.errors import InputError
 from jaxvol.report import text, verdict
 from jaxvol.report.charts import SHORT, SMALL, WIDE, Chart, Mark, chart
-from jaxvol.report.content import FAULTS, TEST_SIZE, Comparison, Report, Track
+from jaxvol.report.content import TEST_SIZE, TESTS, Comparison, Report, Track
 from jaxvol.store.run_outputs import REPORT, write_outputs
 
 _COLORS = 10
@@ -35,7 +35,14 @@ def template(name: str) -> jinja2.Template:
     )
     for function in (
         *(text.label, text.number, text.percent, text.pvalue, text.counted, text.listed),
-        *(text.loss_name, verdict.topic, verdict.rejected),
+        *(
+            text.loss_name,
+            text.settings,
+            text.span,
+            verdict.topic,
+            verdict.rejected,
+            verdict.finding,
+        ),
     ):
         environment.filters[function.__name__] = function
     return environment.get_template(name)
@@ -84,15 +91,19 @@ def write_page(page: str, path: str | os.PathLike[str]) -> Path:
 
 
 def render(report: Report) -> str:
-    findings = [verdict.on_accuracy(comparison) for comparison in report.comparisons]
-    findings += [verdict.on_risk(report.validation)] if report.validation.assets else []
+    validation = report.validation
+    # With a book, the page is about that, and a ranking of one model is no finding.
+    ranked = [x for x in report.comparisons if validation.book is None or len(x.ranking) > 1]
+    findings = [verdict.on_accuracy(comparison) for comparison in ranked]
+    findings += [verdict.on_risk(validation)] if validation.assets else []
     return template("report.html").render(
         title=report.title,
         report=report,
-        findings=[*findings, *verdict.on_portfolio(report.validation), verdict.on_fits(report)],
+        on_book=validation.book and verdict.on_book(validation),
+        findings=[*findings, verdict.on_fits(report)],
         draw=Drawings(report),
         test_size=TEST_SIZE,
-        faults=list(FAULTS),
+        tests=TESTS,
         record=record(report.about),
     )
 
@@ -146,17 +157,28 @@ class Drawings:
         marks = [*self._lines(excess), Mark(np.zeros(len(excess)), "line promised", "as promised")]
         return chart("Breaches beyond the number expected, summed", excess.index, marks)
 
-    def breaches(self, model: str, asset: Any, track: pd.DataFrame) -> Chart | None:
-        returns, limit = track["return"].to_numpy(), -track["value_at_risk"].to_numpy()
+    def breaches(
+        self, model: str, asset: Any, track: pd.DataFrame, tall: bool = False
+    ) -> Chart | None:
+        """The first column of `track` is the outcome: a return, or a book's profit."""
+        returns, limit = track.iloc[:, 0].to_numpy(), -track["value_at_risk"].to_numpy()
         breached = returns < limit
         marks = [
             Mark(np.where(breached, returns, np.nan), "dots", "breach", dots=True),
             Mark(limit, f"line {self.style(model)}", f"value at risk of {printable(model)}"),
-            Mark(returns, "line outcome", "return"),
+            Mark(returns, "line outcome", track.columns[0]),
         ]
         expected = self._report.validation.level * np.isfinite(returns + limit).sum()
         title = f"{printable(asset)}: {breached.sum():,} breached, {expected:,.1f} expected"
-        return chart(title, track.index, marks, SHORT, money=True)
+        return chart(title, track.index, marks, WIDE if tall else SHORT, money=True)
+
+    def worst_breaches(self) -> tuple[pd.DataFrame, Callable[[float], str]]:
+        """Those that the verdict on the book counts, and how to write their amounts."""
+        (track,) = next(iter(self._report.validation.portfolio.values())).tracks.values()
+        breaches = track[-track["profit"] > track["value_at_risk"]]
+        breaches = breaches.assign(ratio=-breaches["profit"] / breaches["value_at_risk"])
+        money = text.money_for(100 * track["profit"].abs().mean() or 1)
+        return breaches.sort_values("ratio", ascending=False), money
 
     def parameters(self, model: str) -> tuple[list[Chart], dict[str, float]]:
         """Charts of the parameters that vary, and the values of those that do not."""

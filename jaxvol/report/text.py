@@ -1,7 +1,7 @@
 """Numbers, dates and names as a reader wants them."""
 
 import datetime
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,10 @@ def label(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return f"{value:%Y-%m-%d}" if value.time() == datetime.time() else f"{value:%Y-%m-%d %H:%M}"
     return printable(value)
+
+
+def span(first: Any, last: Any) -> str:
+    return " to ".join(dict.fromkeys(map(label, (first, last))))
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -65,3 +69,16 @@ def listed(names: Iterable[Any], most: int = 8) -> str:
     if len(texts) > most + 1:
         texts[most:] = [f"{len(texts) - most:,} more"]
     return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+
+
+def settings(given: Mapping[str, Any]) -> str:
+    """'filter book; proxies NEW by OLD; exclude KO on 2020-03-16'."""
+
+    def spelled(name: str, value: Any) -> str:
+        if name == "proxies":
+            return listed(f"{asset} by {proxy}" for asset, proxy in value.items())
+        if name == "exclude":
+            return listed(f"{asset} on {label(date)}" for asset, date in value)
+        return label(value)
+
+    return "; ".join(f"{name} {spelled(name, x)}" for name, x in given.items() if x or x == 0)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.report.content import (
-    FAULTS,
     FEWEST_PERIODS,
     TEST_SIZE,
+    TESTS,
     Comparison,
     Coverage,
     Report,
@@ -17,6 +17,8 @@ from jaxvol.report.content import (
 from jaxvol.report.text import counted, listed, loss_name, number, percent, pvalue, target_name
 
 _ASSETS_NAMED = 6
+_HOLDS = dict(zip(TESTS, ("right rate", "no clustering", "shortfall large enough"), strict=True))
+_FAILS = {"independence": "breaches cluster", "expected_shortfall": "shortfall too small"}
 
 
 @dataclass(frozen=True)
@@ -80,70 +82,71 @@ def rejected(pvalues: pd.Series) -> str:
     return f"{(pvalues < TEST_SIZE).sum():,} of {pvalues.count():,}"
 
 
-def _who_passes(results: dict[str, Coverage], noun: str) -> str:
-    groups = {
-        result: [name for name, x in results.items() if x.result == result]
-        for result in ("passes", "fails", "too few")
-    }
-    passing, failing, untested = groups.values()
-    if len(untested) == len(results):
-        return "There are too few forecasts to tell whether the value at risk is right."
-    if len(results) == 1:
-        return f"{listed(results)} {'passes' if passing else 'fails'}."
-    if not passing:
-        return f"No {noun} passes."
-    if len(passing) == len(results):
-        return f"Every {noun} passes."
-    headline = f"{listed(passing)} pass{'es' * (len(passing) == 1)}"
-    return headline + f"; {listed(failing)} fail{'s' * (len(failing) == 1)}" * bool(failing) + "."
+def _fault(coverage: Coverage, test: str, level: float) -> str:
+    if test != "kupiec":
+        return _FAILS[test]
+    if coverage.pvalues["overall_rate"] >= TEST_SIZE:
+        return "right rate overall, but not on every asset"
+    return f"too {'many' if coverage.rate > level else 'few'} breaches"
 
 
-def _why(name: str, coverage: Coverage, level: float) -> str:
-    rate = f"{listed([name])} is breached {percent(coverage.rate, 2)} of the time"
-    faults = []
-    for test in coverage.failed:
-        fault = FAULTS[test]
-        if test == "kupiec":
-            wrong = coverage.tests.loc[coverage.rejected(test)]
-            often = wrong["exceptions"] > level * wrong["observations"]
-            if often.all() or not often.any():
-                fault = f"breaches are too {'frequent' if often.all() else 'rare'}"
-        if len(coverage.rejected(test)) == len(coverage.tests) > 1:
-            fault += f" on all {len(coverage.tests):,} assets"
-        elif len(coverage.tests) > 1:
-            fault += f" on {rejected(coverage.tests[test])} assets"
-            fault += f" ({listed(coverage.rejected(test), _ASSETS_NAMED)})"
-        faults.append(fault)
-    if faults:
-        return f"{rate} and fails: {'; '.join(faults)}."
-    return rate + (" and passes." if coverage.result == "passes" else ".")
+def finding(coverage: Coverage, level: float) -> str:
+    """What holds and what does not, as in 'right rate; breaches cluster'."""
+    said = {test: _HOLDS[test] for test in coverage.held}
+    said |= {test: _fault(coverage, test, level) for test in coverage.failed}
+    return "; ".join(said[test] for test in TESTS if test in said) or "too few forecasts to tell"
+
+
+def _where(name: str, coverage: Coverage, level: float) -> str:
+    rate = percent(coverage.rate, 2)
+    text = f"{listed([name])} is breached {rate} of the time: {finding(coverage, level)}."
+    worst = dict.fromkeys(asset for test in coverage.failed for asset in coverage.rejected(test))
+    if worst and 1 < len(coverage.tests) == len(worst):
+        return f"{text} Every asset shows a fault."
+    if worst and len(coverage.tests) > 1:
+        return f"{text} See {listed(worst, _ASSETS_NAMED)}."
+    return text
 
 
 def on_risk(validation: Validation) -> Verdict:
-    """Which models' value at risk passes its tests, and on which assets the others fail."""
+    """Whose value at risk holds on the assets, and what is wrong with the others'."""
     level, results = validation.level, validation.assets
-    points = tuple(_why(name, x, level) for name, x in results.items())
-    return Verdict(f"{100 * level:g}% value at risk", _who_passes(results, "model"), "", points)
+    sound = [name for name, x in results.items() if x.held and not x.failed]
+    right = [name for name, x in results.items() if "kupiec" in x.held]
+    if sound:
+        headline = f"{listed(sound)} pass{'es' * (len(sound) == 1)} every test."
+    elif right:
+        faults = dict.fromkeys(_FAILS[test] for name in right for test in results[name].failed)
+        headline = f"{listed(right)}: right rate; {' or '.join(faults)}."
+    elif len(results) == 1:
+        headline = f"{listed(results)}: {finding(*results.values(), level)}."
+    elif all("kupiec" in x.failed for x in results.values()):
+        headline = "No model has the right rate on every asset."
+    else:
+        headline = "There are too few forecasts to tell whether the value at risk is right."
+    topic = f"{100 * level:g}% value at risk of each asset{' held' * bool(validation.book)}"
+    return Verdict(topic, headline, "", tuple(_where(k, x, level) for k, x in results.items()))
 
 
-def on_portfolio(validation: Validation) -> list[Verdict]:
-    found = []
-    for days in dict.fromkeys(key[2] for key in validation.portfolio):
-        results = {
-            f"{name} ({method})": x
-            for (name, method, own), x in validation.portfolio.items()
-            if own == days
-        }
-        rates = [x.rate for x in results.values()]
-        spread = " to ".join(dict.fromkeys(percent(x, 2) for x in (min(rates), max(rates))))
-        topic = (
-            f"The portfolio's {100 * validation.level:g}% value at risk over {counted(days, 'day')}"
-        )
-        detail = f"It is breached {spread} of the time."
-        if faults := dict.fromkeys(FAULTS[test] for x in results.values() for test in x.failed):
-            detail += f" Where it fails, {' or '.join(faults)}."
-        found.append(Verdict(topic, _who_passes(results, "method"), detail))
-    return found
+def on_book(validation: Validation) -> Verdict:
+    """One sentence on the first model's value at risk."""
+    topic = f"The book's {100 * validation.level:g}% value at risk"
+    if not validation.portfolio:
+        return Verdict(topic, "The book could not be tested.", "The notes say why.")
+    (name, method, days), coverage = next(iter(validation.portfolio.items()))
+    row = coverage.tests.iloc[0]
+    periods = counted(row["observations"], "day" if days == 1 else "period")
+    headline = (
+        f"Breached on {row['exceptions']:,} of {periods} ({percent(coverage.rate, 2)}): "
+        f"{finding(coverage, validation.level)}."
+    )
+    detail = (
+        f"The traffic light is {row['zone']}, with {row['recent']} in the last "
+        f"{min(row['observations'], 250)}."
+    )
+    return Verdict(
+        f"{topic} over {counted(days, 'day')}, by {listed([name])} ({method})", headline, detail
+    )
 
 
 def on_fits(report: Report) -> Verdict:

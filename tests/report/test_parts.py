@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxvol.report.charts import Mark, chart
-from jaxvol.report.content import Comparison, Coverage, Validation
-from jaxvol.report.verdict import on_accuracy, on_risk
+from jaxvol.report.content import TESTS, Comparison, Coverage, Validation
+from jaxvol.report.verdict import finding, on_accuracy, on_risk
 
 
 @pytest.mark.parametrize(
@@ -31,27 +31,52 @@ def test_the_verdict_follows_the_confidence_set(means, in_set, headline):
     assert "only 30 target dates" in finding.detail
 
 
-def coverage(rejected, days=1000):
-    pvalues = np.where(np.arange(20) < rejected, 0.001, 0.5)
-    columns = {"observations": days, "exceptions": np.where(pvalues < 0.05, 30, 10)}
-    columns |= {"kupiec": pvalues, "independence": 0.5, "expected_shortfall": np.nan}
-    return Coverage(pd.DataFrame(columns, [f"S{i}" for i in range(20)]), pd.Series())
+def coverage(exceptions=10, days=1000, **pvalues):
+    """Twenty assets, of which the first four are rejected by whichever test fails the panel."""
+    panel = dict.fromkeys([*TESTS, "overall_rate"], 0.5) | pvalues
+    own = {test: np.where(np.arange(20) < 4, panel[test], 0.5) for test in TESTS}
+    tests = pd.DataFrame({"observations": days, "exceptions": exceptions, **own})
+    return Coverage(tests.rename(index="S{}".format), panel, pd.Series())
+
+
+CLUSTERED, OFTEN = coverage(independence=0.001), coverage(20, kupiec=0.001, overall_rate=0.001)
+
+
+@pytest.mark.parametrize(
+    ("found", "words"),
+    [
+        (coverage(), "right rate; no clustering; shortfall large enough"),
+        (CLUSTERED, "right rate; breaches cluster; shortfall large enough"),
+        (coverage(expected_shortfall=np.nan), "right rate; no clustering"),
+        (coverage(expected_shortfall=0.01), "right rate; no clustering; shortfall too small"),
+        (coverage(9, 30, kupiec=0.001, overall_rate=0.001), "too many breaches"),
+        (coverage(0, 30), "too few forecasts to tell"),
+        (
+            coverage(1, kupiec=0.001, overall_rate=0.001),
+            "too few breaches; no clustering; shortfall large enough",
+        ),
+        (
+            coverage(kupiec=0.001),
+            "right rate overall, but not on every asset; no clustering; shortfall large enough",
+        ),
+    ],
+)
+def test_the_verdict_on_risk_says_what_holds_and_what_does_not(found, words):
+    assert finding(found, 0.01) == words
 
 
 @pytest.mark.parametrize(
     ("models", "headline"),
     [
-        ({"a": coverage(4), "b": coverage(20)}, "No model passes."),
-        ({"a": coverage(4), "b": coverage(3)}, "b passes; a fails."),
-        ({"a": coverage(4)}, "a fails."),
-        ({"a": coverage(0, days=30)}, "too few forecasts"),
+        ({"a": CLUSTERED, "b": OFTEN}, "a: right rate; breaches cluster."),
+        ({"a": CLUSTERED, "b": coverage()}, "b passes every test."),
+        ({"a": OFTEN, "b": OFTEN}, "No model has the right rate on every asset."),
     ],
 )
-def test_the_verdict_on_risk_says_who_passes_and_where_the_others_fail(models, headline):
-    finding = on_risk(Validation(0.01, models, {}, []))
-    assert headline in finding.headline
-    fault = "too frequent on 4 of 20 assets (S0, S1, S2 and S3)"
-    assert (fault in finding.points[0]) == ("too few" not in headline)
+def test_the_headline_on_risk_leads_with_what_holds(models, headline):
+    found = on_risk(Validation(0.01, models, {}, []))
+    assert found.headline == headline
+    assert found.points[0].endswith("See S0, S1, S2 and S3.")
 
 
 @given(st.integers(2, 9000), st.sampled_from([(960, 280), (312, 150)]), st.integers(0, 400))

@@ -15,13 +15,14 @@ from jax.typing import ArrayLike
 from jaxvol import evaluation
 from jaxvol.api.arguments import check_can_estimate
 from jaxvol.api.backtest.outcomes import FLOOR, floor_of, outcomes, proxy_of
+from jaxvol.api.backtest.reported_book import held_book
 from jaxvol.api.backtest.risk_forecasts import risk_forecasts
 from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.api.backtest.rolling_book import RollingBook
 from jaxvol.api.backtest.running import run_models
 from jaxvol.api.backtest.scoring import Keywords, Loss, Names, Scoreboard, Scoring, takes_scoring
 from jaxvol.api.labels import Shown, status_labels
-from jaxvol.api.portfolio import Weights, portfolio_weights
+from jaxvol.api.portfolio import Weights
 from jaxvol.checks import older_name, one_of
 from jaxvol.core.model import Model
 from jaxvol.core.windows import BY_AGE
@@ -517,7 +518,8 @@ class Backtest(Shown):
         assets: Hashable | Sequence[Hashable] | None = None,
         losses: Mapping[str, str] | None = None,
         level: float = 0.01,
-        positions: Weights = None,
+        positions: Weights | pd.DataFrame = None,
+        risk: Mapping[str, Any] | None = None,
         units: str | None = None,
         about: Mapping[str, str] | None = None,
     ) -> Path:
@@ -528,18 +530,20 @@ class Backtest(Shown):
             assets: Those to chart singly; by default five, across the range of the results.
             losses: Target -> the name of its loss; by default `usual_losses()`.
             level: The tail probability of the value at risk.
-            positions: Market values or weights by asset. The page then tests that portfolio's
-                risk over one day and ten, by every method.
+            positions: Market values by asset, or a table of them by date. The page then opens with
+                the tests of `book_risk`, over one day and ten, by every method.
+            risk: The settings of those tests, as `jv.risk` takes them: `horizons`, `method`,
+                `filter`, `proxies`, `exclude`, `paths` and `seed`. With `"linear": True`, or with
+                returns in per cent, the page tests `portfolio_risk` instead.
             units: "decimal" or "percent", to draw volatility in per cent a year; by default the
                 run's `units`.
             about: Lines for the page's record, such as `{"Input": "prices.csv"}`.
         """
         from jaxvol.report.assembly import write_report
 
-        if positions is not None:
-            positions = portfolio_weights(positions, self.assets, "positions")
-        options = (title, assets, losses, level, positions, units or self.units, about)
-        return write_report(self, path, *options)
+        units = units or self.units
+        book = held_book(self.returns, positions, risk, units)
+        return write_report(self, path, title, assets, losses, level, book, units, about)
 
     def against(self, proxy: str) -> Backtest:
         """The same run, with its variance forecasts scored against another outcome.

@@ -40,9 +40,9 @@ class Columns:
         self.basis: str | None = None
         self.at: dict[str, int] = {}
         if options.field is not None:
-            self.at["field"] = self._named(options.field)
+            self.at["field"] = self.named(options.field)
         self.at["ticker"] = (
-            self._named(options.asset_column) if options.asset_column else self._ticker(tickers)
+            self.named(options.asset_column) if options.asset_column else self._ticker(tickers)
         )
         self._claim_by_heading()
         self._settle_sizes(holds, notes)
@@ -54,7 +54,7 @@ class Columns:
     def heading(self, role: str) -> Heading:
         return self.headings[self.at[role]] if role in self.at else read_heading("")
 
-    def _named(self, name: str) -> int:
+    def named(self, name: str) -> int:
         names = [heading.text for heading in self.headings]
         for spell in (str, plain):
             if spell(name) in map(spell, names):

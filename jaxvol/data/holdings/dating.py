@@ -117,6 +117,16 @@ def _refuse_purchase_dates(dated: list[Entry]) -> None:
         )
 
 
+def is_history(entries: list[Entry]) -> bool:
+    """Whether some account has snapshots of several dates."""
+    _refuse_unclear_dates(entries)
+    dated = [entry for entry in entries if entry.date is not None]
+    if len({(x.series, x.date) for x in dated}) == len({x.series for x in dated}):
+        return False
+    _refuse_purchase_dates(dated)
+    return True
+
+
 def keep_latest(entries: list[Entry], notes: Notes) -> None:
     _refuse_unclear_dates(entries)
     dated = [(x, x.date) for x in entries if x.date is not None]

@@ -5,6 +5,7 @@ import dataclasses
 from jaxvol.data.holdings import dating, totals
 from jaxvol.data.holdings.columns import Columns
 from jaxvol.data.holdings.entry import Entry, Kind, lines, of_kind
+from jaxvol.data.holdings.exchange import Exchange
 from jaxvol.data.holdings.rows import read_rows
 from jaxvol.data.holdings.tables import Lines, Table, find_tables
 from jaxvol.data.holdings.tickers import Tickers
@@ -24,7 +25,9 @@ class BookOptions:
     skip: tuple[str, ...] = ()
     skip_unpriced: bool = False
     one_currency: bool = False
-    dated: bool = False
+    dated: bool | None = False
+    """None reads the dates if an account has several."""
+    exchange: Exchange | None = None
 
 
 def read_file(
@@ -40,7 +43,8 @@ def read_file(
         totals.mark_lots(own, notes)
     entries = [entry for own, _ in found for entry in own]
     totals.mark_totals(entries, tickers, notes)
-    dating.date_rows([(own, x.above) for own, x in found], options.reading, options.dated, notes)
+    titled = [(own, table.above) for own, table in found]
+    dating.date_rows(titled, options.reading, bool(options.dated), notes)
     if not of_kind(entries, Kind.POSITION, Kind.DOUBTFUL):
         raise InputError("there are no positions below the header")
     passed = of_kind(entries, Kind.TOTAL, Kind.TEXT)

@@ -25,6 +25,7 @@ class Statement(NamedTuple):
     entries: list[Entry]
     notes: Notes
     refusal: str | None
+    dated: bool
 
     def check(self) -> None:
         if self.refusal is not None:
@@ -82,12 +83,15 @@ def read_statement(
             tables += read_file(file, options, tickers, own)
         notes += [x._replace(text=f"{file.name}: {x.text}") for x in dict.fromkeys(own)]
     entries = [entry for table in tables for entry in table]
-    if options.dated:
+    dated = dating.is_history(entries) if options.dated is None else options.dated
+    if dated:
         _require_dates(entries)
     else:
         dating.keep_latest(entries, notes)
 
-    sizer = Sizer(tickers, closes, options.dated)
+    if options.exchange is not None:
+        options.exchange.name_listings(entries, tickers)
+    sizer = Sizer(tickers, closes, dated)
     for table in tables:
         sizer.size_table(table)
     sizer.tell(notes)
@@ -95,18 +99,21 @@ def read_statement(
     for table in tables:
         conversion.recognise_converted(table)
     names = name_some((file.name for file in files), 3)
-    mixed = conversion.settle_currency(entries, options.one_currency, notes)
+    if options.exchange is None:
+        mixed = conversion.settle_currency(entries, options.one_currency, notes)
+    else:
+        mixed = options.exchange.convert(entries, dated, options.one_currency, notes)
     conversion.settle_unit(entries, notes)
 
     held = of_kind(entries, Kind.POSITION)
     notes.insert(0, _summary(names, held))
-    _tell_of_rows(entries, options.dated, notes)
-    if not options.dated:
+    _tell_of_rows(entries, dated, notes)
+    if not dated:
         _check_date(held, closes, notes)
     refusal = skipping.refusal(entries, tickers) or (mixed and f"{names}: {mixed}")
     if not refusal and all(x.asset is None for x in of_kind(entries, Kind.POSITION, Kind.CLOSED)):
         refusal = f"{names}: there are no positions other than cash and closed or skipped rows"
-    return Statement(entries, notes, refusal)
+    return Statement(entries, notes, refusal, dated)
 
 
 def _require_dates(entries: list[Entry]) -> None:
@@ -115,7 +122,7 @@ def _require_dates(entries: list[Entry]) -> None:
         if entry.date is None and not (has_dates and entry.stated == 0):
             raise InputError(
                 printable(
-                    f"{entry.file}: line {entry.line} has no date, which dated=True needs; add a "
+                    f"{entry.file}: line {entry.line} has no date, which dated books need; add a "
                     "column 'Date'"
                 )
             )
