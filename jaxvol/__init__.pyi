@@ -11,6 +11,7 @@ from .api.fit.result import Fit as Fit
 from .api.load import load as load
 from .api.risk.entry import risk as risk
 from .api.risk.result import Risk as Risk
+from .api.risk.stress import Stress as Stress
 from .api.skfolio import skfolio_estimator as skfolio_estimator
 from .core.estimator import Solution as Solution
 from .core.model import Model as Model

@@ -7,6 +7,7 @@ Shared arguments:
 """
 
 from jaxvol.data.examples import example_prices, simulated_prices
+from jaxvol.data.exchange_rates import in_currency
 from jaxvol.data.hours import SessionTimes, next_openings, session_times
 from jaxvol.data.names import printable
 from jaxvol.data.positions import read_positions
@@ -35,6 +36,7 @@ __all__ = [
     "differences",
     "example_prices",
     "garman_klass",
+    "in_currency",
     "log_returns",
     "looks_like_prices",
     "next_openings",

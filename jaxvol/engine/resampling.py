@@ -58,21 +58,18 @@ def simulate(
     draws: np.ndarray,
     horizons: tuple[int, ...],
     cumulative: bool,
-    passed: np.ndarray | None = None,
     regressors: Mapping[str, np.ndarray] = {},
     span: int = 0,
 ) -> np.ndarray:
     """Returns of shape (lanes, paths, horizons[, assets]).
 
-    `pools` is (lanes, dates[, assets]), and `draws` is ([lanes,] paths, days). By default the
-    paths start after the last row. Calls with the same `span`, the most that is `passed`, share
-    a kernel.
+    `pools` is (lanes, dates[, assets]), and `draws` is ([lanes,] paths, days). The paths start
+    after each lane's own span. Calls with the same `span`, the longest of those, share a kernel.
     """
     check_can_simulate(estimates, regressors)
-    lanes, job = estimates.lanes, estimates.job
-    passed = lanes.span if passed is None else passed
+    lanes, job, passed = estimates.lanes, estimates.job, estimates.lanes.span
     # A pool keeps its kernel for as long as the window that it comes from does.
-    dates = job.rows if pools.shape[1] <= job.rows else bucket(pools.shape[1])
+    dates = job.rows + span if pools.shape[1] <= job.rows + span else bucket(pools.shape[1])
     padding = [(0, 0), (0, dates - pools.shape[1])] + [(0, 0)] * lanes.joint
     pools = widened(pools, job.width) if lanes.joint else pools
     draws = np.broadcast_to(draws.astype(np.int32), (len(lanes), *draws.shape[-2:]))

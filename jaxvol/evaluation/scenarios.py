@@ -1,4 +1,7 @@
-"""The arithmetic of a book's scenarios, in NumPy: their shocks, their tails and their stand-ins."""
+"""The arithmetic of a book's scenarios, in NumPy: their tails, their laws and their stand-ins."""
+
+import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,81 +11,36 @@ from jaxvol.core.tails import lower_tail
 FEWEST_RESIDUALS = 60
 """An asset with fewer cannot show how it moves with the others, and gets a stand-in."""
 
-_MOST_FACTORS = 5
-_DATES_FOR_A_FACTOR = 30
-_DONOR_TRIES = 16
+LARGEST_FEEDBACK = 5.0
+"""A simulated shock moves the later days' volatility as if it were at most this large."""
+
 _STAND_IN_QUANTILE = 0.9
 STAND_IN_DAYS = 250
 _DEGREES = 2 + np.geomspace(0.5, 500, 49)
 
 
-def filled(residuals: np.ndarray, seed: int) -> np.ndarray:
-    """Fill the gaps of (dates, assets) residuals from each asset's relation to the others.
+def tail(losses: np.ndarray, level: float, es_level: float) -> tuple[Any, Any]:
+    """The value at risk and the expected shortfall of scenarios along the last axis.
 
-    An asset is regressed on the others' leading principal components. A gap gets the fitted value
-    and the regression's error on another date, without which the asset would seem too calm.
+    The first is at rank (n + 1) `level` from the worst, which a new draw exceeds with just that
+    probability. The second is the mean of the worst n `es_level`.
     """
-    known = np.isfinite(residuals)
-    if known.all():
-        return residuals
-    z, rng = np.where(known, residuals, 0), np.random.default_rng(seed)
-    dates, counts = len(z), known.sum(axis=0)
-    # Late listings are explained by the assets that were there all along.
-    explains = counts >= 0.8 * counts.max()
-    loadings = np.zeros((z.shape[1], min(_MOST_FACTORS, explains.sum())))
-    loadings[explains] = _leading_directions(z[:, explains], loadings.shape[1], rng)
-    factors, presence = z @ loadings, known @ loadings**2
-    # Assets try the same dates in the same order, so that their errors stay correlated.
-    donors, fallback = rng.integers(dates, size=(dates, _DONOR_TRIES)), rng.random(dates)
-    result = np.where(known, residuals, np.nan)
-    for j in np.flatnonzero((counts < dates) & (counts > 0)):
-        own, gaps = np.flatnonzero(known[:, j]), np.flatnonzero(~known[:, j])
-        others = factors - np.outer(z[:, j], loadings[j])
-        share = presence - np.outer(known[:, j], loadings[j] ** 2)
-        # Scale up the factors of a date on which some of the others are missing too.
-        others = others / np.maximum(share, 0.5 * share.max(axis=0) + 1e-6)
-        others = others[:, : max(len(own) // _DATES_FOR_A_FACTOR, 1)]
-        others = np.where(np.abs(others).max(axis=0) > 1e-6, others, 0)
-        fitted = others @ np.linalg.lstsq(others[own], z[own, j], rcond=1e-6)[0]
-        usable = known[donors[gaps], j]
-        donor = donors[gaps, usable.argmax(axis=1)]
-        donor = np.where(usable.any(axis=1), donor, own[(fallback[gaps] * len(own)).astype(int)])
-        result[gaps, j] = fitted[gaps] + z[donor, j] - fitted[donor]
-    return result
+    worst, count = np.sort(losses)[..., ::-1], losses.shape[-1]
+    rank = min(max((count + 1) * level - 1, 0), count - 1)
+    above, below = worst[..., math.floor(rank)], worst[..., math.ceil(rank)]
+    shares = _shares(count, es_level)
+    return above + rank % 1 * (below - above), worst[..., : len(shares)] @ shares
 
 
-def _leading_directions(z: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Subspace iteration. It starts from the dates' side, so the assets' order does not matter."""
-    scores = rng.standard_normal((len(z), count))
-    for _ in range(4):
-        directions = np.linalg.qr(z.T @ scores)[0]
-        scores = z @ directions
-    return directions @ np.linalg.svd(scores, full_matrices=False)[2].T
-
-
-def drawn_dates(dates: int, paths: int, days: int, seed: tuple[int, ...]) -> np.ndarray:
-    """(paths, days) row numbers. On each day all dates come up equally often, in random order.
-
-    A day's draws do not depend on how many days follow it.
-    """
-    columns = []
-    for day in range(days):
-        rng = np.random.default_rng([day, *seed])
-        rounds = np.resize(rng.permutation(dates), paths)
-        columns.append(rng.permutation(rounds))
-    return np.stack(columns, axis=1)
-
-
-def value_at_risk(losses: np.ndarray, level: float) -> float:
-    """At rank (n + 1) level from the worst, which a new draw exceeds with just that probability."""
-    return float(np.quantile(losses, 1 - level, method="weibull"))
+def _shares(count: int, level: float) -> np.ndarray:
+    mass = count * level
+    return np.minimum(mass - np.arange(math.ceil(mass)), 1) / mass
 
 
 def tail_shares(losses: np.ndarray, level: float) -> np.ndarray:
     """Each scenario's weight in the mean of the worst `level` of them. They sum to 1."""
-    mass, shares = len(losses) * level, np.zeros(len(losses))
-    worst = np.argsort(-losses, kind="stable")[: int(mass) + 1]
-    shares[worst] = np.clip(mass - np.arange(len(worst)), 0, 1) / mass
+    own, shares = _shares(len(losses), level), np.zeros(len(losses))
+    shares[np.argsort(-losses, kind="stable")[: len(own)]] = own
     return shares
 
 
@@ -143,4 +101,4 @@ def adverse(gains: np.ndarray, market: np.ndarray) -> np.ndarray:
     Where the rest has no risk, the `market`'s gains in the same scenarios take its place.
     """
     gains = gains if np.ptp(gains) > 0 else market
-    return (gains - gains.mean()) / gains.std()
+    return (gains - gains.mean()) / (gains.std() or 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -14,15 +14,17 @@ from jax.typing import ArrayLike
 
 from jaxvol import evaluation
 from jaxvol.api.arguments import check_can_estimate
+from jaxvol.api.backtest.book_risk import book_risk
 from jaxvol.api.backtest.outcomes import FLOOR, floor_of, outcomes, proxy_of
 from jaxvol.api.backtest.risk_forecasts import risk_forecasts
 from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.api.backtest.rolling_book import RollingBook
 from jaxvol.api.backtest.running import run_models
 from jaxvol.api.backtest.scoring import Keywords, Loss, Names, Scoreboard, Scoring, takes_scoring
+from jaxvol.api.book.settings import Settings
 from jaxvol.api.labels import Shown, status_labels
 from jaxvol.api.portfolio import Weights, portfolio_weights
-from jaxvol.checks import older_name, one_of
+from jaxvol.checks import older_name, one_of, whole_number
 from jaxvol.core.model import Model
 from jaxvol.core.windows import BY_AGE
 from jaxvol.data.tables import TableLike
@@ -215,6 +217,49 @@ class Backtest(Shown):
         pair = book.risk(level, method)
         names = ("return", "value_at_risk", "expected_shortfall")
         return pd.DataFrame(dict(zip(names, (book.outcomes(), *pair), strict=True)))
+
+    def book_risk(
+        self,
+        name: str,
+        positions: Mapping | pd.Series | pd.DataFrame | Sequence[float] | np.ndarray,
+        horizon: int = 1,
+        level: float = 0.01,
+        es_level: float = 0.025,
+        method: str = "historical",
+        seed: int = 0,
+        *,
+        paths: int = 10_000,
+        nu: float | None = None,
+        filter: str = "auto",
+        exclude: Iterable[tuple[Hashable, Any]] | None = None,
+        proxies: Mapping | pd.Series | None = None,
+    ) -> pd.DataFrame:
+        """A book's `profit`, `value_at_risk` and `expected_shortfall` in successive periods.
+
+        A row holds what `jv.risk` would have said on the evening before the period, from the latest
+        window's fit updated with the rows since, and what the book then made. The book is frozen
+        through a period, which overlaps no other and is indexed by its last date.
+
+        Args:
+            positions: One book of market values, as for `jv.risk`, or a table of dates x assets. A
+                row of that holds the values at its date's close, and stands until the next row. An
+                empty cell is 0, and there are no results before the first row.
+            horizon: The days of a period. It need not be one of the run's `horizons`.
+            es_level, method, seed, paths, nu, filter, proxies: As for `jv.risk`.
+            exclude: Bad prints, as (asset, date) pairs. They leave the profits too, and the windows
+                from the first of them on are estimated again.
+
+        >>> import jaxvol as jv
+        >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
+        >>> run = jv.backtest(jv.EWMA(), returns, window=250, refit_every=50)
+        >>> run.book_risk("ewma", {"S01": 1e6, "S03": -4e5}).shape
+        (50, 3)
+        """
+        run, days = self._run(name), whole_number("horizon", horizon)
+        settings = Settings.checked(
+            run.model, self.assets, days, level, es_level, method, seed, paths, nu, filter, proxies
+        )
+        return book_risk(run, positions, settings, exclude)
 
     def risk_tests(
         self,

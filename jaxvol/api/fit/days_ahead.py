@@ -85,7 +85,5 @@ def following_shocks(
     pool = np.moveaxis(shocks, 2, 0).reshape(paths * days, assets)
     draws, horizons = np.arange(paths * days).reshape(paths, days), tuple(range(1, days + 1))
     joint = estimates.lanes.joint
-    found = simulate(
-        estimates, pool[None] if joint else pool.T, draws, horizons, False, None, regressors
-    )
+    found = simulate(estimates, pool[None] if joint else pool.T, draws, horizons, False, regressors)
     return np.moveaxis(found[0], 0, 2) if joint else found.transpose(2, 0, 1)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.fit.book import Book
+from jaxvol.api.book.market import Market
+from jaxvol.api.book.scenarios import Book
 from jaxvol.api.labels import Shown, labelled_rows
 from jaxvol.api.lane_warnings import warn_about_forecast
 from jaxvol.api.portfolio import (
@@ -202,17 +203,16 @@ class Forecast(Shown):
             )
         if cumulative or self._request.method in ("simulation", "bootstrap"):
             paths = np.cumsum(self.paths, axis=0) if cumulative else self.paths
-            quantile = np.quantile(paths, level, axis=-1, keepdims=True)
-            below = paths <= quantile
-            tail = np.sum(paths * below, axis=-1) / np.maximum(below.sum(axis=-1), 1)
-            return [self._table(-quantile[..., 0]), self._table(-tail)]
+            lost = np.isnan(paths).any(axis=-1)
+            pair = scenarios.tail(-paths, level, level)
+            return [self._table(np.where(lost, np.nan, x)) for x in pair]
         shocks = self._model.tail(self._estimates.solution.params, level)
         mean = self._arrays.get("mean", np.zeros(self.variance.shape))
         return [
             self._table(-(mean + self.volatility.to_numpy() * np.ravel(shock))) for shock in shocks
         ]
 
-    def _book(self, weights: np.ndarray, wary: bool = True) -> Book:
+    def _market(self) -> Market:
         if self._index[0] != 1:
             raise InputError(
                 "a portfolio's risk starts from the horizon 1, and this fit has "
@@ -220,23 +220,19 @@ class Forecast(Shown):
             )
         variance = self._array(variance_target(self._model))[0]
         mean = self._arrays["mean"][0] if "mean" in self._arrays else np.zeros(len(variance))
-        return Book(self._estimates, weights, mean, variance, self._request.seed, wary)
+        return Market.after(self._estimates, mean, variance, self._ahead)
 
     def _portfolio_risk(
         self, level: float, cumulative: bool, weights: np.ndarray, method: str
     ) -> list[Any]:
         request = self._request
         if method == "historical":
-            book = self._book(weights)
-            found = book.historical(
-                request.horizons, request.paths, cumulative, np.asarray, self._ahead
+            book = Book(self._market(), weights, request.seed, linear=True)
+            found = book.historical(request.horizons, request.paths, cumulative)
+            say([*book.notes, *book.about_filling()])
+            return list(
+                np.transpose([scenarios.tail(x.losses, level, level) for x in found.values()])
             )
-            say(book.notes)
-            losses = [-x.gains.sum(axis=1) for x in found.values()]
-            return [
-                [scenarios.value_at_risk(x, level) for x in losses],
-                [scenarios.tail_shares(x, level) @ x for x in losses],
-            ]
         check_covariances(self._model)
         if cumulative:
             (mean, covariance), days = self._sums(request.horizons), np.array(request.horizons)
@@ -244,17 +240,18 @@ class Forecast(Shown):
             covariance, days = self._array("covariance"), np.ones(1)
             mean = self._arrays.get("mean", np.zeros(covariance.shape[:2]))
         if method == "t" or self._index[0] == 1:
-            book = self._book(weights, wary=method == "t")
+            market = self._market()
         else:
             variance = np.diagonal(self._array("covariance")[0])
-            book = Book(self._estimates, weights, mean[0], variance, request.seed, wary=False)
+            market = Market.after(self._estimates, mean[0], variance, self._ahead)
+        book = Book(market, weights, request.seed, linear=True, wary=method == "t")
+        nu = book.degrees_of_freedom() if method == "t" else None
         centre, spread = book.moments(mean, covariance, days)
         say(book.notes)
         if method == "parametric":
             params = self._estimates.solution.params
             shocks = [for_portfolio(x, weights)[0] for x in self._model.tail(params, level)]
         else:
-            nu = book.degrees_of_freedom() if method == "t" else None
             shocks = list(scenarios.shock_tail(level, nu))
         return [-(centre + spread * shock) for shock in shocks]
 

@@ -14,8 +14,16 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxvol import evaluation
+from jaxvol.api.arguments import check_can_estimate
 from jaxvol.api.fit.days_ahead import checked_shocks, following_shocks, future_regressors
-from jaxvol.api.fit.estimating import PATHS, continued, horizons_to, job_for, summary_tasks
+from jaxvol.api.fit.estimating import (
+    PATHS,
+    continued,
+    estimated,
+    horizons_to,
+    job_for,
+    summary_tasks,
+)
 from jaxvol.api.fit.forecast import Forecast, check_method
 from jaxvol.api.fit.summary import Summary
 from jaxvol.api.fitted_paths import fitted_paths
@@ -332,6 +340,16 @@ class Fit(Shown):
             raise InputError("scenarios start from the horizon 1; pass horizons= to fit with it")
         request = Request((1,), paths=paths, seed=whole_number("seed", seed, 0))
         return self._forecast(request, None, days, **regressors)
+
+    def _on(self, data: Dataset, first_changed: int) -> Fit:
+        """The fit on mended data: estimated again, if its own rows have changed."""
+        old = self._estimates
+        rows = old.job.schedule.rows or len(data.index)
+        job = job_for(self.model, data, rows, self._options, old.compute)
+        if first_changed >= rows:
+            return Fit(data, engine.Estimates(job, self._solution, old.compute), self._options)
+        check_can_estimate(self._lacks)
+        return Fit(data, estimated(job, self._options, old.compute), self._options)
 
     def _forecast(self, request: Request, as_of: Any, days: int = 0, **regressors: Any) -> Forecast:
         estimates, panel = self._estimates, self._data.panel_for(self.model, self._options.loss)

@@ -1,28 +1,21 @@
 """The value at risk and expected shortfall of a book of positions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.arguments import sorted_horizons
-from jaxvol.api.fit.book import Book, Outcomes
-from jaxvol.api.fit.forecast import Forecast
+from jaxvol.api.book.exclusions import excluded_cells, without
+from jaxvol.api.book.positions import market_values
+from jaxvol.api.book.settings import Settings, as_dict, check_settings
 from jaxvol.api.fit.result import Fit
-from jaxvol.api.portfolio import check_covariances, portfolio_weights, variance_target
+from jaxvol.api.risk.evening import Evening
 from jaxvol.api.risk.result import Risk
-from jaxvol.checks import one_of, probability, tail_level, whole_number
-from jaxvol.data.labels import row_name
-from jaxvol.data.names import printable
-from jaxvol.data.notices import about_history
 from jaxvol.data.tables import TableLike
-from jaxvol.data.units import not_decimal
-from jaxvol.engine.inputs import say
-from jaxvol.errors import InputError, name_some
+from jaxvol.errors import InputError
 
-METHODS = ("historical", "normal", "t")
-_FEWEST_IN_TAIL = 3
+__all__ = ["check_settings", "risk"]
 
 
 def risk(
@@ -38,6 +31,10 @@ def risk(
     nu: float | None = None,
     x_mean: TableLike | None = None,
     x_variance: TableLike | None = None,
+    filter: str = "auto",
+    groups: Mapping | pd.Series | None = None,
+    exclude: Iterable[tuple[Hashable, Any]] | None = None,
+    proxies: Mapping | pd.Series | None = None,
 ) -> Risk:
     """What a book may lose after the last row of a fit, which must be of decimal log returns.
 
@@ -58,6 +55,12 @@ def risk(
         paths: How many scenarios are drawn. At one day "historical" takes each date once instead.
         nu: For "t", the degrees of freedom. By default those that fit the book's past shocks.
         x_mean, x_variance: The regressors of the days ahead, if the fit has any.
+        filter: How "historical" brings a past date to today's volatility. "assets" scales each
+            asset by its own, and "book" scales them all by that of the book's past profit, which
+            keeps a hedge. "auto" weighs the two by their record on this book.
+        groups: The name of each asset's group, for `Risk.by_group`. It may name other assets too.
+        exclude: Bad prints, as (asset, date) pairs. The model is estimated again without them.
+        proxies: For an asset with a short history, the asset from which to fill it.
 
     >>> import jaxvol as jv
     >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
@@ -67,94 +70,12 @@ def risk(
     """
     if not isinstance(fit, Fit):
         raise InputError(f"risk needs the result of jv.fit; got {type(fit).__name__}")
-    days = check_settings(horizons, level, es_level, method, paths)
-    if nu is not None and not (method == "t" and isinstance(nu, int | float) and 2 < nu < np.inf):
-        raise InputError(f"nu is for method='t', and must be above 2; got {nu!r}")
-    variance_target(fit.model)
-    if method != "historical":
-        check_covariances(fit.model)
-    values, notes = _market_values(positions, fit.assets)
-    held = fit.returns.loc[:, values != 0]
-    _check_units(held)
-
-    forecast = fit._from_tomorrow(days[-1], paths, seed, x_mean=x_mean, x_variance=x_variance)
-    book = forecast._book(values)
-    if method == "historical":
-        outcomes = book.historical(days, paths, True, np.expm1, forecast._ahead)
-    else:
-        nu = book.degrees_of_freedom() if method == "t" and nu is None else nu
-        outcomes = {
-            h: book.elliptical(mean, covariance, h, paths, nu, np.expm1)
-            for h, mean, covariance in zip(days, *forecast._sums(days), strict=True)
-        }
-    notes += [*book.notes, *_about_dates(forecast, book), *_about_tails(outcomes, level, es_level)]
-    notes += about_history(held.drop(columns=list(book.stand_ins)))
-    say(notes)
-    settings = {"method": method, "level": float(level), "es_level": float(es_level)}
-    settings["seed"] = int(seed)
-    settings |= {"nu": float(nu)} if nu else {}
-    return Risk(fit, book, outcomes, settings, notes, getattr(positions, "attrs", None))
-
-
-def check_settings(
-    horizons: Any, level: float, es_level: float, method: str, paths: int
-) -> tuple[int, ...]:
-    """Gives the horizons in order."""
-    tail_level(level)
-    probability("es_level (the tail's share: 0.025 for 97.5%)", es_level, 0.5)
-    one_of("method", method, METHODS)
-    whole_number("paths", paths, 100)
-    return sorted_horizons(horizons)
-
-
-def _market_values(positions: Any, assets: pd.Index) -> tuple[np.ndarray, list[str]]:
-    notes = []
-    if isinstance(positions, pd.DataFrame) and positions.shape[1] == 1:
-        positions = positions.iloc[:, 0]
-    if isinstance(positions, pd.Series) and positions.index.has_duplicates:
-        repeated = positions.index[positions.index.duplicated()].unique()
-        notes.append(f"repeated positions were added up: {name_some(map(printable, repeated))}")
-        positions = positions.groupby(level=0, sort=False).agg(lambda x: x.sum(skipna=False))
-    values = portfolio_weights(positions, assets, "positions")
-    if not values.any():
-        raise InputError("positions holds nothing: every market value is 0")
-    return values, notes
-
-
-def _check_units(returns: pd.DataFrame) -> None:
-    if returns.isna().all(axis=None):
-        raise InputError(
-            f"the fit has no returns of {name_some(map(printable, returns.columns))}, and a "
-            "position is revalued by its returns"
-        )
-    if assets := not_decimal(returns):
-        raise InputError(
-            f"the returns of {name_some(map(printable, assets))} look like per cent; positions are "
-            "revalued by exp(r) - 1, so fit decimal log returns, as jv.log_returns gives them"
-        )
-
-
-def _about_dates(forecast: Forecast, book: Book) -> list[str]:
-    last = forecast.as_of.dropna()
-    held = forecast.as_of.iloc[book.held].dropna()
-    places = [
-        f"{printable(asset)} ({row_name(date).partition(' ')[2]})"
-        for asset, date in held.items()
-        if date != last.max()
-    ]
-    if not places:
-        return []
-    return [
-        f"the last price is older than the data's last row, and any move since is not counted: "
-        f"{name_some(places, 20)}"
-    ]
-
-
-def _about_tails(outcomes: Mapping[int, Outcomes], level: float, es_level: float) -> list[str]:
-    count, thinnest = min(len(x.gains) for x in outcomes.values()), min(level, es_level)
-    if count * thinnest >= _FEWEST_IN_TAIL - 0.5:
-        return []
-    return [
-        f"{count} scenarios leave under {_FEWEST_IN_TAIL} in a tail of {100 * thinnest:g}%, so the "
-        "figures are rough and may be too low"
-    ]
+    settings = Settings.checked(
+        fit.model, fit.assets, horizons, level, es_level, method, seed, paths, nu, filter, proxies
+    )
+    values, notes = market_values(positions, fit.assets)
+    named = None if groups is None else as_dict(groups, "groups", "{'KO': 'Staples'}")
+    if cells := excluded_cells(exclude, fit._data):
+        fit = fit._on(without(fit._data, cells), cells[0][0])
+    evening = Evening(fit, settings, named, cells, {"x_mean": x_mean, "x_variance": x_variance})
+    return Risk._of(evening, values, notes, getattr(positions, "attrs", None))

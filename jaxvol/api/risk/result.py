@@ -1,5 +1,6 @@
 """The result of `jv.risk`."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,14 +10,21 @@ import numpy as np
 import pandas as pd
 
 import jaxvol
-from jaxvol.api.fit.book import Book, Outcomes
+from jaxvol.api.book.positions import market_values
+from jaxvol.api.book.scenarios import Book, Outcomes
 from jaxvol.api.fit.result import Fit
 from jaxvol.api.labels import Shown
-from jaxvol.checks import whole_number
+from jaxvol.api.risk.evening import Evening
+from jaxvol.api.risk.stress import Stress, replayed
+from jaxvol.checks import one_of, whole_number
 from jaxvol.data.positions import left_out_of
 from jaxvol.docstrings import explained
-from jaxvol.evaluation import scenarios
+from jaxvol.engine.inputs import say
+from jaxvol.errors import InputError
+from jaxvol.evaluation import sampling_error, scenarios
 from jaxvol.report.text import label, specification
+
+_FIGURES = ["value_at_risk", "expected_shortfall"]
 
 
 @explained()
@@ -27,6 +35,8 @@ class Risk(Shown):
         fit, book, outcomes, settings, notes, left_out: The scenarios and how they were made, which
             `jv.risk` supplies.
     """
+
+    _evening: Evening
 
     def __init__(
         self,
@@ -42,11 +52,23 @@ class Risk(Shown):
         self._settings, self._notes = dict(settings), list(notes)
         self._assets = fit.assets[book.held]
         self._horizons = pd.Index(list(outcomes), name="horizon")
-        self._losses = {h: -x.gains.sum(axis=1) for h, x in outcomes.items()}
+        self._losses = {h: x.losses for h, x in outcomes.items()}
+
+    @classmethod
+    def _of(cls, evening: Evening, values: np.ndarray, notes: list[str], left_out: Any) -> "Risk":
+        book, outcomes, settings, found = evening.measure(values)
+        say(notes := [*notes, *found])
+        risk = cls(evening.fit, book, outcomes, settings, notes, left_out)
+        risk._evening = evening
+        return risk
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The `method`, `level`, `es_level` and `seed`, and for "t" the degrees of freedom `nu`."""
+        """The `method`, `level`, `es_level` and `seed`, and for "t" the degrees of freedom `nu`.
+
+        For "historical" there are the `filter`, and the `book_weight` that it came to: 0 if each
+        asset alone was filtered, and 1 if the book alone was.
+        """
         return dict(self._settings)
 
     @property
@@ -63,7 +85,7 @@ class Risk(Shown):
     @property
     def positions(self) -> pd.Series:
         """The market value of each asset that is held."""
-        return pd.Series(self._book.weights, self._assets, name="position", copy=True)
+        return pd.Series(self._book.values, self._assets, name="position", copy=True)
 
     @property
     def left_out(self) -> dict[str, Any]:
@@ -83,9 +105,12 @@ class Risk(Shown):
     @property
     def value_at_risk(self) -> pd.Series:
         """By horizon: the loss that is exceeded with probability `level`."""
-        level = self._settings["level"]
-        found = [scenarios.value_at_risk(x, level) for x in self._losses.values()]
+        found = [scenarios.tail(x, *self._levels)[0] for x in self._losses.values()]
         return pd.Series(found, self._horizons, name="value_at_risk")
+
+    @property
+    def _levels(self) -> tuple[float, float]:
+        return self._settings["level"], self._settings["es_level"]
 
     @property
     def expected_shortfall(self) -> pd.Series:
@@ -103,6 +128,100 @@ class Risk(Shown):
             for h, x in self._outcomes.items()
         ]
         return pd.DataFrame(np.column_stack(columns), self._assets, self._horizons)
+
+    @property
+    def sampling_error(self) -> pd.DataFrame:
+        """By horizon: the standard errors of `value_at_risk` and `expected_shortfall`.
+
+        They come from the finite history and the finite number of paths. An error in today's
+        volatility is not among them.
+        """
+        return pd.DataFrame(self._errors, self._horizons, _FIGURES, copy=True)
+
+    @functools.cached_property
+    def _errors(self) -> np.ndarray:
+        found, seed = [], self._settings["seed"]
+        for losses, (_, rows) in zip(self._losses.values(), self._outcomes.values(), strict=True):
+            if rows is None:
+                share = sampling_error.error_of_spread(self._book.past_shocks)
+                found.append(share * np.abs(scenarios.tail(losses, *self._levels)))
+            else:
+                found.append(sampling_error.standard_errors(losses, rows, *self._levels, seed))
+        return np.array(found)
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """The group of each asset that is held, or None without `groups=`."""
+        return self._evening.groups_of(self._assets)
+
+    @property
+    def by_group(self) -> pd.DataFrame:
+        """Rows (horizon, group): its own `value_at_risk` and `expected_shortfall`, held alone.
+
+        Beside them is its `contribution` to the book's expected shortfall.
+        """
+        return self._by_group.copy()
+
+    @functools.cached_property
+    def _by_group(self) -> pd.DataFrame:
+        if (groups := self.groups) is None:
+            raise InputError("by_group needs groups=; pass jv.risk a dict of each asset's group")
+        codes, names = groups.factorize()
+        parts, rows = self.contributions, {}
+        for code in sorted(range(len(names)), key=lambda code: str(names[code])):
+            own, outcomes = codes == code, self._outcomes
+            if not own.all():
+                values = np.zeros(len(self._fit.assets))
+                values[self._book.held[own]] = self._book.values[own]
+                outcomes = self._evening.settings.measure(self._evening.market, values)[1]
+            for h, x in outcomes.items():
+                rows[h, names[code]] = (
+                    *scenarios.tail(x.losses, *self._levels),
+                    parts[h][own].sum(),
+                )
+        keys = sorted(rows, key=lambda key: key[0])
+        index = pd.MultiIndex.from_tuples(keys, names=["horizon", "group"])
+        return pd.DataFrame([rows[key] for key in keys], index, [*_FIGURES, "contribution"])
+
+    def what_if(self, trades: Mapping | pd.Series | Sequence[float] | np.ndarray) -> "Risk":
+        """`jv.risk` of the book after some trades, with the same fit, settings and seed.
+
+        Args:
+            trades: The market values to add, negative for a sale, in any of the fit's assets.
+        """
+        values, notes = market_values(trades, self._fit.assets, "trades")
+        values = values.copy()
+        values[self._book.held] += self._book.values
+        return Risk._of(self._evening, values, notes, self._left_out)
+
+    def stress(self, start: Any, end: Any = None) -> Stress:
+        """What the book would lose if the returns of some past days came again, unscaled.
+
+        Args:
+            start, end: The first and the last date, which both count. "2008-10" is a whole month.
+                Without `end`, the period is `start` alone.
+        """
+        found = replayed(self._evening, self._book, start, start if end is None else end)
+        say(found.notes)
+        return found
+
+    def scenario_returns(self, horizon: int | None = None) -> pd.DataFrame:
+        """Each held asset's simple return in every scenario, for a system that prices options.
+
+        The rows are those of `scenarios`, and `-scenario_returns() @ positions` is its `loss`.
+
+        Args:
+            horizon: Give the rows of this horizon alone, by rank.
+        """
+        tables = {}
+        for h in (
+            self._outcomes if horizon is None else [one_of("horizon", horizon, self._outcomes)]
+        ):
+            order = np.argsort(-self._losses[h], kind="stable")
+            ranks = pd.RangeIndex(1, len(order) + 1, name="rank")
+            returns = self._outcomes[h].gains[order] / self._book.values
+            tables[h] = pd.DataFrame(returns, ranks, self._assets)
+        return pd.concat(tables, names=["horizon"]) if horizon is None else tables[horizon]
 
     @property
     def scenarios(self) -> pd.DataFrame:
@@ -152,6 +271,9 @@ class Risk(Shown):
         def by_horizon(values: pd.Series) -> dict[str, float]:
             return {str(h): float(x) for h, x in values.items()}
 
+        evening, groups = self._evening, self.groups
+        assets, index = self._fit.assets, self._fit._data.index
+        by_group = {} if groups is None else dict(list(self.by_group.groupby("group", sort=False)))
         return {
             "jaxvol": jaxvol.__version__,
             "as_of": label(self.as_of),
@@ -160,10 +282,20 @@ class Risk(Shown):
             "horizons": self._horizons.tolist(),
             "value_at_risk": by_horizon(self.value_at_risk),
             "expected_shortfall": by_horizon(self.expected_shortfall),
+            "sampling_error": {k: by_horizon(x) for k, x in self.sampling_error.items()},
             "scenarios": {str(h): len(x) for h, x in self._losses.items()},
             "positions": {str(asset): float(x) for asset, x in self.positions.items()},
             **self.left_out,
             "contributions": {str(k): by_horizon(x) for k, x in self.contributions.iterrows()},
+            "groups": {} if groups is None else {str(k): str(x) for k, x in groups.items()},
+            "by_group": {
+                str(name): {k: by_horizon(x) for k, x in table.droplevel("group").items()}
+                for name, table in by_group.items()
+            },
+            "exclude": [[str(assets[j]), label(index[row])] for row, j in evening.excluded],
+            "proxies": {
+                str(assets[j]): str(assets[k]) for j, k in evening.settings.proxies.items()
+            },
             "worst_scenarios": worst.to_dict("records"),
             "stand_ins": {str(asset): reason for asset, reason in self.stand_ins.items()},
             "notes": self.notes,

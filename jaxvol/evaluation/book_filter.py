@@ -1,0 +1,104 @@
+"""The volatility of a book's own past profit, and its record beside the assets' volatilities."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxvol.evaluation.scenarios import LARGEST_FEEDBACK
+
+# The book's scale is a weighted mean of its absolute profits: their mean over all dates, and a
+# fast and a slow exponential average.
+_STEADY, _FAST, _SLOW = 0.15, 0.5, 0.35
+_FAST_DECAY, _SLOW_DECAY = 0.88, 0.98
+_LARGEST_PROFIT = 5.0
+"""In multiples of the 95th percentile of their sizes, so that a bad price fades quickly."""
+_LARGEST_LEVERAGE, _LEVERAGE_RIDGE = 0.8, 3.0
+
+_WEIGHTS = np.linspace(0, 1, 11)
+_DEGREES = 5
+_EVIDENCE = 0.1
+"""What a date's log-likelihood counts for. Neither filter is the truth, and a mix is safer."""
+_LARGEST_RESIDUAL = 10.0
+_BLOCK = 32
+
+
+def _averages(values: np.ndarray, decay: float, start: float) -> np.ndarray:
+    """The exponential average before each value, and after the last.
+
+    Two small matrix products take the place of a loop, and of importing `scipy.signal`.
+    """
+    blocks = np.append(values, np.zeros(_BLOCK - len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    within = blocks @ ((1 - decay) * _lagged(decay, _BLOCK, _BLOCK + 1))
+    whole = decay**_BLOCK
+    heads = within[:, -1] @ _lagged(whole, len(blocks), len(blocks))
+    heads += start * whole ** np.arange(len(blocks))
+    return (within[:, :-1] + np.outer(heads, decay ** np.arange(_BLOCK))).ravel()[: len(values) + 1]
+
+
+@functools.lru_cache(maxsize=16)
+def _lagged(decay: float, rows: int, columns: int) -> np.ndarray:
+    lags = np.arange(columns) - np.arange(rows)[:, None] - 1
+    return np.where(lags >= 0, decay ** np.maximum(lags, 0), 0)
+
+
+class BookFilter:
+    """`past` is the volatility that was expected of each of the `profits`, and `next` tomorrow's.
+
+    Losses raise it more than gains do, or less, as far as the book's past shows.
+    """
+
+    def __init__(self, profits: np.ndarray, gross: float) -> None:
+        sizes = np.abs(profits)
+        rank = int(0.95 * len(sizes))
+        largest = _LARGEST_PROFIT * np.partition(sizes, rank)[rank] or np.inf
+        profits, sizes = np.clip(profits, -largest, largest), np.minimum(sizes, largest)
+        # The floor keeps the rounding errors of a perfect hedge from passing for volatility.
+        self._steady = _STEADY * sizes.mean() + 1e-12 * gross
+        fast, slow = (_averages(sizes, x, sizes.mean()) for x in (_FAST_DECAY, _SLOW_DECAY))
+        even = self._steady + _FAST * fast + _SLOW * slow
+        falls = _averages(profits.mean() - profits, _FAST_DECAY, 0)
+        x, y = _FAST * falls[:-1] / even[:-1], sizes / even[:-1] - 1
+        leverage = x @ y / (x @ x + _LEVERAGE_RIDGE)
+        self._leverage = min(max(leverage, -_LARGEST_LEVERAGE), _LARGEST_LEVERAGE)
+        scale = np.maximum(even + _FAST * self._leverage * falls, self._steady)
+        self._unit = np.sqrt(np.mean(np.minimum((profits / scale[:-1]) ** 2, 50))) or 1.0
+        self._state = fast[-1] + self._leverage * falls[-1], slow[-1]
+        self.past, self.next = self._unit * scale[:-1], self._unit * scale[-1]
+
+    def along(self, shocks: np.ndarray) -> Iterator[np.ndarray]:
+        """Each day's volatility on paths of (days, paths) standardised shocks.
+
+        The part of a shock that is too large to feed back keeps the first day's volatility.
+        """
+        (fast, slow), volatility = self._state, np.full(shocks.shape[1], self.next)
+        for shock in shocks:
+            kept = bounded_share(shock)
+            yield self.next + kept * (volatility - self.next)
+            profit = volatility * kept * shock
+            size = np.abs(profit)
+            fast = _FAST_DECAY * fast + (1 - _FAST_DECAY) * (size - self._leverage * profit)
+            slow = _SLOW_DECAY * slow + (1 - _SLOW_DECAY) * size
+            volatility = self._unit * (self._steady + np.maximum(_FAST * fast + _SLOW * slow, 0))
+
+
+def bounded_share(shocks: np.ndarray) -> np.ndarray:
+    """The share of each shock that is fed back."""
+    return LARGEST_FEEDBACK / np.maximum(np.abs(shocks), LARGEST_FEEDBACK)
+
+
+def volatility_by_assets(exposures: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """What filtering each asset says of the book on each date, from (dates, assets) tables."""
+    z = np.clip(residuals, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    variance = np.einsum("ij,ij->i", exposures @ (z.T @ z / len(z)), exposures)
+    return np.sqrt(np.maximum(variance, 0))
+
+
+def book_weight(profits: np.ndarray, by_assets: np.ndarray, by_book: np.ndarray) -> float:
+    """The mean of the weights from 0 to 1, each counted by how well its mix forecast profits."""
+    mixes = by_assets + _WEIGHTS[:, None] * (by_book - by_assets)
+    mixes = np.maximum(mixes, 1e-3 * by_book)
+    misses = (_DEGREES + 1) / 2 * np.log1p((profits / mixes) ** 2 / (_DEGREES - 2))
+    losses = np.sum(np.log(mixes) + misses, axis=1)
+    chances = np.exp(_EVIDENCE * (losses.min() - losses))
+    return float(chances @ _WEIGHTS / chances.sum())
