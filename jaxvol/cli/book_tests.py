@@ -34,8 +34,11 @@ class BookTests(Flags):
     method: Annotated[
         Method | None, typer.Option(help="Of the book's risk. Default: all that a model offers.")
     ] = None
-    scenarios: Annotated[
-        int | None, typer.Option(min=100, help="How many are drawn for the book's risk.")
+    paths: Annotated[
+        int | None,
+        typer.Option(
+            "--scenarios", "--paths", min=100, help="How many are drawn for the book's risk."
+        ),
     ] = None
 
     def check(self, scenarios: ScenarioFlags, has_book: bool) -> None:
@@ -49,7 +52,7 @@ class BookTests(Flags):
         found = {
             "horizons": days,
             "method": self.method and str(self.method),
-            "paths": self.scenarios,
+            "paths": self.paths,
         }
         return {name: value for name, value in found.items() if value}
 

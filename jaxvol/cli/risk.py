@@ -103,7 +103,8 @@ def risk(
     settings = (days, level, es_level, method, seed)
     result = jv.risk(fit, holdings.positions, *settings, paths=paths, groups=groups, **keywords)
 
-    night = result.to_dict() | {"paths": paths, "window": window, "group_by": group_by}
+    night = result.to_dict()
+    night |= {"paths": paths, "window": window, "group_by": group_by}
     night["base"] = book.base and book.base.upper()
     night["stress"] = [result.stress(*dates).to_dict() for dates in periods]
     night["previous"] = before = earlier_night(last_run, night["as_of"])

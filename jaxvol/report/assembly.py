@@ -63,7 +63,7 @@ def gather(
     """The arguments are `Backtest.report`'s, and any `validation` that is already made."""
     level, charted = tail_level(level), _named_assets(run, assets)
     if charted is None and book is not None:
-        charted = list(book.sizes.index[:_CHARTED_ASSETS])
+        charted = [x for x in book.sizes.index if x in run.assets][:_CHARTED_ASSETS]
     factor, year = _PER_CENT[one_of("units", units, _PER_CENT)], rows_a_year(run.returns.index)
     chosen = run.usual_losses() if losses is None else _checked_losses(run, losses)
     counts = run.status_counts()

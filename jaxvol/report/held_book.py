@@ -49,9 +49,11 @@ class HeldBook:
         return [self.method] if self.method else offered[: 1 if only_historical else None]
 
     def risk(self, run: Any, name: str, method: str, days: int, level: float) -> pd.DataFrame:
-        """The columns of `book_risk`. The shortfall's test needs it at the value at risk's level."""
+        """The columns of `book_risk`. The shortfall's test needs both figures at one level."""
         if self.linear:
             table = run.portfolio_risk(name, self.positions, level, days, method=method)
             return table.rename(columns={"return": "profit"})
         keywords = {"level": level, "es_level": level, "method": method, **self.keywords}
-        return run.book_risk(name, self.positions, days, **keywords)
+        table = run.book_risk(name, self.positions, days, **keywords)
+        # A day on which nothing is held cannot be breached, and would flatter the rate.
+        return table[table.ne(0).any(axis=1)]

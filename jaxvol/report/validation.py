@@ -62,7 +62,8 @@ def _add_book(run: Run, names: list[str], book: HeldBook, found: Validation) -> 
                         refusals.append(error)
                         raise
                     columns = ("profit", "value_at_risk", "expected_shortfall")
-                    coverage = _coverage(*(table[x].to_frame(BOOK) for x in columns), found.level)
+                    profit, at_risk, shortfall = (table[x].to_frame(BOOK) for x in columns)
+                    coverage = _coverage(profit, at_risk, shortfall, found.level)
                     coverage.tracks[BOOK] = table
                     found.portfolio[name, method, days] = coverage
     if not names:

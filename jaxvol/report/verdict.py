@@ -119,7 +119,7 @@ def on_risk(validation: Validation) -> Verdict:
         faults = dict.fromkeys(_FAILS[test] for name in right for test in results[name].failed)
         headline = f"{listed(right)}: right rate; {' or '.join(faults)}."
     elif len(results) == 1:
-        headline = f"{listed(results)}: {finding(*results.values(), level)}."
+        headline = f"{listed(results)}: {finding(next(iter(results.values())), level)}."
     elif all("kupiec" in x.failed for x in results.values()):
         headline = "No model has the right rate on every asset."
     else:

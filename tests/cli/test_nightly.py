@@ -119,12 +119,12 @@ def test_the_same_backtest_on_a_longer_or_a_restated_file(command):
     words = "--models garch --window 250 --refit-every 50 --positions book.csv --out"
     assert command(f"backtest yesterday.csv {words} run")[0] == 0
     code, printed = command(f"backtest prices.csv {words} run")
-    assert code == 0 and "The portfolio's 1% value at risk" in printed and "green/" in printed
+    assert code == 0 and "The book's 1% value at risk" in printed and "green/" in printed
     command(f"backtest prices.csv {words} fresh")
     assert Path("run/garch.csv").read_text() == Path("fresh/garch.csv").read_text()
     assert command("report run --out again.html")[0] == 0
     page = Page(Path("again.html"))
-    assert [row[3] for row in page.rows["portfolio"][1::2]] == ["750", "75"]
+    assert [row[3] for row in page.rows["portfolio"] if row[0] == "garch"] == ["750", "75"]
     assert "jaxvol backtest prices.csv" in Path("again.html").read_text()
     assert "% a year" in page.sections["forecasts"]
 

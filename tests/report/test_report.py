@@ -224,3 +224,48 @@ def test_500_assets_are_all_listed_in_a_small_page(write, tmp_path):
     assert len(page.rows["ranking"]) == 2 + 1 + 500
     assert "middle 80% of assets" in page.sections["parameters"]
     assert (tmp_path / "new" / "report.html").stat().st_size < 300_000
+
+
+def test_with_positions_the_page_opens_with_the_book_and_tests_only_what_is_held(returns, write):
+    held, hedge, other = returns.columns
+    run, book = backtest({"ewma": jv.EWMA()}, returns), {held: 400_000, hedge: -100_000}
+    page = write(run, positions=book, level=0.05, risk={"horizons": 1, "filter": "book"})
+    table = run.book_risk("ewma", book, level=0.05, filter="book")
+    breaches = table[-table["profit"] > table["value_at_risk"]]
+    assert next(iter(page.sections)) == "portfolio"
+    assert f"Breached on {len(breaches)} of 300 days" in page.sections["portfolio"]
+    assert "traffic light is" in page.sections["portfolio"]
+    listed = {row[0]: row[2] for row in page.rows["portfolio"][3:]}
+    assert listed == {f"{k:%Y-%m-%d}": f"{x:,.0f}" for k, x in breaches["value_at_risk"].items()}
+    assert "nothing to compare" not in page.sections["verdict"]
+    assert page.rows["risk"][1][2] == "600" and other not in page.sections["risk"]
+
+
+def test_days_without_positions_do_not_flatter_a_dated_book(run, returns, write):
+    books = pd.DataFrame({returns.columns[0]: [1e6, 0, 2e6]}, returns.index[[359, 369, 389]])
+    page = write(run, positions=books, risk={"horizons": 1})
+    assert " of 20 days" in page.sections["portfolio"]
+    assert "3 dated books of 1 asset" in page.sections["portfolio"]
+
+
+def test_returns_in_per_cent_are_tested_as_a_weighted_sum(returns, write, tmp_path):
+    run, weights = backtest({"ewma": jv.EWMA()}, 100 * returns), [0.5, 0.5, 0]
+    page, table = write(run, positions=weights), run.portfolio_risk("ewma", weights)
+    breaches = (-table["return"] > table["value_at_risk"]).sum()
+    assert f"Breached on {breaches} of 300 days" in page.sections["portfolio"]
+    assert "each position times its return" in page.sections["portfolio"]
+    with pytest.raises(jv.InputError, match="filter needs decimal log returns"):
+        run.report(tmp_path / "r.html", positions=weights, risk={"filter": "book"})
+
+
+def test_settings_that_no_model_can_use_are_errors(run, returns, tmp_path):
+    book = [1, 1, 0]
+    for options, message in [
+        ({"risk": {"filter": "book"}}, "needs positions="),
+        ({"positions": book, "risk": {"level": 0.05}}, "a key of risk"),
+        ({"positions": book, "risk": {"method": "t"}}, "does not forecast 'covariance'"),
+        ({"positions": book, "risk": {"proxies": {"X": "Y"}}}, "not in the data: X"),
+        ({"positions": pd.DataFrame({"X": 1.0}, returns.index[:1])}, "not in the data: X"),
+    ]:
+        with pytest.raises(jv.InputError, match=message):
+            run.report(tmp_path / "report.html", **options)

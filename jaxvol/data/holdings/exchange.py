@@ -102,11 +102,10 @@ class Exchange:
     def _name_currencies(self, entries: list[Entry], values_in_base: bool) -> None:
         listings, doubtful = self.currencies(entries), []
         for entry in of_kind(entries, Kind.POSITION, Kind.CASH, Kind.SKIPPED):
+            is_domestic = listings.get(entry.asset, self.base) == self.base
             if entry.at_close:
                 entry.currency = listings.get(entry.asset, entry.currency)
-            elif values_in_base:
-                entry.currency = self.base
-            elif not entry.currency and listings.get(entry.asset, self.base) == self.base:
+            elif values_in_base or (is_domestic and not entry.currency):
                 entry.currency = self.base
             elif not _CODE.fullmatch(entry.currency):
                 doubtful.append(entry)
