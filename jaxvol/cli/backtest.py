@@ -67,6 +67,8 @@ def backtest(
     ] = None,
 ) -> None:
     """Forecast out of sample with several models, and rank them."""
+    from jaxvol.data.holdings.entry import Kind, labels, of_kind
+
     ranges = realized == shared.RANGE
     built = build_models(models.split(","), network, hours, ranges)
     steps, level = shared.whole_numbers("--horizons", horizons), tail_level(level)
@@ -88,6 +90,8 @@ def backtest(
         risk |= {"seed": seed} if seed else {}
         risk |= {"linear": True} if reading.input == "levels" else {}
         record |= {"risk": risk} if risk else {}
+        if skipped := of_kind(holdings.statement.entries, Kind.SKIPPED):
+            record["about"]["Skipped"] = labels(skipped)
     with _connect(scheduler) as client:
         run_and_show(
             built,
@@ -174,6 +178,7 @@ def run_and_show(
     validation = validate(run, level, book)
     if book is not None:
         show_book(validation)
+        _show_risk(validation)
     shared.show(
         counts.loc[:, counts.any()],
         f"{counts.to_numpy().sum():,} fits on {len(run.assets)} assets in {seconds:.1f} s",
@@ -185,7 +190,8 @@ def run_and_show(
     typer.echo(
         "\npvalue: Diebold-Mariano against the best. in_set: in the 90% model confidence set."
     )
-    _show_risk(validation)
+    if book is None:
+        _show_risk(validation)
     if out is not None:
         options = (TITLE, None, None, level, book, run.units, record["about"], validation)
         recorded, writers = record_of(positions)

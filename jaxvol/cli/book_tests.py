@@ -45,6 +45,11 @@ class BookTests(Flags):
         given = [name for name, value in (vars(self) | vars(scenarios)).items() if value]
         if given and not has_book:
             raise InputError(f"--{given[0].replace('_', '-')} needs --positions FILE")
+        if has_book:  # Before the estimation, which may take long.
+            from jaxvol.api.book.settings import check_settings
+
+            days, method = self.keywords().get("horizons", 1), self.method or "historical"
+            check_settings(days, 0.01, 0.01, method, 100, scenarios.filter or "auto")
 
     def keywords(self) -> dict[str, Any]:
         """For `risk=` of `Backtest.report`."""
@@ -79,4 +84,7 @@ def show_book(validation: "Validation") -> None:
         for key, x in validation.portfolio.items()
     }
     table = pd.DataFrame(rows).T.rename_axis(["model", "method", "days"]).reset_index()
-    typer.echo(f"\nTested on {validation.book.description}\n{table.to_string(index=False)}")
+    lines = table.drop(columns="verdict").to_string(index=False).splitlines()
+    typer.echo(f"\nTested on {validation.book.description}")
+    for line, words in zip(lines, ["verdict", *table["verdict"]], strict=True):
+        typer.echo(f"{line}  {words}")

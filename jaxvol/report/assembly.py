@@ -24,6 +24,7 @@ from jaxvol.report.validation import Run, add_tracks, noting, validate
 from jaxvol.solvers.status import WITH_ESTIMATE
 
 TITLE = "Volatility backtest"
+_TITLE_WITH_BOOK = "Backtest of a book's value at risk"
 
 # These keep the page's size and the reader's work nearly independent of the panel's.
 _CHARTED_ASSETS = 5
@@ -90,7 +91,7 @@ def gather(
     realized = run.realized
     observed = run.returns.notna() if realized is None else run.returns.notna() | realized.notna()
     return Report(
-        title=title,
+        title=_TITLE_WITH_BOOK if book is not None and title == TITLE else title,
         about=about or {},
         assets=run.assets,
         dates=observed.index,

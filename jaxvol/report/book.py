@@ -18,14 +18,15 @@ Risk = Any
 """A `jv.Risk`, of which only public members are read."""
 
 _METHODS = {
-    "historical": "Filtered historical simulation. A scenario replays all assets' standardised "
-    "shocks of one past date at today's volatilities. One day uses every date; longer horizons "
-    "draw a date for each day, and the model updates the volatilities along the way.",
+    "historical": "Filtered historical simulation. A scenario replays all assets' returns of one "
+    "past date, scaled to today's volatility. One day uses every date; longer horizons string "
+    "dates together, and update the volatility along the way.",
     "normal": "Returns are drawn from a normal distribution with the model's covariance matrix. "
     "Real returns have fatter tails, so this tends to understate the risk.",
     "t": "Returns are drawn from Student's t distribution with the model's covariance matrix.",
 }
 _LARGEST_SHOWN = 15
+_CHOICES = ("filter", "proxies", "exclude")
 TITLE = "Risk of the book"
 
 
@@ -40,7 +41,7 @@ def write_report(
     night: Mapping[str, Any] | None = None,
 ) -> Path:
     """`night` is the content of the command's risk.json, with its `change` and `stress`."""
-    night = night or {}
+    night = night or risk.to_dict()
     positions, contributions, settings = risk.positions, risk.contributions, risk.settings
     year = rows_a_year(dates)
     table = pd.DataFrame({"value": positions, "volatility": risk.volatility * np.sqrt(year or 1)})
@@ -53,6 +54,8 @@ def write_report(
         f"{text.label(dates[-1])}",
         "Seed": str(settings["seed"]),
     }
+    if chosen := text.settings({key: night[key] for key in _CHOICES if night.get(key)}):
+        facts["Settings"] = chosen
     scenarios = risk.scenarios["loss"]
     page = template("book.html").render(
         title=title,

@@ -122,7 +122,7 @@ def histogram(title: str, values: np.ndarray, limits: Mapping[str, float]) -> Ch
         list(zip(to_y(heights), _level_labels(heights), strict=True)),
         [("bars", f"M{_LEFT} {bottom}{steps}V{bottom}z")],
     )
-    for style, (name, value) in zip(("line c1", "line c5"), limits.items(), strict=False):
+    for style, (name, value) in zip(("line c1", "line c9 dashed"), limits.items(), strict=False):
         drawn.paths.append((style, f"M{to_x(value)} {_TOP}V{bottom}"))
         drawn.legend.append((style, name))
     return drawn

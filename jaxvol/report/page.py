@@ -92,10 +92,15 @@ def write_page(page: str, path: str | os.PathLike[str]) -> Path:
 
 def render(report: Report) -> str:
     validation = report.validation
-    # With a book, the page is about that, and a ranking of one model is no finding.
-    ranked = [x for x in report.comparisons if validation.book is None or len(x.ranking) > 1]
-    findings = [verdict.on_accuracy(comparison) for comparison in ranked]
-    findings += [verdict.on_risk(validation)] if validation.assets else []
+    comparisons = report.comparisons
+    on_assets = [verdict.on_risk(validation)] if validation.assets else []
+    if validation.book is None:
+        findings = [*map(verdict.on_accuracy, comparisons), *on_assets]
+    else:  # The ranking covers assets that are not held, and that of one model is no finding.
+        findings = [
+            *on_assets,
+            *(verdict.on_accuracy(x) for x in comparisons if len(x.ranking) > 1),
+        ]
     return template("report.html").render(
         title=report.title,
         report=report,

@@ -113,19 +113,20 @@ def on_risk(validation: Validation) -> Verdict:
     level, results = validation.level, validation.assets
     sound = [name for name, x in results.items() if x.held and not x.failed]
     right = [name for name, x in results.items() if "kupiec" in x.held]
+    topic = f"{100 * level:g}% value at risk of each asset{' held' * bool(validation.book)}"
+    points = tuple(_where(name, x, level) for name, x in results.items())
+    if len(points) == 1:
+        return Verdict(topic, points[0], "")
     if sound:
         headline = f"{listed(sound)} pass{'es' * (len(sound) == 1)} every test."
     elif right:
         faults = dict.fromkeys(_FAILS[test] for name in right for test in results[name].failed)
         headline = f"{listed(right)}: right rate; {' or '.join(faults)}."
-    elif len(results) == 1:
-        headline = f"{listed(results)}: {finding(next(iter(results.values())), level)}."
     elif all("kupiec" in x.failed for x in results.values()):
         headline = "No model has the right rate on every asset."
     else:
         headline = "There are too few forecasts to tell whether the value at risk is right."
-    topic = f"{100 * level:g}% value at risk of each asset{' held' * bool(validation.book)}"
-    return Verdict(topic, headline, "", tuple(_where(k, x, level) for k, x in results.items()))
+    return Verdict(topic, headline, "", points)
 
 
 def on_book(validation: Validation) -> Verdict:
