@@ -7,18 +7,23 @@ import numpy as np
 
 from jaxvol.evaluation.scenarios import LARGEST_FEEDBACK
 
-# The book's scale is a weighted mean of its absolute profits: their mean over all dates, and a
+# The book's variance is a weighted mean of its squared profits: their mean over all dates, and a
 # fast and a slow exponential average.
-_STEADY, _FAST, _SLOW = 0.15, 0.5, 0.35
-_FAST_DECAY, _SLOW_DECAY = 0.88, 0.98
+_STEADY, _FAST, _SLOW = 0.12, 0.45, 0.43
+_FAST_DECAY, _SLOW_DECAY = 0.82, 0.97
 _LARGEST_PROFIT = 5.0
 """In multiples of the 95th percentile of their sizes, so that a bad price fades quickly."""
-_LARGEST_LEVERAGE, _LEVERAGE_RIDGE = 0.8, 3.0
+_LARGEST_LEVERAGE, _LEVERAGE_RIDGE = 0.5, 4.0
+_LARGEST_SQUARE = 50
 
 _WEIGHTS = np.linspace(0, 1, 11)
 _DEGREES = 5
+RECORD_DATES = 500
+"""The filters are judged on so many of the latest dates."""
 _EVIDENCE = 0.1
 """What a date's log-likelihood counts for. Neither filter is the truth, and a mix is safer."""
+_STRETCH = 1.2
+"""A mean over the weights never reaches 1, and a little of the wrong filter spoils a hedge."""
 _LARGEST_RESIDUAL = 10.0
 _BLOCK = 32
 
@@ -49,37 +54,43 @@ class BookFilter:
     """
 
     def __init__(self, profits: np.ndarray, gross: float) -> None:
-        sizes = np.abs(profits)
-        rank = int(0.95 * len(sizes))
-        largest = _LARGEST_PROFIT * np.partition(sizes, rank)[rank] or np.inf
-        profits, sizes = np.clip(profits, -largest, largest), np.minimum(sizes, largest)
+        rank = int(0.95 * len(profits))
+        largest = _LARGEST_PROFIT * np.partition(np.abs(profits), rank)[rank] or np.inf
+        profits = np.clip(profits, -largest, largest)
+        squares = profits * profits
         # The floor keeps the rounding errors of a perfect hedge from passing for volatility.
-        self._steady = _STEADY * sizes.mean() + 1e-12 * gross
-        fast, slow = (_averages(sizes, x, sizes.mean()) for x in (_FAST_DECAY, _SLOW_DECAY))
-        even = self._steady + _FAST * fast + _SLOW * slow
+        self._steady = _STEADY * squares.mean() + (1e-12 * gross) ** 2
+        fast, slow = (_averages(squares, x, squares.mean()) for x in (_FAST_DECAY, _SLOW_DECAY))
         falls = _averages(profits.mean() - profits, _FAST_DECAY, 0)
-        x, y = _FAST * falls[:-1] / even[:-1], sizes / even[:-1] - 1
-        leverage = x @ y / (x @ x + _LEVERAGE_RIDGE)
+        even = self._scale(fast, slow, falls, 0)[:-1]
+        x, y = falls[:-1] / even, np.abs(profits) / even
+        leverage = x @ (y / (y.mean() or 1) - 1) / (x @ x + _LEVERAGE_RIDGE)
         self._leverage = min(max(leverage, -_LARGEST_LEVERAGE), _LARGEST_LEVERAGE)
-        scale = np.maximum(even + _FAST * self._leverage * falls, self._steady)
-        self._unit = np.sqrt(np.mean(np.minimum((profits / scale[:-1]) ** 2, 50))) or 1.0
-        self._state = fast[-1] + self._leverage * falls[-1], slow[-1]
+        scale = self._scale(fast, slow, falls, self._leverage)
+        self._unit = np.sqrt(np.mean(np.minimum(squares / scale[:-1] ** 2, _LARGEST_SQUARE))) or 1.0
+        self._state = fast[-1], slow[-1], falls[-1]
         self.past, self.next = self._unit * scale[:-1], self._unit * scale[-1]
+
+    def _scale(
+        self, fast: np.ndarray, slow: np.ndarray, falls: np.ndarray, leverage: float
+    ) -> np.ndarray:
+        even = np.sqrt(self._steady + _FAST * fast + _SLOW * slow)
+        return np.maximum(even + leverage * falls, even / 2)
 
     def along(self, shocks: np.ndarray) -> Iterator[np.ndarray]:
         """Each day's volatility on paths of (days, paths) standardised shocks.
 
         The part of a shock that is too large to feed back keeps the first day's volatility.
         """
-        (fast, slow), volatility = self._state, np.full(shocks.shape[1], self.next)
+        (fast, slow, falls), volatility = self._state, np.full(shocks.shape[1], self.next)
         for shock in shocks:
             kept = bounded_share(shock)
             yield self.next + kept * (volatility - self.next)
             profit = volatility * kept * shock
-            size = np.abs(profit)
-            fast = _FAST_DECAY * fast + (1 - _FAST_DECAY) * (size - self._leverage * profit)
-            slow = _SLOW_DECAY * slow + (1 - _SLOW_DECAY) * size
-            volatility = self._unit * (self._steady + np.maximum(_FAST * fast + _SLOW * slow, 0))
+            fast = _FAST_DECAY * fast + (1 - _FAST_DECAY) * profit**2
+            slow = _SLOW_DECAY * slow + (1 - _SLOW_DECAY) * profit**2
+            falls = _FAST_DECAY * falls - (1 - _FAST_DECAY) * profit
+            volatility = self._unit * self._scale(fast, slow, falls, self._leverage)
 
 
 def bounded_share(shocks: np.ndarray) -> np.ndarray:
@@ -101,4 +112,4 @@ def book_weight(profits: np.ndarray, by_assets: np.ndarray, by_book: np.ndarray)
     misses = (_DEGREES + 1) / 2 * np.log1p((profits / mixes) ** 2 / (_DEGREES - 2))
     losses = np.sum(np.log(mixes) + misses, axis=1)
     chances = np.exp(_EVIDENCE * (losses.min() - losses))
-    return float(chances @ _WEIGHTS / chances.sum())
+    return min(max(0.5 + _STRETCH * float(chances @ _WEIGHTS / chances.sum() - 0.5), 0.0), 1.0)

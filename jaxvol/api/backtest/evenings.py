@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxvol.api.backtest.rolled import Rolled
-from jaxvol.api.book.market import Market, residuals_and_volatility
+from jaxvol.api.book.market import Market, residuals_and_volatility, simple, some_columns
 from jaxvol.api.portfolio import variance_target
 from jaxvol.core.plan import bucket, newest_lanes
 from jaxvol.engine import run as engine
@@ -19,7 +19,7 @@ class Evenings:
     def __init__(self, run: Rolled) -> None:
         self._run, self._estimates, self._plan = run, run.estimates, run.lanes
         self._returns = returns = run.study.data.panel.returns
-        plan = run.lanes
+        self._simple_returns, plan = simple(returns), run.lanes
         self._units = np.arange(len(plan.first_position))
         observed = np.zeros((len(returns) + 1, len(self._units)), np.int32)
         observed[plan.row_of + 1, plan.unit_of] = 1
@@ -70,9 +70,7 @@ class Evenings:
         def filtered(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             self._filter(self._units_of(columns), self._lanes_before(history.stop, columns))
             residuals, volatility = self._tables[:, history]
-            if len(columns) == residuals.shape[1] and (np.diff(columns) == 1).all():
-                return residuals, volatility
-            return residuals.take(columns, axis=1), volatility.take(columns, axis=1)
+            return some_columns(residuals, columns), some_columns(volatility, columns)
 
         def estimates(columns: np.ndarray) -> engine.Estimates:
             units, lanes = self._units_of(columns), self._lanes_before(row, columns)
@@ -85,6 +83,7 @@ class Evenings:
         return Market(
             self._run.study.data.panel.assets,
             self._returns[history.start : row],
+            self._simple_returns[history.start : row],
             self._mean[row],
             self._variance[row],
             filtered,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.api.book.market import Market
+from jaxvol.api.book.market import Market, some_columns
 from jaxvol.evaluation import gaps
 
 
@@ -15,6 +15,7 @@ class History(NamedTuple):
     rows: np.ndarray
     """The market's row of each date."""
     returns: np.ndarray
+    """Simple returns."""
     residuals: np.ndarray
     volatility: np.ndarray
     filled: np.ndarray
@@ -24,6 +25,7 @@ class History(NamedTuple):
 def history_of(
     market: Market,
     columns: np.ndarray,
+    filtered: tuple[np.ndarray, np.ndarray],
     sizes: np.ndarray,
     proxies: Mapping[int, int],
     seed: int,
@@ -32,8 +34,8 @@ def history_of(
 
     So a small holding that trades at weekends leaves a book of stocks its own calendar.
     """
-    residuals, volatility = market.filtered(columns)
-    returns = market.returns[: len(residuals)].take(columns, axis=1)
+    residuals, volatility = filtered
+    returns = some_columns(market.simple_returns[: len(residuals)], columns)
     lacking = np.isnan(residuals)
     start = int(lacking.all(axis=1).argmin())  # A model may have no forecast of its first rows.
     if not lacking[start:].any():
@@ -54,12 +56,14 @@ def history_of(
     if 2 * len(rows) < usable.sum(axis=0).min():  # The assets hardly ever trade together.
         rows = np.flatnonzero(usable.any(axis=1))
     holidays = (closed & ~absent)[rows]
-    returns, residuals = (np.where(holidays, 0, x[rows]) for x in (returns, residuals))
-    filled = np.isnan(residuals).sum(axis=0)
+    returns, residuals, volatility = (x[rows] for x in (returns, residuals, volatility))
+    returns[holidays] = residuals[holidays] = 0
+    filled = (lacking[rows] & ~holidays).sum(axis=0)
     if filled.any():
         _fill(market, rows, columns, [residuals, returns], proxies, seed)
-    usual = np.nanmean(volatility, axis=0)
-    volatility = np.where(np.isnan(volatility[rows]), usual, volatility[rows])
+    some = lacking[rows].any(axis=0)
+    own = volatility[:, some]
+    volatility[:, some] = np.where(np.isnan(own), np.nanmean(filtered[1][:, some], axis=0), own)
     return History(rows, returns, residuals, volatility, filled)
 
 
@@ -78,13 +82,15 @@ def _fill(
     proxies: Mapping[int, int],
     seed: int,
 ) -> None:
-    """In place, the longest history first, so that one late listing can explain a later one."""
-    everyone = [market.filtered(np.arange(len(market.assets)))[0][rows], market.returns[rows]]
-    for whole, own in zip(everyone, tables, strict=True):
-        whole[:, columns] = own
-    counts = np.isnan(tables[0]).sum(axis=0)
-    names = [str(market.assets[column]) for column in columns]
-    for k in sorted(np.flatnonzero(counts).tolist(), key=lambda k: (counts[k], names[k])):
-        found = gaps.fill(columns[k], everyone, seed, proxies.get(columns[k]))
-        for whole, own, values in zip(everyone, tables, found, strict=True):
-            whole[:, columns[k]] = own[:, k] = values
+    """In place, the longest history first. An asset that is not held may be a relative."""
+    counts, everyone = np.isnan(tables[0]).sum(axis=0), np.arange(len(market.assets))
+    wide = tables
+    if not np.array_equal(columns, everyone):
+        wide = [market.filtered(everyone)[0][rows], market.simple_returns[rows]]
+        for whole, own in zip(wide, tables, strict=True):
+            whole[:, columns] = own
+    places = np.flatnonzero(counts)
+    order = sorted((counts[k], str(market.assets[columns[k]]), columns[k]) for k in places)
+    gaps.fill(wide, list(dict.fromkeys(column for *_, column in order)), proxies, seed)
+    for whole, own in zip(wide, tables, strict=True):
+        own[:, places] = whole[:, columns[places]]

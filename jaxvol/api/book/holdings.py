@@ -45,8 +45,9 @@ class Holdings:
                 f"the price of {market.names(self.held[self.cash])} has never moved, so it counts "
                 "as cash, without risk"
             )
-        for k in np.flatnonzero(np.isin(self.held, list(proxies))):
-            self._take_proxy(k, proxies[self.held[k]])
+        for k in np.flatnonzero(~self.modelled & ~self.cash):
+            if self.held[k] in proxies:
+                self._take_proxy(k, proxies[self.held[k]])
         left = ~self.modelled & ~self.cash
         for reason, faulty in faults.items():
             self._name_stand_ins(faulty & left, reason)
@@ -67,11 +68,13 @@ class Holdings:
         recent = returns[-_RECENT_ROWS:, columns]
         recent = recent[np.flatnonzero(2 * counts >= counts.max())[-stale.RUN :][0] :]
         # A return that repeats is not enough here, for a cash fund accrues in just that way.
-        scale = stale.usual_size(returns[:: len(returns) // 200 + 1, columns])
+        sample, moves = returns[:: len(returns) // 200 + 1, columns], np.nan_to_num(recent)
+        halted = stale.equal(moves, 0, np.fmax.reduce(np.abs(sample), initial=0)).all(axis=0)
+        if halted.any():  # The largest move has cleared most assets, without a sort.
+            halted &= stale.equal(moves, 0, stale.usual_size(sample)).all(axis=0)
         few = np.isnan(returns[-FEWEST_RESIDUALS:, columns]).any(axis=0)
         short = np.full(len(columns), len(returns) < FEWEST_RESIDUALS)
         short[few] = np.isfinite(returns[:, columns[few]]).sum(axis=0) < FEWEST_RESIDUALS
-        halted = stale.equal(np.nan_to_num(recent), 0, scale).all(axis=0)
         return {
             f"under {FEWEST_RESIDUALS} days of history": short,
             f"a price that is stale for {stale.RUN} days or more": halted,
@@ -80,8 +83,6 @@ class Holdings:
 
     def _take_proxy(self, k: int, proxy: int) -> None:
         own, other = (self.market.names(np.array([x])) for x in (self.held[k], proxy))
-        if self.modelled[k] or self.cash[k]:
-            return
         if faults := [x for x, faulty in self._faults(np.array([proxy])).items() if faulty[0]]:
             self.notes.append(f"{other} cannot be the proxy of {own}, because of {faults[0]}")
             return

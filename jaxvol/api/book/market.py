@@ -25,6 +25,7 @@ class Market:
     assets: tuple[Any, ...]
     returns: np.ndarray
     """(rows, assets), from the first row that the estimates saw up to the evening."""
+    simple_returns: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
     """Each asset's forecasts for the next day."""
@@ -57,9 +58,13 @@ class Market:
         return cls(
             panel.assets,
             panel.returns,
+            simple(panel.returns),
             mean,
             variance,
-            lambda columns: (tables()[0][:, columns], tables()[1][:, columns]),
+            lambda columns: (
+                some_columns(tables()[0], columns),
+                some_columns(tables()[1], columns),
+            ),
             lambda columns: estimates if joint else estimates.only(columns),
             joint,
             regressors,
@@ -104,6 +109,17 @@ class Market:
         )
         found = estimates.apply(task, {k: x[:, : horizons[-1]] for k, x in self.regressors.items()})
         return [found[target][0].astype(float) for target in targets]
+
+
+def simple(returns: np.ndarray) -> np.ndarray:
+    """The returns of a weighted sum may be in any units, and it makes no use of these."""
+    return np.expm1(np.minimum(returns, 50))
+
+
+def some_columns(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Without a copy, if they are all of them."""
+    is_whole = len(columns) == table.shape[1] and (columns[1:] > columns[:-1]).all()
+    return table if is_whole else table.take(columns, axis=1)
 
 
 def residuals_and_volatility(

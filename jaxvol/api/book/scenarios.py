@@ -54,13 +54,16 @@ class Book(Holdings):
     @functools.cached_property
     def history(self) -> History:
         """Of the modelled assets. If there are none, the market's gives a stand-in its shocks."""
-        residuals = self.market.filtered(self.sources[self.modelled])[0]
-        fewest = min(FEWEST_RESIDUALS, len(residuals)) // 2
-        if np.isnan(residuals[-fewest:]).any():
-            self.give_up(np.isfinite(residuals).sum(axis=0) < fewest, "too few residuals")
+        filtered = self.market.filtered(self.sources[self.modelled])
+        fewest = max(min(FEWEST_RESIDUALS, len(filtered[0])) // 2, 1)
+        few = np.isnan(filtered[0][-fewest:]).any(axis=0)
+        few[few] = np.isfinite(filtered[0][:, few]).sum(axis=0) < fewest
+        if few.any():
+            self.give_up(few, "too few residuals")
+            filtered = self.market.filtered(self.sources[self.modelled])
         columns, sizes = self.sources[self.modelled], np.abs(self.values[self.modelled])
         if len(columns):
-            return history_of(self.market, columns, sizes, self._proxies, self._seed)
+            return history_of(self.market, columns, filtered, sizes, self._proxies, self._seed)
         rows = np.flatnonzero(np.isfinite(self._market_shocks))
         empty = np.zeros((len(rows), 0))
         return History(rows, empty, empty, empty, np.zeros(0, int))
@@ -82,13 +85,9 @@ class Book(Holdings):
         return [f"{said}: {name_some(places)}"] if places else []
 
     @functools.cached_property
-    def _past_returns(self) -> np.ndarray:
-        return self._simple(self.history.returns)
-
-    @functools.cached_property
     def _profits(self) -> np.ndarray:
         """What today's modelled positions would have made on each date."""
-        return self._past_returns @ self.values[self.modelled]
+        return self.history.returns @ self.values[self.modelled]
 
     @functools.cached_property
     def _own(self) -> book_filter.BookFilter:
@@ -100,9 +99,10 @@ class Book(Holdings):
         history = self.history
         if self._filter != "auto" or not self.modelled.any():
             return float(self._filter == "book")
-        exposures = history.volatility * self.values[self.modelled]
-        by_assets = book_filter.volatility_by_assets(exposures, history.residuals)
-        return book_filter.book_weight(self._profits, by_assets, self._own.past)
+        latest = slice(-book_filter.RECORD_DATES, None)
+        exposures = history.volatility[latest] * self.values[self.modelled]
+        by_assets = book_filter.volatility_by_assets(exposures, history.residuals[latest])
+        return book_filter.book_weight(self._profits[latest], by_assets, self._own.past[latest])
 
     @functools.cached_property
     def _next_day(self) -> np.ndarray:
@@ -112,11 +112,11 @@ class Book(Holdings):
         if weight < 1:
             found = history.residuals * np.sqrt(self.market.variance[columns])
             found += self.market.mean[columns]
-            found = self._simple(found)
+            found = found if self._linear else np.expm1(found, out=found)
             found *= 1 - weight
         if weight > 0:
             # Scaling simple returns keeps a hedge exact. No price falls below zero.
-            scaled = self._past_returns * (weight * self._own.next / self._own.past)[:, None]
+            scaled = self.history.returns * (weight * self._own.next / self._own.past)[:, None]
             found = np.add(np.maximum(scaled, -weight, out=scaled), found, out=scaled)
         return found
 
@@ -150,9 +150,9 @@ class Book(Holdings):
         return Outcomes(gains, self.history.rows[draws])
 
     def _with_stand_ins(self, modelled: np.ndarray, shocks: np.ndarray, days: int) -> np.ndarray:
-        gains, standing = np.zeros((len(modelled), len(self.held))), self.standing_in
+        standing, absent = self.standing_in, np.flatnonzero(~self.modelled)
+        gains = np.insert(modelled, absent - np.arange(len(absent)), 0, axis=1)
         sizes = (np.sign(self.values) * self.volatility)[standing] * np.sqrt(days)
-        gains[:, self.modelled] = modelled
         gains[:, standing] = self.values[standing] * self._simple(np.outer(shocks, sizes))
         return gains
 
@@ -248,7 +248,7 @@ class Book(Holdings):
 
     def _by_book(self, draws: np.ndarray) -> np.ndarray:
         """(paths, modelled) simple returns over all the days, as the book's volatility moves on."""
-        pool = self._past_returns / self._own.past[:, None]
+        pool = self.history.returns / self._own.past[:, None]
         pool -= book_filter.bounded_share(self._profits / self._own.past) @ pool / len(pool)
         shocks, grown = pool @ self.values[self.modelled], np.ones((len(draws), pool.shape[1]))
         for dates, volatility in zip(draws.T, self._own.along(shocks[draws.T]), strict=True):

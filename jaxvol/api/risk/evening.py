@@ -17,6 +17,7 @@ from jaxvol.api.fit.result import Fit
 from jaxvol.data.labels import row_name
 from jaxvol.data.names import printable
 from jaxvol.data.notices import about_history
+from jaxvol.engine.execution import one_blas_thread
 from jaxvol.errors import name_some
 from jaxvol.evaluation.sampling_error import without_date
 from jaxvol.evaluation.scenarios import tail
@@ -53,7 +54,8 @@ class Evening:
         """The book, its scenarios, the settings as they came out, and the notes."""
         own = self.settings
         check_held(self.fit._data, values != 0)
-        book, outcomes, nu = own.measure(self.market, values)
+        with one_blas_thread():
+            book, outcomes, nu = own.measure(self.market, values)
         settings = {k: getattr(own, k) for k in ("method", "level", "es_level", "seed")}
         settings |= {"nu": float(nu)} if nu else {}
         notes = [*book.notes]
