@@ -33,12 +33,12 @@ def _averages(values: np.ndarray, decay: float, start: float) -> np.ndarray:
 
     Two small matrix products take the place of a loop, and of importing `scipy.signal`.
     """
-    blocks = np.append(values, np.zeros(_BLOCK - len(values) % _BLOCK)).reshape(-1, _BLOCK)
-    within = blocks @ ((1 - decay) * _lagged(decay, _BLOCK, _BLOCK + 1))
-    whole = decay**_BLOCK
-    heads = within[:, -1] @ _lagged(whole, len(blocks), len(blocks))
-    heads += start * whole ** np.arange(len(blocks))
-    return (within[:, :-1] + np.outer(heads, decay ** np.arange(_BLOCK))).ravel()[: len(values) + 1]
+    blocks = np.zeros((len(values) // _BLOCK + 1, _BLOCK))
+    blocks.ravel()[: len(values)] = (1 - decay) * (values - start)
+    powers = _lagged(decay, _BLOCK, _BLOCK + 1)
+    within = blocks @ powers
+    heads = within[:, -1] @ _lagged(decay**_BLOCK, len(blocks), len(blocks))
+    return start + (within[:, :-1] + heads[:, None] * powers[0, 1:]).ravel()[: len(values) + 1]
 
 
 @functools.lru_cache(maxsize=16)
@@ -58,9 +58,10 @@ class BookFilter:
         largest = _LARGEST_PROFIT * np.partition(np.abs(profits), rank)[rank] or np.inf
         profits = np.clip(profits, -largest, largest)
         squares = profits * profits
+        usual = squares.mean()
         # The floor keeps the rounding errors of a perfect hedge from passing for volatility.
-        self._steady = _STEADY * squares.mean() + (1e-12 * gross) ** 2
-        fast, slow = (_averages(squares, x, squares.mean()) for x in (_FAST_DECAY, _SLOW_DECAY))
+        self._steady = _STEADY * usual + (1e-12 * gross) ** 2
+        fast, slow = (_averages(squares, x, usual) for x in (_FAST_DECAY, _SLOW_DECAY))
         falls = _averages(profits.mean() - profits, _FAST_DECAY, 0)
         even = self._scale(fast, slow, falls, 0)[:-1]
         x, y = falls[:-1] / even, np.abs(profits) / even

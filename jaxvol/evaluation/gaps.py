@@ -18,7 +18,11 @@ _DONOR_TRIES = 16
 def long_gaps(missing: np.ndarray) -> np.ndarray:
     """Those of the (dates, assets) `missing` cells that are no holiday."""
     found = missing & missing.all(axis=0)
-    some = missing.sum(axis=0) > LONGEST_HOLIDAY
+    # A long run covers a whole block of half its length, which clears most assets quickly.
+    size = (LONGEST_HOLIDAY + 1) // 2
+    blocks = missing[: len(missing) // size * size].reshape(-1, size, missing.shape[1])
+    if not (some := blocks.all(axis=1).any(axis=0)).any():
+        return found
     own, rows = missing[:, some], np.arange(len(missing), dtype=np.int32)[:, None]
     before = np.maximum.accumulate(np.where(own, -1, rows))
     after = np.minimum.accumulate(np.where(own, len(own), rows)[::-1])[::-1]

@@ -37,7 +37,8 @@ def history_of(
     residuals, volatility = filtered
     returns = some_columns(market.simple_returns[: len(residuals)], columns)
     lacking = np.isnan(residuals)
-    start = int(lacking.all(axis=1).argmin())  # A model may have no forecast of its first rows.
+    # A model may have no forecast of its first few rows.
+    start = int(lacking[: gaps.LONGEST_HOLIDAY].argmin(axis=0).max())
     if not lacking[start:].any():
         rows, filled = np.arange(start, len(returns)), np.zeros(len(columns), int)
         return History(rows, returns[start:], residuals[start:], volatility[start:], filled)
@@ -55,15 +56,15 @@ def history_of(
     rows = np.flatnonzero(usable @ sizes > (0.5 + 1e-9) * (~absent @ sizes))
     if 2 * len(rows) < usable.sum(axis=0).min():  # The assets hardly ever trade together.
         rows = np.flatnonzero(usable.any(axis=1))
+    rows = rows[rows >= start]
     holidays = (closed & ~absent)[rows]
     returns, residuals, volatility = (x[rows] for x in (returns, residuals, volatility))
     returns[holidays] = residuals[holidays] = 0
     filled = (lacking[rows] & ~holidays).sum(axis=0)
     if filled.any():
         _fill(market, rows, columns, [residuals, returns], proxies, seed)
-    some = lacking[rows].any(axis=0)
-    own = volatility[:, some]
-    volatility[:, some] = np.where(np.isnan(own), np.nanmean(filtered[1][:, some], axis=0), own)
+    usual = np.fmax(filtered[1], 0).sum(axis=0) / (~lacking).sum(axis=0)
+    np.copyto(volatility, usual, where=np.isnan(volatility))
     return History(rows, returns, residuals, volatility, filled)
 
 

@@ -68,10 +68,12 @@ class Holdings:
         recent = returns[-_RECENT_ROWS:, columns]
         recent = recent[np.flatnonzero(2 * counts >= counts.max())[-stale.RUN :][0] :]
         # A return that repeats is not enough here, for a cash fund accrues in just that way.
-        sample, moves = returns[:: len(returns) // 200 + 1, columns], np.nan_to_num(recent)
-        halted = stale.equal(moves, 0, np.fmax.reduce(np.abs(sample), initial=0)).all(axis=0)
-        if halted.any():  # The largest move has cleared most assets, without a sort.
-            halted &= stale.equal(moves, 0, stale.usual_size(sample)).all(axis=0)
+        sample, moves = returns[:: len(returns) // 200 + 1], np.fmax(np.abs(recent), 0).max(axis=0)
+        halted = stale.equal(moves, 0, np.fmax.reduce(sample, axis=None, initial=0))
+        if halted.any():  # The market's largest move has cleared most assets, without a sort.
+            halted[halted] = stale.equal(
+                moves[halted], 0, stale.usual_size(sample[:, columns[halted]])
+            )
         few = np.isnan(returns[-FEWEST_RESIDUALS:, columns]).any(axis=0)
         short = np.full(len(columns), len(returns) < FEWEST_RESIDUALS)
         short[few] = np.isfinite(returns[:, columns[few]]).sum(axis=0) < FEWEST_RESIDUALS
