@@ -165,5 +165,7 @@ class BookReading(Flags):
         if exchange is None:
             return Holdings(statement, positions, returns, list(returns.columns))
         currencies = exchange.currencies(statement.entries)
+        if set(currencies.values()) <= {exchange.base}:
+            warn(f"--rates converted no prices, since all are said to be in {exchange.base}")
         converted = log_returns(exchange.prices_in_base(currencies))
         return Holdings(statement, positions, converted, list(currencies))

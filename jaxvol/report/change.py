@@ -52,7 +52,7 @@ def change_since(
     if other := _differing(before, tonight, _MEANING):
         return found | {"remark": f"The figures of {since} had another {listed(other)}."}
     dates = [label(date) for date in returns.index]
-    if since not in dates[: dates.index(tonight["as_of"])]:
+    if since not in dates[:-1]:
         return found | {"remark": f"The last run's date, {since}, is no earlier row of the data."}
 
     found["changed_settings"] = changed = _differing(before, tonight, _METHOD)

@@ -28,6 +28,11 @@ class HeldBook:
         return isinstance(self.positions, pd.DataFrame)
 
     @property
+    def demands(self) -> list[str]:
+        """What was asked for that only `book_risk` can do. A seed serves the whole run."""
+        return ["a dated book"] * self.is_dated + [key for key in self.keywords if key != "seed"]
+
+    @property
     def sizes(self) -> pd.Series:
         """The most that is ever held of each asset, the largest first."""
         sizes = self.positions.abs().max() if self.is_dated else self.positions.abs()

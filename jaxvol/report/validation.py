@@ -69,7 +69,7 @@ def _add_book(run: Run, names: list[str], book: HeldBook, found: Validation) -> 
     if not names:
         found.notes.append(f"{BOOK} is left out: no model has a forecast of the variance.")
     # One model's limits are a note. Dates or settings that no model can use are a mistake.
-    if refusals and not found.portfolio and (book.is_dated or book.keywords or book.method):
+    if refusals and not found.portfolio and (book.demands or book.method):
         raise refusals[0]
 
 

@@ -62,6 +62,17 @@ def test_the_flags_reach_the_calculation_and_the_report(night):
     assert_allclose(-each @ expected.positions, expected.scenarios["loss"])
 
 
+def test_a_proxy_fills_a_late_listing(night):
+    late = PRICES.assign(S02=PRICES["S02"][-200:])
+    late.to_csv("prices.csv")
+    content, expected = (
+        night(flags="--proxy s02=S03"),
+        risk_of(SHARES, late, proxies={"S02": "S03"}),
+    )
+    assert content["proxies"] == {"S02": "S03"}
+    assert content["value_at_risk"]["1"] == pytest.approx(expected.value_at_risk[1])
+
+
 def test_the_change_is_split_into_market_and_trades_and_a_rerun_keeps_it(night):
     before = night("yesterday.csv")["value_at_risk"]["1"]
     untraded = risk_of(SHARES).value_at_risk[1]

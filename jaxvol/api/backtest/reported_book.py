@@ -39,10 +39,9 @@ def held_book(
     held = returns.loc[:, assets.isin(book.sizes.index)]
     if not (linear or units == "percent" or not_decimal(held)):
         return book
-    if book.is_dated or keywords:
-        needy = "a dated book" if book.is_dated else next(iter(keywords))
+    if book.demands:
         raise InputError(
-            f"{needy} needs decimal log returns, by which positions are revalued; these returns "
+            f"{book.demands[0]} needs decimal log returns, by which positions are revalued; these returns "
             "are in per cent or are differences"
         )
     return HeldBook(positions, days, method, linear=True)
