@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Hashable
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
@@ -103,6 +104,7 @@ class BookReading(Flags):
             raise InputError("to convert currencies, give both --rates FILE and --base CODE")
 
     def exchange(self, prices: "pd.DataFrame | None", reading: Reading) -> "Exchange | None":
+        from jaxvol.data import in_currency
         from jaxvol.data.holdings.exchange import Exchange, read_listings
         from jaxvol.data.holdings.tickers import Tickers
         from jaxvol.data.reading import make_options
@@ -113,7 +115,9 @@ class BookReading(Flags):
             raise InputError("--rates converts prices, and the files hold none")
         tickers, options = Tickers(prices.columns), make_options(encoding=reading.encoding)
         listings = read_listings(self.currencies, tickers, options) if self.currencies else {}
-        return Exchange(prices, reading.table(self.rates), self.base.upper(), listings)
+        base = self.base.upper()
+        to_base = partial(in_currency, rates=reading.table(self.rates), base=base)
+        return Exchange(prices, base, to_base, listings)
 
     def statement(
         self,

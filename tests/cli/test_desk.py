@@ -65,10 +65,9 @@ def test_the_flags_reach_the_calculation_and_the_report(night):
 def test_a_proxy_fills_a_late_listing(night):
     late = PRICES.assign(S02=PRICES["S02"][-200:])
     late.to_csv("prices.csv")
-    content, expected = (
-        night(flags="--proxy s02=S03"),
-        risk_of(SHARES, late, proxies={"S02": "S03"}),
-    )
+    content = night(flags="--proxy s02=S03")
+    with pytest.warns(jv.JaxvolWarning, match="S02"):
+        expected = risk_of(SHARES, late, proxies={"S02": "S03"})
     assert content["proxies"] == {"S02": "S03"}
     assert content["value_at_risk"]["1"] == pytest.approx(expected.value_at_risk[1])
 
@@ -163,6 +162,14 @@ def test_dated_books_are_validated_with_the_nightly_settings_and_reported_again(
     assert first == again and "of 59 days" in first and "filter assets" in first
     Path("moved.csv").rename("book.csv")
     assert "of 100 days" in command(f"{BACKTEST} {flags} --hold-latest")[1]
+
+
+def test_levels_are_validated_as_a_weighted_sum(command):
+    Path("book.csv").write_text("Ticker,Value\nS01,5\nS03,-2\n")
+    (PRICES / 1000).to_csv("prices.csv")
+    assert command(f"{BACKTEST} --positions book.csv --input levels --seed 1 --out run")[0] == 0
+    made = (PRICES[["S01", "S03"]].diff() @ [5, -2])[-100:] / 1000
+    assert_allclose(pd.read_csv("run/book-risk.csv")["profit"], made, atol=1e-12)
 
 
 RISK, RATES = f"risk prices.csv {FLAGS}", "--rates rates.csv --base USD"

@@ -41,7 +41,7 @@ def held_book(
         return book
     if book.demands:
         raise InputError(
-            f"{book.demands[0]} needs decimal log returns, by which positions are revalued; these returns "
-            "are in per cent or are differences"
+            f"{book.demands[0]} needs decimal log returns, by which positions are revalued; "
+            "these returns are in per cent or are differences"
         )
     return HeldBook(positions, days, method, linear=True)

@@ -2,12 +2,12 @@
 
 import dataclasses
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from jaxvol.data.exchange_rates import in_currency
 from jaxvol.data.holdings.currencies import PENCE, code_of, of_exchange
 from jaxvol.data.holdings.entry import Entry, Kind, labels, of_kind
 from jaxvol.data.holdings.tickers import Tickers
@@ -46,8 +46,9 @@ def _major(code: str) -> str:
 @dataclasses.dataclass(frozen=True, eq=False)
 class Exchange:
     prices: pd.DataFrame
-    rates: pd.DataFrame
     base: str
+    to_base: Callable[..., Any]
+    """`in_currency`, with the rates and the base filled in."""
     listings: Mapping[Hashable, str]
     """The currency of each asset's prices, where the user has listed it."""
 
@@ -94,7 +95,7 @@ class Exchange:
         days = pd.DatetimeIndex(self.prices.index).tz_localize(None).normalize()
         dates = [entry.date if dated and entry.date else days[-1] for entry in entries]
         one = pd.DataFrame({f"the amount in {code}": 1.0}, pd.DatetimeIndex(sorted(set(dates))))
-        rates = pd.DataFrame(in_currency(one, code, self.rates, self.base)).iloc[:, 0].to_dict()
+        rates = self.to_base(one, code).iloc[:, 0].to_dict()
         for entry, date in zip(entries, dates, strict=True):
             entry.size *= rates[date]
             entry.remark += f", in {code} at {rates[date]:.6g}"
@@ -119,5 +120,5 @@ class Exchange:
         """An asset without a currency is not held, and keeps its own prices."""
         known = [asset for asset in self.prices if asset in currencies]
         converted = self.prices.copy()
-        converted[known] = in_currency(self.prices[known], currencies, self.rates, self.base)
+        converted[known] = self.to_base(self.prices[known], currencies)
         return converted
