@@ -8,6 +8,7 @@ Shared arguments:
 
 from jaxvol.data.aggregation import aggregate
 from jaxvol.data.examples import example_prices, simulated_prices
+from jaxvol.data.exchange_rates import in_currency
 from jaxvol.data.hours import SessionTimes, next_openings, session_times
 from jaxvol.data.intraday import (
     Semivariances,
@@ -33,6 +34,7 @@ __all__ = [
     "differences",
     "example_prices",
     "garman_klass",
+    "in_currency",
     "log_returns",
     "looks_like_prices",
     "next_openings",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxvol.data.units import rows_a_year
 from jaxvol.report import text
+from jaxvol.report.change import change_table
 from jaxvol.report.charts import Chart, histogram
 from jaxvol.report.page import record, template, write_page
 
@@ -17,14 +18,16 @@ Risk = Any
 """A `jv.Risk`, of which only public members are read."""
 
 _METHODS = {
-    "historical": "Filtered historical simulation. A scenario replays all assets' standardised "
-    "shocks of one past date at today's volatilities. One day uses every date; longer horizons "
-    "draw a date for each day, and the model updates the volatilities along the way.",
+    "historical": "Filtered historical simulation. A scenario replays all assets' returns of one "
+    "past date, scaled to today's volatility. One day uses every date; longer horizons string "
+    "dates together, and update the volatility along the way.",
     "normal": "Returns are drawn from a normal distribution with the model's covariance matrix. "
     "Real returns have fatter tails, so this tends to understate the risk.",
     "t": "Returns are drawn from Student's t distribution with the model's covariance matrix.",
 }
 _LARGEST_SHOWN = 15
+_CHOICES = ("filter", "proxies", "exclude")
+TITLE = "Risk of the book"
 
 
 def write_report(
@@ -35,7 +38,10 @@ def write_report(
     title: str,
     about: Mapping[str, str],
     notes: Sequence[str],
+    night: Mapping[str, Any] | None = None,
 ) -> Path:
+    """`night` is the content of the command's risk.json, with its `change` and `stress`."""
+    night = night or risk.to_dict()
     positions, contributions, settings = risk.positions, risk.contributions, risk.settings
     year = rows_a_year(dates)
     table = pd.DataFrame({"value": positions, "volatility": risk.volatility * np.sqrt(year or 1)})
@@ -48,6 +54,8 @@ def write_report(
         f"{text.label(dates[-1])}",
         "Seed": str(settings["seed"]),
     }
+    if chosen := text.settings({key: night[key] for key in _CHOICES if night.get(key)}):
+        facts["Settings"] = chosen
     scenarios = risk.scenarios["loss"]
     page = template("book.html").render(
         title=title,
@@ -65,6 +73,13 @@ def write_report(
         yearly=year is not None,
         charts=[_losses(risk, h, scenarios.loc[h].to_numpy()) for h in contributions],
         worst=risk.worst(),
+        errors=risk.sampling_error,
+        groups=None if risk.groups is None else risk.by_group,
+        group_by=night.get("group_by") or "group",
+        currency=night.get("base") or "the positions' currency",
+        change=night.get("change"),
+        changes=change_table(night.get("change") or {}),
+        stress=night.get("stress", []),
         notes=list(dict.fromkeys([*risk.notes, *notes])),
         record=record({**about, **facts}),
     )

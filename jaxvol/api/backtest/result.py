@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,15 +13,18 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxvol import evaluation
-from jaxvol.api.arguments import check_can_estimate
+from jaxvol.api.arguments import check_can_estimate, check_scenarios
+from jaxvol.api.backtest.book_risk import book_risk
 from jaxvol.api.backtest.outcomes import FLOOR, floor_of, outcomes, proxy_of
+from jaxvol.api.backtest.reported_book import held_book
 from jaxvol.api.backtest.risk_forecasts import risk_forecasts
 from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.api.backtest.rolling_book import RollingBook
 from jaxvol.api.backtest.running import run_models
 from jaxvol.api.backtest.scoring import Keywords, Loss, Names, Scoreboard, Scoring, takes_scoring
+from jaxvol.api.book.settings import Settings
 from jaxvol.api.labels import Shown, status_labels
-from jaxvol.api.portfolio import Weights, portfolio_weights
+from jaxvol.api.portfolio import Weights
 from jaxvol.checks import older_name, one_of
 from jaxvol.core.model import Model
 from jaxvol.core.windows import BY_AGE
@@ -32,6 +35,7 @@ from jaxvol.engine.inputs import say, weighted_by_age
 from jaxvol.engine.study import Study
 from jaxvol.errors import InputError
 from jaxvol.evaluation.risk_tests import DRAWS
+from jaxvol.limits import checked_horizon
 from jaxvol.solvers.status import Status
 from jaxvol.store.run_folder import RunFolder
 
@@ -215,6 +219,50 @@ class Backtest(Shown):
         pair = book.risk(level, method)
         names = ("return", "value_at_risk", "expected_shortfall")
         return pd.DataFrame(dict(zip(names, (book.outcomes(), *pair), strict=True)))
+
+    def book_risk(
+        self,
+        name: str,
+        positions: Mapping | pd.Series | pd.DataFrame | Sequence[float] | np.ndarray,
+        horizon: int = 1,
+        level: float = 0.01,
+        es_level: float = 0.025,
+        method: str = "historical",
+        seed: int = 0,
+        *,
+        paths: int = 10_000,
+        nu: float | None = None,
+        filter: str = "auto",
+        exclude: Iterable[tuple[Hashable, Any]] | None = None,
+        proxies: Mapping | pd.Series | None = None,
+    ) -> pd.DataFrame:
+        """A book's `profit`, `value_at_risk` and `expected_shortfall` in successive periods.
+
+        A row holds what `jv.risk` would have said on the evening before the period, from the latest
+        window's fit updated with the rows since, and what the book then made. The book is frozen
+        through a period, which overlaps no other and is indexed by its last date.
+
+        Args:
+            positions: One book of market values, as for `jv.risk`, or a table of dates x assets. A
+                row of that holds the values at its date's close, and stands until the next row. An
+                empty cell is 0, and there are no results before the first row.
+            horizon: The days of a period. It need not be one of the run's `horizons`.
+            es_level, method, seed, paths, nu, filter, proxies: As for `jv.risk`.
+            exclude: Bad prints, as (asset, date) pairs. They leave the profits too, and the windows
+                from the first of them on are estimated again.
+
+        >>> import jaxvol as jv
+        >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
+        >>> run = jv.backtest(jv.EWMA(), returns, window=250, refit_every=50)
+        >>> run.book_risk("ewma", {"S01": 1e6, "S03": -4e5}).shape
+        (50, 3)
+        """
+        run, days = self._run(name), checked_horizon(horizon)
+        settings = Settings.checked(
+            run.model, self.assets, days, level, es_level, method, seed, paths, nu, filter, proxies
+        )
+        check_scenarios(run.model, [days], paths, np.ones(len(self.assets)), len(self.assets))
+        return book_risk(run, positions, settings, exclude)
 
     def risk_tests(
         self,
@@ -517,7 +565,8 @@ class Backtest(Shown):
         assets: Hashable | Sequence[Hashable] | None = None,
         losses: Mapping[str, str] | None = None,
         level: float = 0.01,
-        positions: Weights = None,
+        positions: Weights | pd.DataFrame = None,
+        risk: Mapping[str, Any] | None = None,
         units: str | None = None,
         about: Mapping[str, str] | None = None,
     ) -> Path:
@@ -528,18 +577,20 @@ class Backtest(Shown):
             assets: Those to chart singly; by default five, across the range of the results.
             losses: Target -> the name of its loss; by default `usual_losses()`.
             level: The tail probability of the value at risk.
-            positions: Market values or weights by asset. The page then tests that portfolio's
-                risk over one day and ten, by every method.
+            positions: Market values by asset, or a table of them by date. The page then opens with
+                the tests of `book_risk`, over one day and ten, by every method.
+            risk: The settings of those tests, as `jv.risk` takes them: `horizons`, `method`,
+                `filter`, `proxies`, `exclude`, `paths` and `seed`. With `"linear": True`, or with
+                returns in per cent, the page tests `portfolio_risk` instead.
             units: "decimal" or "percent", to draw volatility in per cent a year; by default the
                 run's `units`.
             about: Lines for the page's record, such as `{"Input": "prices.csv"}`.
         """
         from jaxvol.report.assembly import write_report
 
-        if positions is not None:
-            positions = portfolio_weights(positions, self.assets, "positions")
-        options = (title, assets, losses, level, positions, units or self.units, about)
-        return write_report(self, path, *options)
+        units = units or self.units
+        book = held_book(self.returns, positions, risk, units)
+        return write_report(self, path, title, assets, losses, level, book, units, about)
 
     def against(self, proxy: str) -> Backtest:
         """The same run, with its variance forecasts scored against another outcome.
