@@ -59,7 +59,12 @@ def about_sample(returns: pd.DataFrame, realized: np.ndarray | None, kind: str) 
         kept = ~returns.columns.isin(others)
         returns, realized = returns.loc[:, kept], None if realized is None else realized[:, kept]
     lines += about_returns(returns, 0, kind)
-    return lines if realized is None else lines + _about_realized(returns, realized)
+    if realized is None:
+        return lines
+    flat = np.fmax.reduce(realized, axis=0) == np.fmin.reduce(realized, axis=0)
+    if len(assets := list(returns.columns[flat & (np.isfinite(realized).sum(axis=0) >= _BLOCK)])):
+        lines.append(f"the realized variance of {name_some(assets)} is constant")
+    return lines + _about_realized(returns, realized)
 
 
 def _not_returns(table: pd.DataFrame) -> dict[str, list]:

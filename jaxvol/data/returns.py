@@ -102,7 +102,7 @@ def _changes(table: pd.DataFrame) -> pd.DataFrame:
 def is_smooth(column: np.ndarray) -> bool:
     """Whether each value stays near the last, as a level does and a return does not."""
     values = column[np.isfinite(column)]
-    enough = len(values) >= _FEWEST_LEVELS
+    enough = len(values) >= _FEWEST_LEVELS and np.ptp(values) > 0
     return bool(enough and np.var(np.diff(values)) < _ROUGHEST_LEVELS * np.var(values))
 
 
