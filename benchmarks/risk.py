@@ -78,7 +78,9 @@ def coverage(options: argparse.Namespace, days: int) -> None:
                 continue
             # Each book's periods begin on another day, so that they are not all the same periods.
             held = _dated(returns, values, WINDOW - 1 + int(number) % days)
+            held.iloc[(np.arange(len(held)) // days + int(number)) % options.every > 0] = 0
             found = run.book_risk("m", held, days, paths=options.paths, filter=options.filter)
+            found = found[found.any(axis=1)]
             profit, at_risk = found["profit"], found["value_at_risk"]
             row = {"kind": kind, "panel": name, "periods": len(found)}
             row["breaches"] = (profit < -at_risk).sum()
@@ -224,6 +226,9 @@ def main() -> None:
     parser.add_argument("--days", action="append", type=int, help="default: 1 and 10")
     parser.add_argument("--books", type=int, default=8, help="of each kind")
     parser.add_argument("--seed", type=int, default=2026, help="of the books, and the first of 12")
+    parser.add_argument(
+        "--every", type=int, default=1, help="books take turns, a period in so many"
+    )
     parser.add_argument("--filter", default="auto")
     parser.add_argument("--paths", type=int, default=500, help="of coverage beyond one day")
     parser.add_argument("--alone", action="store_true", help="leave out the release")

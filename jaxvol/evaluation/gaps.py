@@ -15,6 +15,11 @@ _LARGEST_IN_MEAN = 20.0
 _DONOR_TRIES = 16
 
 
+def is_busy(traded: np.ndarray, listed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Whether over half of a book's listed assets traded, by the `sizes` of their positions."""
+    return np.asarray(traded @ sizes > (0.5 + 1e-9) * (listed @ sizes))
+
+
 def long_gaps(missing: np.ndarray) -> np.ndarray:
     """Those of the (dates, assets) `missing` cells that are no holiday."""
     found = missing & missing.all(axis=0)

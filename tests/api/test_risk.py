@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.evaluation import scenarios
+from jaxvol.evaluation import gaps, paths, scenarios
 from jaxvol.evaluation.risk_tests import traffic_light
 from tests.cases import market
 
@@ -46,8 +46,15 @@ def plain_path(fit, shocks):
     return np.array(returns)
 
 
+def plain_sum(fit, pool, shocks):
+    """The return over all the days: centred, and with no feedback from beyond 5."""
+    bounded, drift = shocks.clip(-5, 5), pool.clip(-5, 5).mean(axis=0)
+    excess = (shocks - bounded) * fit.forecast().volatility.to_numpy()
+    return (plain_path(fit, bounded - drift) + excess).sum(axis=0)
+
+
 def test_one_day_equals_a_plain_loop(fit):
-    risk = jv.risk(fit, BOOK.to_dict(), horizons=1)
+    risk = jv.risk(fit, BOOK.to_dict(), horizons=1, filter="assets")
     values = BOOK.reindex(RETURNS.columns, fill_value=0).to_numpy()
     by_asset = pd.DataFrame(
         [-values * (np.exp(plain_path(fit, [z])[0]) - 1) for z in fit.std_residuals.to_numpy()],
@@ -62,15 +69,17 @@ def test_one_day_equals_a_plain_loop(fit):
 
 
 def test_ten_days_follow_the_drawn_dates(fit):
-    risk = jv.risk(fit, BOOK, paths=500, seed=4)
+    risk = jv.risk(fit, BOOK, paths=500, seed=4, filter="assets")
     assert_allclose(risk.contributions.sum(), risk.expected_shortfall)
     assert_allclose(risk.summary().iloc[1, :2], tail(risk.scenarios.loc[10, "loss"], 0.01, 0.025))
     for row in risk.worst(3).loc[10].itertuples():
         shocks = fit.std_residuals.loc[row.dates.split()]
-        returns = plain_path(fit, shocks.to_numpy())
-        assert row.loss == pytest.approx(-np.expm1(returns.sum(axis=0))[[0, 1, 3]] @ BOOK)
+        returns = plain_sum(fit, fit.std_residuals.to_numpy(), shocks.to_numpy())
+        assert row.loss == pytest.approx(-np.expm1(returns)[[0, 1, 3]] @ BOOK)
         assert row.date in shocks.index
-    again, other = (jv.risk(fit, BOOK[::-1], paths=500, seed=x).value_at_risk for x in (4, 5))
+    again, other = (
+        jv.risk(fit, BOOK[::-1], paths=500, seed=x, filter="assets").value_at_risk for x in (4, 5)
+    )
     assert again.equals(risk.value_at_risk) and other[1] == again[1] and other[10] != again[10]
     assert json.loads(json.dumps(risk.to_dict()))["value_at_risk"]["10"] == again[10]
 
@@ -117,10 +126,12 @@ def test_a_filled_listing_keeps_its_spread_and_its_ties():
     z[:, 11] = 0.95 * z[:, 10] + 0.31 * rng.standard_normal(4000)
     gappy = z.copy()
     gappy[:3000, 10:] = gappy[::9, 0] = np.nan
-    filled = scenarios.filled(gappy, 0)
+    filled, mirrored = gappy.copy(), gappy[:, ::-1].copy()
+    gaps.fill([filled], [0, 10, 11], {}, 0)
+    gaps.fill([mirrored], [11, 1, 0], {}, 0)
     assert_allclose(filled[~np.isnan(gappy)], z[~np.isnan(gappy)])
     assert_allclose(np.cov(filled[:3000].T), np.cov(z.T), atol=0.1)
-    assert_allclose(scenarios.filled(gappy[:, ::-1], 0)[:, ::-1], filled, atol=1e-8)
+    assert_allclose(mirrored[:, ::-1], filled, atol=1e-8)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -182,7 +193,8 @@ def test_other_families(fit, model, inputs, refusal):
 @given(st.integers(50, 3000), st.floats(0.005, 0.2), st.integers(0, 99))
 def test_tails_are_those_of_the_sorted_losses(count, level, seed):
     losses = np.random.default_rng(seed).standard_t(3, count).round(2)
-    found = scenarios.value_at_risk(losses, level), scenarios.tail_shares(losses, level) @ losses
+    found = scenarios.tail(losses, level, level)
+    assert scenarios.tail_shares(losses, level) @ losses == pytest.approx(found[1])
     assert_allclose(found, tail(losses, level, level))
 
 
@@ -206,10 +218,7 @@ def run():
 
 
 @pytest.mark.slow
-def test_a_backtest_repeats_the_nightly_job(run, monkeypatch):
-    monkeypatch.setattr(
-        "jaxvol.api.backtest.rolling_book._NUMBERS_AT_ONCE", 60_000
-    )  # Several launches.
+def test_a_backtest_repeats_the_nightly_job(run):
     options = {"method": "historical", "weights": WEIGHTS}
     daily = run.value_at_risk("garch", **options)
     tens = run.value_at_risk("garch", 0.05, 10, cumulative=True, **options)
@@ -219,8 +228,8 @@ def test_a_backtest_repeats_the_nightly_job(run, monkeypatch):
     pool = fit.std_residuals.to_numpy()
     losses = [-plain_path(later, [z])[0] @ w for z in pool]
     assert daily.iloc[67] == pytest.approx(tail(losses, 0.01, 0.01)[0], rel=1e-3)
-    draws = scenarios.drawn_dates(250, 1000, 10, (0, 317))
-    losses = [-plain_path(later, pool[rows]).sum(axis=0) @ w for rows in draws]
+    draws = paths.drawn_dates(250, 1000, 10, 0)
+    losses = [-plain_sum(later, pool, pool[rows]) @ w for rows in draws]
     assert tens[RETURNS.index[326]] == pytest.approx(tail(losses, 0.05, 0.05)[0], rel=1e-3)
 
     alone = run.value_at_risk("garch", method="historical", weights={"S03": 1})

@@ -22,6 +22,7 @@ from jaxvol.engine.execution import one_blas_thread
 from jaxvol.engine.inputs import say
 from jaxvol.engine.resampling import check_can_simulate
 from jaxvol.errors import InputError, name_some
+from jaxvol.evaluation.gaps import LONGEST_HOLIDAY, is_busy
 from jaxvol.evaluation.scenarios import tail
 
 _COLUMNS = ["profit", "value_at_risk", "expected_shortfall"]
@@ -80,20 +81,26 @@ def book_risk(run: Rolled, positions: Any, settings: Settings, exclude: Any) -> 
 def _periods(
     run: Rolled, books: np.ndarray, in_force: np.ndarray, days: int
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Each one's first and last rows, and its book. A day is a row on which a held asset trades."""
+    """Each one's first and last rows, and its book.
+
+    Any row on which a held asset trades is a period of one day. Longer periods count the days as
+    their scenarios do, so a weekend on which little trades is inside one and does not shorten it.
+    """
     traded = np.isfinite(run.study.data.panel.returns)
     own = run.first_target_rows
     if not run.lanes.joint and (is_held := books.any(axis=0)[run.lanes.unit]).any():
         own = own[is_held]
     start = max(int(own.min()), int(np.searchsorted(in_force, 0)) + 1)
-    first, values, waiting = start, books[0], days
+    first, values, waiting = start, books[in_force[min(start, len(traded)) - 1]], days
     for row in range(start, len(traded)):
-        if waiting == days:
+        if waiting == days and not traded[first:row, values != 0].any():
             first, values = row, books[in_force[row - 1]]
-        waiting -= bool(traded[row, values != 0].any() if values.any() else traded[row].any())
+        sizes = np.abs(values) if values.any() else np.ones(len(values))
+        listed = traded[max(row - LONGEST_HOLIDAY, 0) : row + 1].any(axis=0)
+        waiting -= bool(is_busy(traded[row], listed, sizes) if days > 1 else traded[row] @ sizes)
         if not waiting:
             yield first, row, values
-            waiting = days
+            first, values, waiting = row + 1, books[in_force[row]], days
 
 
 def _without(run: Rolled, cells: list[tuple[int, int]]) -> Rolled:

@@ -70,9 +70,14 @@ def without(data: Dataset, cells: list[tuple[int, int]]) -> Dataset:
     """
     returns, named = data.panel.returns.copy(), set(cells)
     for row, column in cells:
+        if (row, column) not in named:
+            continue
         own = returns[:, column]
         move, own[row] = own[row], np.nan
         for after in (row + np.flatnonzero(np.isfinite(own[row:]))[:1]).tolist():
-            if (after, column) in named or abs(move + own[after]) < abs(move) / 2:
-                own[after] += move
+            if abs(move + own[after]) < abs(move) / 2:
+                named.discard((after, column))  # It is mended, and need not go as well.
+            elif (after, column) not in named:
+                continue
+            own[after] += move
     return dataclasses.replace(data, panel=data.panel.replace(returns=returns))

@@ -53,7 +53,7 @@ def history_of(
             usable[:, k] |= borrowed
             closed[:, k] &= ~borrowed
             absent[:, k] &= ~borrowed
-    rows = np.flatnonzero(usable @ sizes > (0.5 + 1e-9) * (~absent @ sizes))
+    rows = np.flatnonzero(gaps.is_busy(usable, ~absent, sizes))
     if 2 * len(rows) < usable.sum(axis=0).min():  # The assets hardly ever trade together.
         rows = np.flatnonzero(usable.any(axis=1))
     rows = rows[rows >= start]
