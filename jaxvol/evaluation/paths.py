@@ -40,6 +40,6 @@ def equally_likely(losses: np.ndarray, stands_for: np.ndarray) -> np.ndarray:
     """As many paths again, at even steps through the distribution, so that none needs a weight."""
     order = np.argsort(-losses, kind="stable")
     reached = np.cumsum(stands_for[order])
-    # The offset keeps a step off the border between two paths, where rounding would decide.
-    steps = (np.arange(len(losses)) + 0.55) * reached[-1] / len(losses)
+    # Sorted draws fall there on average. The nudge keeps rounding from deciding at a border.
+    steps = np.arange(1, len(losses) + 1) * reached[-1] / (len(losses) + 1) + 1e-6
     return order[np.searchsorted(reached, steps)]
