@@ -45,7 +45,7 @@ class Holdings:
                 f"the price of {market.names(self.held[self.cash])} has never moved, so it counts "
                 "as cash, without risk"
             )
-        for k in np.flatnonzero(~self.modelled & ~self.cash):
+        for k in np.flatnonzero(~self.modelled & ~self.cash).tolist():
             if self.held[k] in proxies:
                 self._take_proxy(k, proxies[self.held[k]])
         left = ~self.modelled & ~self.cash

@@ -166,7 +166,9 @@ class Book(Holdings):
         try:
             if later and self._linear:  # Its horizons may be many, so they share their paths.
                 draws = drawing.drawn_dates(dates, paths, later[-1], self._seed)
-                found = dict(zip(later, self._along(draws, later, cumulative), strict=True))
+                returns = self._along(draws, later, cumulative)
+                for k, h in enumerate(later):
+                    found[h] = self._valued(returns[:, k], draws[:, 0 if cumulative else h - 1 : h])
             else:
                 found = {h: self._with_a_dense_tail(h, paths) for h in later}
         except _Overflow as overflow:
@@ -182,9 +184,6 @@ class Book(Holdings):
     def _with_a_dense_tail(self, days: int, paths: int) -> Outcomes:
         """Of many more paths than are asked for, all that may reach the tail are valued."""
         shocks = self.past_shocks
-        if self.standing_in.any():  # A stand-in's shocks are scaled by the spread of all paths.
-            draws = drawing.drawn_dates(len(shocks), paths, days, self._seed)
-            return self._along(draws, (days,), True)[0]
         count = len(shocks) * -(-drawing.CANDIDATES * paths // len(shocks))
         draws = drawing.drawn_dates(len(shocks), count, days, self._seed)
         # A bad price must not shrink the other dates' shocks.
@@ -192,13 +191,12 @@ class Book(Holdings):
         drawn = (shocks / (1.8 * np.median(np.abs(shocks)) or 1))[draws.T]
         rough = sum(z * x for z, x in zip(drawn, self._own.along(drawn), strict=True))
         chosen, stands_for = drawing.worth_valuing(-np.asarray(rough), paths)
-        (valued,) = self._along(draws[chosen], (days,), True)
-        kept = drawing.equally_likely(valued.losses, stands_for)
-        return Outcomes(valued.gains[kept], self.history.rows[draws[chosen[kept]]])
+        returns = self._along(draws[chosen], (days,), True)[:, 0]
+        kept = drawing.equally_likely(-returns @ self.values[self.modelled], stands_for)
+        return self._valued(returns[kept], draws[chosen[kept]])
 
-    def _along(
-        self, draws: np.ndarray, horizons: tuple[int, ...], cumulative: bool
-    ) -> list[Outcomes]:
+    def _along(self, draws: np.ndarray, horizons: tuple[int, ...], cumulative: bool) -> np.ndarray:
+        """(paths, horizons, modelled assets): each one's gain for a value of 1."""
         weight = self.book_weight
         returns = np.zeros((len(draws), len(horizons), self.modelled.sum()))
         if weight < 1 and self.modelled.any():
@@ -208,10 +206,7 @@ class Book(Holdings):
                 raise _Overflow(overflows)
         if weight > 0:
             returns += weight * self._by_book(draws)[:, None]
-        return [
-            self._valued(returns[:, k], draws[:, :h] if cumulative else draws[:, h - 1 : h])
-            for k, h in enumerate(horizons)
-        ]
+        return returns
 
     def _by_assets(
         self, draws: np.ndarray, horizons: tuple[int, ...], cumulative: bool

@@ -204,8 +204,8 @@ class Forecast(Shown):
         if cumulative or self._request.method in ("simulation", "bootstrap"):
             paths = np.cumsum(self.paths, axis=0) if cumulative else self.paths
             lost = np.isnan(paths).any(axis=-1)
-            pair = scenarios.tail(-paths, level, level)
-            return [self._table(np.where(lost, np.nan, x)) for x in pair]
+            figures = scenarios.tail(-paths, level, level)
+            return [self._table(np.where(lost, np.nan, x)) for x in figures]
         shocks = self._model.tail(self._estimates.solution.params, level)
         mean = self._arrays.get("mean", np.zeros(self.variance.shape))
         return [

@@ -113,7 +113,7 @@ def _returns(book: Book, period: range) -> tuple[np.ndarray, np.ndarray, list[st
     inside = (rows >= period.start) & (rows < period.stop)
     absent = long_gaps(np.isnan(returns))[inside] & ~book.cash
     known = np.zeros(returns.shape)
-    known[np.ix_(np.searchsorted(rows, history.rows), book.modelled)] = np.log1p(
+    known[np.searchsorted(rows, history.rows)[:, None], book.modelled] = np.log1p(
         np.maximum(history.returns, -0.99)
     )
     returns = np.where(absent, known[inside], np.nan_to_num(returns[inside]))
