@@ -300,7 +300,7 @@ def test_a_backtest_never_looks_ahead_and_can_exclude(run):
     returns.iloc[:100, 1] = returns.iloc[::17, 0] = np.nan
     changed = returns.copy()
     changed[330:] *= 3
-    changed.iloc[330:335, 3] = np.nan
+    changed.iloc[330:, 3] = np.nan
     first, second = (rolled(x).book_risk("m", BOOK)["value_at_risk"] for x in (returns, changed))
     assert first.index[~np.isclose(first, second, rtol=1e-9)][0] == DATES[331]
 

@@ -9,7 +9,7 @@ from jaxvol.api.book.market import Market, residuals_and_volatility, simple, som
 from jaxvol.api.portfolio import variance_target
 from jaxvol.core.plan import bucket, newest_lanes
 from jaxvol.engine import run as engine
-from jaxvol.engine.tasks import FittedPaths
+from jaxvol.engine.tasks import FinalForecast, FittedPaths
 from jaxvol.errors import InputError
 
 
@@ -45,11 +45,26 @@ class Evenings:
         last = len(self._returns) - 1
         rows = np.where(np.diff(self._known, axis=0) > 0, np.arange(last + 1)[:, None], last)
         rows = np.minimum.accumulate(rows[::-1])[::-1]
-        variance, *mean = (
-            np.take_along_axis(engine.by_target_row(run.job, found[x], 0, 1), rows, axis=0)
+        tables = {
+            x: np.take_along_axis(engine.by_target_row(run.job, found[x], 0, 1), rows, axis=0)
             for x in targets
-        )
+        }
+        self._after_the_last_prices(tables)
+        variance, *mean = tables.values()
         return (mean[0] if mean else np.zeros(variance.shape)).astype(float), variance.astype(float)
+
+    def _after_the_last_prices(self, tables: dict[str, np.ndarray]) -> None:
+        """The run has no forecast for a day that never came, but its evening did not know that."""
+        run, known = self._run, self._known
+        lanes = newest_lanes(self._plan, self._units, known[-1])
+        ended = np.flatnonzero((known[-2] == known[-1]) & (lanes >= 0))
+        needs_regressors = any(name in run.job.panel.series for name in run.model.known_ahead)
+        if self._plan.joint or needs_regressors or not len(ended):
+            return
+        task = FinalForecast(run.request(tuple(tables), horizons=(1,)), bucket(self._span))
+        later = known[:-1, ended] == known[-1, ended]
+        for name, values in self._estimates.only(lanes[ended]).apply(task).items():
+            tables[name][:, ended] = np.where(later, values[:, 0], tables[name][:, ended])
 
     def _units_of(self, columns: np.ndarray) -> np.ndarray:
         return self._units if self._plan.joint else columns
