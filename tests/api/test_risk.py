@@ -86,7 +86,7 @@ def test_ten_days_follow_the_drawn_dates(fit):
 
 @pytest.mark.slow
 def test_own_shocks(fit):
-    later = fit.update(RETURNS[-3:].set_axis(pd.bdate_range("2030-01-01", periods=3)))
+    later = fit.update(RETURNS[-3:].set_axis(pd.bdate_range(RETURNS.index[-1], periods=4)[1:]))
     shocks = fit.std_residuals.iloc[100:105]
     found = later.simulate(shocks=shocks.iloc[:, ::-1])
     assert_allclose(found, plain_path(later, shocks.to_numpy()))
@@ -103,7 +103,8 @@ def test_under_normal_returns_the_methods_agree(tmp_path):
     covariance = 1e-4 * (0.5 + 0.5 * np.eye(3))
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 8000)
     fit, values = jv.fit(jv.EWMACovariance(0.9995), draws), np.array([2e3, 1e3, -1e3])
-    found = {x: jv.risk(fit, values, method=x, paths=6000) for x in ("historical", "normal", "t")}
+    found = {x: jv.risk(fit, values, method=x, paths=6000) for x in ("normal", "t")}
+    found["historical"] = jv.risk(fit, values, paths=6000, filter="assets")
     spread = np.sqrt(values @ fit.forecast().covariance.to_numpy() @ values * np.array([1, 10]))
     assert_allclose(found["normal"].value_at_risk[1], 2.3263 * spread[0], rtol=0.015)
     for risk in found.values():
