@@ -105,6 +105,8 @@ class Model(Estimator):
     """What it can read from `measures=`, each with the power of the returns' unit that it has."""
     _switches: ClassVar[Mapping[str, str]] = {}
     """For an input that it uses only on request, the argument that asks for it."""
+    _earlier: ClassVar[Mapping[str, Any]] = {}
+    """For a field that it has gained, the value that a model saved without the field had."""
     _plumbing: ClassVar[str] = (
         "advance_if_observed before_estimation chain cold_start condition count_parameters direct "
         "estimate_windows filter_by for_kernels hidden iterative known_at lane_bytes methods "
@@ -155,6 +157,11 @@ class Model(Estimator):
     def presample_rows(self) -> int:
         """The first rows of a window, on which the likelihood only conditions."""
         return 0
+
+    @property
+    def _learned_until(self) -> int | None:
+        """The last year of any outside data from which it has learned."""
+        return None
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         """Its optional inputs under this loss. Raises `InputError` for a loss that it lacks."""

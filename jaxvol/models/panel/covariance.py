@@ -1,7 +1,8 @@
 """The covariance matrix of a wide panel: `PanelVol` variances and shrunk correlations."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,10 +28,11 @@ from jaxvol.models.covariance.criteria import daily_loss, day_weight
 from jaxvol.models.covariance.duplicates import duplicate_notices
 from jaxvol.models.covariance.matrices import Matrix, cholesky, on_diagonal, outer
 from jaxvol.models.covariance.model import reported
+from jaxvol.models.panel.hedges import Hedges
 from jaxvol.models.panel.memory import FIRST_DAYS, Memory
 from jaxvol.models.panel.speeds import START, HeldOut, speeds_of
 from jaxvol.models.panel.target import Target, standardised
-from jaxvol.models.panel.volatility import PanelVol, lead_in
+from jaxvol.models.panel.volatility import PanelVol, checked_horizons, lead_in
 from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import has_estimate
 
@@ -40,6 +42,7 @@ class State(NamedTuple):
     target: Target
     excess: Matrix
     """The exponential average of z z', less the target."""
+    hedges: Hedges
 
 
 class PanelCovariance(Direct, Model):
@@ -52,6 +55,7 @@ class PanelCovariance(Direct, Model):
     the number sqrt(dcc_alpha / (1 - dcc_beta)) this would be DCC; it is larger along the leading
     factors of T, which can be tracked faster than the rest. The two speeds are chosen on days that
     the target has not seen. Variance that is due to the quarterly echo is left out of covariances.
+    Portfolios that hardly move, such as one share class against another, keep their own variance.
 
     The matrix is positive definite with more assets than days, late listings and duplicates. With
     `realized=`, those variances are features of the margins. The fit reports no log-likelihood,
@@ -59,6 +63,7 @@ class PanelCovariance(Direct, Model):
 
     Args:
         shrinkage: That of `PanelVol`, for the weights of the variances.
+        version: That of `PanelVol`, likewise.
 
     >>> import jaxvol as jv
     >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
@@ -67,6 +72,7 @@ class PanelCovariance(Direct, Model):
     """
 
     shrinkage: float = eqx.field(static=True)
+    version: int = eqx.field(static=True, default=2)
 
     joint: ClassVar[bool] = True
     iterative: ClassVar[bool] = True
@@ -74,16 +80,25 @@ class PanelCovariance(Direct, Model):
     shared: ClassVar[tuple[str, ...]] = (*PanelVol.shared, "dcc_alpha", "dcc_beta")
     hidden: ClassVar[tuple[str, ...]] = PanelVol.hidden
     constants: ClassVar[tuple[str, ...]] = ("target_correlation",)
-    targets: ClassVar[tuple[str, ...]] = ("variance", "mean", "covariance", "correlation")
     presample_rows: ClassVar[int] = FIRST_DAYS
+    _earlier: ClassVar[Mapping[str, Any]] = PanelVol._earlier
 
-    def __init__(self, shrinkage: float = 1.0) -> None:
-        self.shrinkage = PanelVol(shrinkage=shrinkage).shrinkage
+    def __init__(self, shrinkage: float = 1.0, version: int = 2) -> None:
+        margins = PanelVol(shrinkage=shrinkage, version=version)
+        self.shrinkage, self.version = margins.shrinkage, margins.version
 
     @property
     def margins(self) -> PanelVol:
         """The model of the variances."""
-        return PanelVol("returns", self.shrinkage)
+        return PanelVol("returns", self.shrinkage, self.version)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "mean", "covariance", "correlation", "cumulative_variance")
+
+    @property
+    def _learned_until(self) -> int | None:
+        return self.margins._learned_until
 
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         return self.margins.accepts(loss)
@@ -125,8 +140,8 @@ class PanelCovariance(Direct, Model):
 
     def begin(self, params: Params, y: Array, inputs: Inputs) -> State:
         z, seen = standardised(y, self._variances(params, y, inputs)[1], inputs["mask"])
-        target = Target.of_window(z, seen, inputs)
-        return State(self.margins.begin(params, y, inputs), target, jnp.zeros_like(target.matrix))
+        target, memory = Target.of_window(z, seen, inputs), self.margins.begin(params, y, inputs)
+        return State(memory, target, jnp.zeros_like(target.matrix), _hedges(y, seen, inputs))
 
     def condition(self, params: Params, y: Array, inputs: Inputs) -> State:
         """One matrix product stands for an update of the whole matrix on every row."""
@@ -137,29 +152,38 @@ class PanelCovariance(Direct, Model):
         ages = jnp.sum(traded) - jnp.cumsum(traded)
         weights = traded * (1 - params.dcc_beta) * params.dcc_beta**ages
         average = (z.T * weights[None]) @ z + jnp.diag(weights @ missed)
-        return State(memory, target, average - jnp.sum(weights) * target.matrix)
+        hedges = _hedges(y, seen, inputs).after(y, seen)
+        return State(memory, target, average - jnp.sum(weights) * target.matrix, hedges)
 
-    def _expected(self, params: Params, state: State, horizon: int) -> dict[str, Array]:
-        variance = self.margins.variance_at(params, state.margins, horizon)
+    def _expected(
+        self, params: Params, state: State, variance: Array, without_echo: Array
+    ) -> dict[str, Array]:
         # What earnings add to a variance is the stock's own, and must not raise its covariances.
-        shared = jnp.sqrt(self.margins.without_echo(params, state.margins, horizon))
+        shared = jnp.sqrt(without_echo)
         correlation = state.target.correlation(state.excess, _share(params))
         correlation = jnp.where(on_diagonal(len(shared)), 1, correlation * outer(shared))
         known = ~jnp.isnan(variance)
-        covariance = correlation * outer(jnp.sqrt(jnp.where(known, variance, 1)))
+        sd = jnp.sqrt(jnp.where(known, variance, 1))
+        correlation = state.hedges.kept(correlation, sd)
+        covariance = correlation * outer(sd)
         found = {"variance": variance, "covariance": covariance, "correlation": correlation}
         return reported(found, known)
 
     def advance(
         self, params: Params, state: State, y: Array, row: Inputs
     ) -> tuple[State, dict[str, Array]]:
-        margins, own = self.margins.advance(params, state.margins, y, row)
-        z, seen = standardised(y, own["variance"], row["mask"])
+        variance, without_echo = self.margins.expected(params, state.margins)
+        z, seen = standardised(y, variance, row["mask"])
         z, missed = state.target.filled(z, seen)
         news = outer(z) + jnp.diag(missed) - state.target.matrix
         rate = jnp.where(jnp.any(seen), 1 - params.dcc_beta, 0)
-        moved = State(margins, state.target, state.excess + rate * (news - state.excess))
-        return moved, self._expected(params, state, 1)
+        moved = State(
+            self.margins.after(params, state.margins, y, row),
+            state.target,
+            state.excess + rate * (news - state.excess),
+            state.hedges.after(y[None], seen[None]),
+        )
+        return moved, self._expected(params, state, variance, without_echo)
 
     def advance_if_observed(
         self, params: Params, state: State, y: Array, row: Inputs
@@ -171,15 +195,25 @@ class PanelCovariance(Direct, Model):
     ) -> dict[str, Array]:
         """Future products z z' are taken to be Q, as is usual for DCC."""
 
-        def drifted(_: Array, excess: Matrix) -> Matrix:
+        def drifted(excess: Matrix) -> Matrix:
             pulled = state.target.pull(excess, _share(params))
             return excess + (1 - params.dcc_beta) * (pulled - excess)
 
-        found, excess, done = {}, state.excess, 1
-        for horizon in sorted(request.horizons):
-            excess, done = lax.fori_loop(done, horizon, drifted, excess), horizon
-            found[horizon] = self._expected(params, state._replace(excess=excess), horizon)
-        return jax.tree.map(lambda *x: jnp.stack(x), *(found[h] for h in request.horizons))
+        def on(excess: Matrix, day: tuple) -> tuple[Matrix, dict[str, Array]]:
+            steps, *margins = day
+            # A loop of a fixed length can be differentiated.
+            excess = lax.fori_loop(
+                0, most, lambda k, x: lax.cond(k < steps, drifted, lambda x: x, x), excess
+            )
+            return excess, self._expected(params, state._replace(excess=excess), *margins)
+
+        horizons, places = np.unique(checked_horizons(params, request), return_inverse=True)
+        steps = np.diff(horizons, prepend=1).astype(np.int32)
+        most, margins = int(steps.max()), self.margins.expected_on(params, state.margins, horizons)
+        found = lax.scan(on, state.excess, (steps, *margins))[1]
+        if tuple(horizons) != request.horizons:
+            found = {name: x[places] for name, x in found.items()}
+        return found | self.margins.summed(params, state.margins, request)
 
     # Estimation.
 
@@ -195,11 +229,13 @@ class PanelCovariance(Direct, Model):
             options = dataclasses.replace(options, penalty=lambda p: penalty(Params(**p, **speeds)))
         return options
 
-    def _held_out(self, params: Params, y: Array, inputs: Inputs, options: Options) -> HeldOut:
+    def _held_out(
+        self, params: Params, y: Array, variance: Array, inputs: Inputs, options: Options
+    ) -> HeldOut:
         penalty = options.penalty
         return HeldOut(
             y,
-            self._variances(params, y, inputs)[1],
+            variance,
             inputs,
             options.loss,
             penalty and (lambda speeds: penalty(Params(weights=params.weights, **speeds))),
@@ -213,11 +249,11 @@ class PanelCovariance(Direct, Model):
     ) -> tuple[Solution, PyTree]:
         """The variances' weights first, and then the speeds."""
         weights, logits = self.cold_start(y, inputs) if warm is None else warm
-        first, weights = self.margins.estimate(
+        first, weights, variance = self.margins.estimate_with_variances(
             y, self.split(inputs)[0], self._margin_options(options, y.dtype), weights
         )
         fitted = has_estimate(first.status)
-        logits, status, steps = self._held_out(first.params, y, inputs, options).solve(
+        logits, status, steps = self._held_out(first.params, y, variance, inputs, options).solve(
             options, logits, ~fitted
         )
         status = jnp.where(fitted, jnp.maximum(first.status, status), first.status)
@@ -230,7 +266,8 @@ class PanelCovariance(Direct, Model):
     ) -> dict[str, Params]:
         """Those of the speeds take the variances and the target as known."""
         own = self.margins.std_errors(params, y, inputs, self._margin_options(options, y.dtype))
-        speeds = self._held_out(params, y, inputs, options).std_errors(params)
+        variance = self._variances(params, y, inputs)[1]
+        speeds = self._held_out(params, y, variance, inputs, options).std_errors(params)
         return {"robust": Params(**own["robust"], **speeds)}
 
     def properties(self, params: Params, y: Array, inputs: Inputs) -> dict[str, Array]:
@@ -270,7 +307,9 @@ class PanelCovariance(Direct, Model):
         target, keys = jnp.asarray(inputs["target_correlation"], float), jax.random.split(key)
         past, window, _ = self.window(lead_in(keys[0], len(target)) @ cholesky(target).T, inputs)
         return run_forward(
-            lambda state, _: self._expected(params, state, 1),
+            lambda state, _: self._expected(
+                params, state, *self.margins.expected(params, state.margins)
+            ),
             lambda state, y, *_: self.advance(params, state, y, {"mask": ~jnp.isnan(y)})[0],
             self.condition(params, past, window),
             jax.random.normal(keys[1], (n, len(target))),
@@ -282,6 +321,11 @@ class PanelCovariance(Direct, Model):
     ) -> Array:
         """As for `PanelVol`: whole rows of the window's residuals, with their correlations."""
         return self.margins.simulate_like(params, key, n, {}, y, self.split(window)[0])
+
+
+def _hedges(y: Array, seen: Array, inputs: Inputs) -> Hedges:
+    """A user's own target is left as it is."""
+    return Hedges.none(y[0]) if "target_correlation" in inputs else Hedges.of_window(y, seen)
 
 
 def _share(params: Params) -> Array:

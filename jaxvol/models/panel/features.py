@@ -1,9 +1,10 @@
-"""The features of the panel model, none of which has units, and the weights it starts from."""
+"""The features of the panel model, none of which has units."""
 
 import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +21,7 @@ from jaxvol.models.panel.memory import (
     Memory,
     usual_size,
 )
+from jaxvol.models.panel.quarter import echo
 
 Weights = Float[Array, " features"]
 
@@ -28,59 +30,47 @@ _SIZE_TO_SD = 1.3
 _FLOOR = 0.1
 # No forecast is this many times below the least of the asset's own averages, or above the greatest.
 _MOST_BELOW, _MOST_ABOVE = 8.0, 20.0
+# An asset's own response to falls counts for half once it rests on this many days.
+_LEVERAGE_DAYS = 250
+# With ordinary tails, an asset's mean absolute return is at least this share of its deviation.
+_ORDINARY_SIZE = 0.7
 
+_OF_RETURNS = {
+    1: "size_1 size_4 size_16 size_64 sign_2 sign_10 specific surprise_1 surprise_8",
+    2: "size_4 size_16 size_64 size_250 trimmed_10 downside_10 sign_10 leverage lag specific "
+    "surprise_1 surprise_8",
+}
 _OF_THE_MARKET = ("size_4", "size_16", "size_64", "sign_2", "sign_10")
-
-# Round figures, towards which the weights are shrunk. A feature that is not listed has 0.
-_PRIOR = {
-    "size_4": 0.5,
-    "size_16": 0.5,
-    "size_64": 0.4,
-    "sign_10": -0.4,
-    "market_size_4": 0.5,
-    "market_size_64": -0.2,
-    "market_sign_10": -0.5,
-    "echo": 0.5,
-    "gap": 0.5,
-    "youth": 0.5,
-}
-_PRIOR_WITH_REALIZED = {
-    **{f"realized_{life}": 0.4 for life in REALIZED_AVERAGES["realized"]},
-    "market_realized_0.3": 0.5,
-    "market_realized_8": -0.2,
-    "market_realized_32": -0.3,
-    "market_sign_2": -0.2,
-    "echo": 0.3,
-    "youth": 0.3,
-}
 
 
 def _labels(name: str) -> list[str]:
     return [f"{name}_{life}" for life in (RETURN_AVERAGES | REALIZED_AVERAGES)[name]]
 
 
-def _names(with_realized: bool) -> tuple[list[str], list[str]]:
-    """The features of each asset, and those that are the same for all."""
-    realized = _labels("realized") if with_realized else []
-    realized += ["realized_square"] * with_realized
-    own = [*_labels("size"), *_labels("sign"), "specific", *_labels("surprise"), *realized]
-    own += ["realized_echo"] * with_realized
-    market = [f"market_{name}" for name in (*_OF_THE_MARKET, *realized)]
-    return [*own, "echo", "gap", "youth"], [*market, "comovement", "intercept"]
+class Design(NamedTuple):
+    """Which features a model has, and what it forecasts."""
 
+    version: int
+    with_realized: bool
+    of_realized: bool = False
 
-def feature_names(with_realized: bool) -> list[str]:
-    own, market = _names(with_realized)
-    return own + market
+    @property
+    def _realized(self) -> list[str]:
+        return [*_labels("realized"), "realized_square"] * self.with_realized
 
+    @property
+    def own(self) -> list[str]:
+        echoes = ["realized_echo"] * self.with_realized + ["echo"]
+        return [*_OF_RETURNS[self.version].split(), *self._realized, *echoes, "gap", "youth"]
 
-def prior_weights(with_realized: bool, horizon: Array | int) -> Weights:
-    """An average matters less for a day that is several of its half-lives away."""
-    names, prior = feature_names(with_realized), _PRIOR_WITH_REALIZED if with_realized else _PRIOR
-    lasting = {"gap": "0.1", "echo": "inf", "youth": "inf"}
-    lives = [float(lasting.get(x, x.rpartition("_")[2])) if x in prior else 1.0 for x in names]
-    steps = jnp.asarray(horizon - 1, float)
-    return np.array([prior.get(name, 0.0) for name in names]) / (1 + steps / (4 * np.array(lives)))
+    @property
+    def pooled(self) -> list[str]:
+        """The features whose means over the panel are features too."""
+        return [*_OF_THE_MARKET, *self._realized]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.own, *(f"market_{x}" for x in self.pooled), "comovement", "intercept"]
 
 
 class Features(NamedTuple):
@@ -93,21 +83,31 @@ class Features(NamedTuple):
     ready: Flags
 
     @classmethod
-    def of(cls, memory: Memory, horizon: Array | int, of_realized: bool) -> "Features":
-        """`of_realized` says whether the realized variance is what is forecast."""
-        quarters = (memory.quarter, memory.realized_quarter)
+    def of(cls, memory: Memory, horizon: Array | int, design: Design) -> "Features":
         own, level, ready, shares = along_last_axis(
-            functools.partial(_of_asset, of_realized),
+            functools.partial(_of_asset, design),
             memory.returns,
             memory.realized,
-            *(quarter and quarter.echo(horizon) for quarter in quarters),
+            [quarter.around(horizon) for quarter in memory.quarters],
         )
         sums = jnp.sum(shares, axis=1)
-        means = sums[1:] / jnp.maximum(sums[0], 1)
+        means = sums[1:] / jnp.where(sums[0] > 0, sums[0], 1)
+        if "lag" in design.own:  # So far it holds the asset's tie to the others.
+            behind = means[design.pooled.index("size_4")] - own[design.own.index("size_4")]
+            is_lag = np.array(design.own)[:, None] == "lag"
+            own = jnp.where(is_lag, own * behind[None], own)
         together, each = memory.common
         comovement = jnp.where(each > 0, together / jnp.where(each > 0, each, 1), 0.5)
         rest = jnp.stack([jnp.log((comovement + _FLOOR) / (0.5 + _FLOOR)), jnp.ones_like(each)])
         return cls(own, jnp.concatenate([means, rest]), level, ready)
+
+    def at(self, memory: Memory, horizon: Array | int, design: Design) -> "Features":
+        """One row's features for another horizon. Only the echoes differ."""
+        own = self.own
+        around = [quarter.around(horizon) for quarter in memory.quarters]
+        for name, values in jax.vmap(_echoes, -1)(around).items():
+            own = jnp.where(np.array(design.own)[:, None] == name, values[None], own)
+        return self._replace(own=own)
 
     def log_ratio(self, weights: Weights) -> Array:
         """ln(variance / level)."""
@@ -119,53 +119,78 @@ class Features(NamedTuple):
         each = jnp.broadcast_to(weights[:count], self.own.shape[:2])
         return jnp.einsum("tkn,tk->tn", self.own, each) + (self.market @ weights[count:])[:, None]
 
-    def without_echo(self, weights: Weights, with_realized: bool) -> Array:
+    def without_echo(self, weights: Weights, design: Design) -> Array:
         """The share of one row's variance that is not due to the quarterly echo."""
-        place = _names(with_realized)[0].index("echo")
+        place = design.own.index("echo")
         return jnp.exp(-jnp.maximum(weights[place], 0) * self.own[place])
 
-    def variance(self, weights: Weights, of_realized: bool) -> Array:
-        """One row's forecast. Features far outside those that were fitted cannot make it wild."""
-        names = _names(of_realized)[0]
-        places = [names.index(name) for name in _labels("realized" if of_realized else "size")]
-        averages = self.own[places[0] : places[-1] + 1]
-        low = 2 * jnp.min(averages, axis=0, initial=0) - math.log(_MOST_BELOW)
-        high = 2 * jnp.max(averages, axis=0, initial=0) + math.log(_MOST_ABOVE)
+    def variance(self, weights: Weights, design: Design) -> Array:
+        """The forecast. Features far outside those that were fitted cannot make it wild."""
+        labels = _labels("realized" if design.of_realized else "size")
+        places = [k for k, name in enumerate(design.own) if name in labels]
+        averages = self.own[..., places[0] : places[-1] + 1, :]
+        low = 2 * jnp.min(averages, axis=-2, initial=0) - math.log(_MOST_BELOW)
+        high = 2 * jnp.max(averages, axis=-2, initial=0) + math.log(_MOST_ABOVE)
         ratio = jnp.exp(jnp.clip(self.log_ratio(weights), low, high))
         return jnp.where(self.ready, self.level * ratio, jnp.nan)
 
 
 def _of_asset(
-    of_realized: bool,
-    returns: Averages,
-    realized: Averages | None,
-    echo: Array,
-    realized_echo: Array,
+    design: Design, returns: Averages, realized: Averages | None, around: list[Array]
 ) -> tuple[Array, Array, Array, Array]:
-    """Its features, level and readiness; then 1 and its part in the market's features, or zeros."""
-    values, sd = returns.values, jnp.sqrt(returns.level)
-    parts = [
-        jnp.log((_SIZE_TO_SD / sd * values["size"] + _FLOOR) * (1 / (1 + _FLOOR))),
-        values["sign"] / usual_size(returns),
-        jnp.log((values["specific"][:1] + _FLOOR) / (values["specific"][1:] + _FLOOR)),
-        _damped(values["surprise"]),
-    ]
-    parts = [jnp.where(returns.is_ready, part, 0) for part in parts]
+    """Its features, level and readiness; then its say in the market's features, and its part."""
+    found = _of_returns(returns)
     target, level = returns, returns.level
     if realized is not None:
         # Where the measure has stopped, the size of the returns stands in for it.
         fresh = realized.is_ready & (realized.idle < IDLE_DAYS)
-        relative = jnp.where(fresh, realized.values["realized"] - jnp.log(realized.level), parts[0])
-        parts += [relative, relative[:1] ** 2, 4 * realized_echo[None]]
-        if of_realized:
+        relative = realized.values["realized"] - jnp.log(realized.level)
+        for k, (name, size) in enumerate(zip(_labels("realized"), _labels("size"), strict=False)):
+            found[name] = jnp.where(fresh, relative[k], found[size])
+        found["realized_square"] = found[_labels("realized")[0]] ** 2
+        if design.of_realized:
             target, level = realized, realized.level**2
     ready = target.is_ready
-    gap = jnp.sqrt(1 + jnp.minimum(target.idle, IDLE_DAYS)) - 1
-    youth = FIRST_DAYS / jnp.maximum(target.days, FIRST_DAYS)
-    own = jnp.concatenate([*parts, jnp.stack([_damped(echo), gap, youth])])
-    shared = jnp.concatenate([jnp.ones_like(sd)[None], parts[0][1:], parts[1], *parts[4:6]])
-    is_member = ready & (target.idle < IDLE_DAYS)
-    return own, jnp.where(ready, level, 1), ready, jnp.where(is_member, shared, 0)
+    found |= _echoes(around)
+    found["gap"] = jnp.sqrt(1 + jnp.minimum(target.idle, IDLE_DAYS)) - 1
+    found["youth"] = FIRST_DAYS / jnp.maximum(target.days, FIRST_DAYS)
+
+    say = (ready & (target.idle < IDLE_DAYS)).astype(level.dtype)
+    if design.version > 1:
+        # A level that rests on a few huge returns, as after a bad price, distorts the features.
+        size = returns.values["size"][-1] / (_ORDINARY_SIZE * jnp.sqrt(returns.level))
+        say *= jnp.where(returns.is_ready, jnp.minimum(size, 1) ** 4, 1)
+    shares = jnp.stack([say, *(jnp.where(say > 0, say * found[x], 0) for x in design.pooled)])
+    return jnp.stack([found[x] for x in design.own]), jnp.where(ready, level, 1), ready, shares
+
+
+def _of_returns(returns: Averages) -> dict[str, Array]:
+    values, level, days = returns.values, returns.level, returns.days
+
+    def relative(size: Array) -> Array:
+        return jnp.log((_SIZE_TO_SD / jnp.sqrt(level) * size + _FLOOR) * (1 / (1 + _FLOOR)))
+
+    signs, specific = values["sign"] / usual_size(returns), values["specific"] + _FLOOR
+    averages = {
+        "size": relative(values["size"]),
+        "trimmed": relative(values["trimmed"]),
+        "downside": jnp.log(0.8 * values["downside"] / level + 0.2) / 2,
+        "sign": signs,
+        "surprise": _damped(values["surprise"]),
+    }
+    averages = {name: jnp.where(returns.is_ready, x, 0) for name, x in averages.items()}
+    found = {label: x[k] for name, x in averages.items() for k, label in enumerate(_labels(name))}
+    product, own, others = values["tie"]
+    return found | {
+        "specific": jnp.log(specific[0] / specific[1]),
+        "leverage": 10 * values["leverage"][0] * days / (days + _LEVERAGE_DAYS) * found["sign_10"],
+        "lag": product / jnp.sqrt(own * others + 1e-6),
+    }
+
+
+def _echoes(around: list[Array]) -> dict[str, Array]:
+    found = {"echo": _damped(echo(around[0]))}
+    return found | {"realized_echo": 4 * echo(around[1])} if around[1:] else found
 
 
 def _damped(surprise: Array) -> Array:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxvol import stale
 from jaxvol.backends.lanes import along_last_axis
+from jaxvol.models.panel.quarter import Quarter, blended
 
 Vector = Float[Array, " assets"]
 Flags = Bool[Array, " assets"]
@@ -25,10 +26,15 @@ IDLE_DAYS = 5
 # The half-lives of each series that is averaged. "level" is the asset's slow variance.
 RETURN_AVERAGES = {
     "level": (250,),
-    "size": (1, 4, 16, 64),
+    "size": (1, 4, 16, 64, 250),
+    "trimmed": (10,),
+    "downside": (10,),
     "sign": (2, 10),
     "specific": (2, 250),
     "surprise": (1, 8),
+    "leverage": (500,),
+    # The asset's shock times the mean shock of the others, and the square of each.
+    "tie": (120, 120, 120),
 }
 REALIZED_AVERAGES = {"level": (250,), "realized": (0.3, 2, 8, 32)}
 _COMMON_HALF_LIFE = 2
@@ -37,13 +43,6 @@ _COMMON_HALF_LIFE = 2
 _LARGEST = 20.0
 # And for this many in what one asset tells of the others.
 _LARGEST_SHARED = 10.0
-
-
-QUARTER = 63
-_SPREAD = 3
-_FADE = 0.8
-# One slot is spare, so that an empty row may write to it.
-_SLOTS = QUARTER + _SPREAD + 1
 
 
 class Averages(NamedTuple):
@@ -82,58 +81,6 @@ class Averages(NamedTuple):
         return Averages(values, count, jnp.where(seen, 0, self.idle + step))
 
 
-class Quarter(NamedTuple):
-    """A ring of the last rows' surprises, each blended with those of whole quarters before it.
-
-    Firms report every 13 weeks, so a stock's own large moves recur. The ring is written before it
-    is read, which lets XLA update it in place.
-    """
-
-    ring: Float[Array, "slots assets"]
-    place: Int[Array, ""]
-    """The slot of the coming row."""
-    due: Vector
-    """The entry of a quarter before the coming row."""
-    tomorrow: Vector
-    """`echo(1)`."""
-
-    @classmethod
-    def empty(cls, like: Vector) -> "Quarter":
-        zeros = jnp.zeros_like(like)
-        return cls(jnp.zeros((_SLOTS, len(like)), like.dtype), jnp.int32(0), zeros, zeros)
-
-    def _back(self, rows: Array | int) -> Vector:
-        slot = lax.rem(self.place + _SLOTS - rows, np.int32(_SLOTS))
-        return lax.dynamic_index_in_dim(self.ring, slot, 0, False, allow_negative_indices=False)
-
-    def echo(self, horizon: Array | int) -> Vector:
-        """The surprises around whole quarters before the row that is `horizon` ahead."""
-        if isinstance(horizon, int) and horizon == 1:
-            return self.tomorrow
-        return self._around(horizon)
-
-    def _around(self, horizon: Array | int) -> Vector:
-        total = jnp.zeros_like(self.due)
-        for offset in range(-_SPREAD, _SPREAD + 1):
-            rows = QUARTER - (horizon - 1) % QUARTER + offset
-            weight = (_SPREAD + 1 - abs(offset)) / (_SPREAD + 1) ** 2
-            total += weight * self._back(jnp.where(rows < 1, rows + QUARTER, rows))
-        return total
-
-    def after(self, entry: Vector, step: Array) -> "Quarter":
-        ring = lax.dynamic_update_index_in_dim(
-            self.ring, entry, self.place, 0, allow_negative_indices=False
-        )
-        place = lax.rem(self.place + step.astype(np.int32), np.int32(_SLOTS))
-        moved = self._replace(ring=ring, place=place)
-        return moved._replace(due=moved._back(QUARTER), tomorrow=moved._around(1))
-
-
-def _blended(due: Array, surprise: Array, seen: Array) -> Array:
-    """The entry of a `Quarter` for this row."""
-    return jnp.where(seen, _FADE * due + (1 - _FADE) * surprise, due)
-
-
 class Observation(NamedTuple):
     """One row as the model counts it: without halts, and with outliers cut down."""
 
@@ -146,8 +93,8 @@ class Observation(NamedTuple):
 class Memory(NamedTuple):
     returns: Averages
     realized: Averages | None
-    quarter: Quarter
-    realized_quarter: Quarter | None
+    quarters: list[Quarter]
+    """That of the returns, and that of any realized variances."""
     common: Float[Array, " 2"]
     """Averages of the size of the assets' mean move, and of the mean size of their moves."""
     last: Vector
@@ -159,28 +106,27 @@ class Memory(NamedTuple):
         return cls(
             Averages.empty(RETURN_AVERAGES, like),
             Averages.empty(REALIZED_AVERAGES, like) if with_realized else None,
-            Quarter.empty(like),
-            Quarter.empty(like) if with_realized else None,
+            [Quarter.empty(like)] * (1 + with_realized),
             jnp.zeros(2, like.dtype),
             zeros,
             zeros,
         )
 
     def after(
-        self, y: Vector, seen: Flags, realized: Vector | None
+        self, y: Vector, seen: Flags, realized: Vector | None, version: int
     ) -> tuple["Memory", Observation]:
         """Take in one row. A row in which nothing is `seen` changes nothing."""
         if self.realized is not None and realized is None:
             realized = jnp.zeros_like(y)
-        averages, quarters = (self.returns, self.realized), (self.quarter, self.realized_quarter)
+        averages = self.returns, self.realized
         observation, shares, last, repeats = along_last_axis(
             _observed, *averages, self.last, self.repeats, y, seen, realized
         )
         sums = jnp.sum(shares, axis=1)
         averages, entries = along_last_axis(
-            lambda *own: _moved(_Shares(*sums), *own),
+            lambda *own: _moved(version, _Shares(*sums), *own),
             *averages,
-            [quarter and quarter.due for quarter in quarters],
+            [quarter.near for quarter in self.quarters],
             observation,
             shares,
         )
@@ -188,12 +134,10 @@ class Memory(NamedTuple):
         means = jnp.abs(jnp.stack([panel.move, panel.size])) / jnp.maximum(panel.active, 1)
         # A day on which most markets are shut says little about how they move together.
         rate = (1 - 0.5 ** (1 / _COMMON_HALF_LIFE)) * panel.active / jnp.maximum(panel.listed, 1)
-        entry, realized_entry = entries
-        quarter, realized_quarter = self.quarter.after(entry, panel.seen > 0), None
-        if self.realized_quarter is not None and realized_entry is not None:
-            realized_quarter = self.realized_quarter.after(realized_entry, panel.seen > 0)
+        counts = seen if version > 1 else jnp.broadcast_to(panel.seen > 0, seen.shape)
+        quarters = [x.after(entry, counts) for x, entry in zip(self.quarters, entries, strict=True)]
         common = self.common + rate * (means - self.common)
-        return Memory(*averages, quarter, realized_quarter, common, last, repeats), observation
+        return Memory(*averages, quarters, common, last, repeats), observation
 
 
 class _Shares(NamedTuple):
@@ -205,6 +149,7 @@ class _Shares(NamedTuple):
     move: Array
     size: Array
     shock: Array
+    signed_shock: Array
     measured: Array
     rise: Array
     """Of the log of the realized volatility."""
@@ -255,7 +200,7 @@ def _observed(
             measured & measures.is_ready,
         )
         rise = jnp.where(counts, jnp.log(sd) - measures.values["realized"][2], 0)
-    shares = _Shares(seen, listed, active, move, jnp.abs(move), jnp.abs(shock), counts, rise)
+    shares = _Shares(seen, listed, active, move, jnp.abs(move), jnp.abs(shock), shock, counts, rise)
     return (
         observation,
         jnp.stack([x.astype(y.dtype) for x in shares]),
@@ -265,35 +210,44 @@ def _observed(
 
 
 def _moved(
+    version: int,
     panel: _Shares,
     own: Averages,
     measures: Averages | None,
-    due: list[Array],
+    near: list[Array],
     row: Observation,
     shares: Array,
-) -> tuple[tuple[Averages, Averages | None], tuple[Array, Array | None]]:
+) -> tuple[tuple[Averages, Averages | None], list[Array]]:
     """One asset's averages after the row, and its entries for the quarters."""
     asset, x, step = _Shares(*shares), row.returns, jnp.minimum(panel.seen, 1)
+    if version > 1:  # An asset misses little on a day when most others are shut too.
+        step = panel.seen / jnp.maximum(panel.seen + panel.listed - panel.active, 1)
     # A surprise is a move of over twice the day's usual. Three imagined assets with ordinary
     # moves let a narrow panel have surprises too.
     usual = 0.2 + 0.8 * (panel.shock + 3) / (panel.active + 3)
     surprise, active = jnp.maximum(asset.shock / usual - 2, 0), asset.active > 0
     specific = jnp.abs(asset.move - panel.move / jnp.maximum(panel.active, 1))
+    others = (panel.signed_shock - asset.signed_shock) / jnp.maximum(panel.active - 1, 1)
+    shock, others, size = asset.signed_shock, jnp.where(active, others, 0), usual_size(own)
+    # Whether this asset's shocks are larger after falls, as those of stocks are, or after rises.
+    leverage = own.values["sign"][1] / size * (jnp.minimum(asset.shock, 4) - 0.9)
     news = {
         "level": x * x,
         "size": jnp.abs(x),
+        "trimmed": jnp.where(active, jnp.minimum(jnp.abs(x), 3 * size), jnp.abs(x)),
+        "downside": jnp.where(x < 0, 1.6 * x * x, 0.4 * x * x),
         "sign": x,
         "specific": jnp.where(active, specific, 0),
         "surprise": surprise,
+        "leverage": jnp.where(active, leverage, 0),
+        "tie": jnp.stack([shock * others, shock * shock, others * others]),
     }
-    own, entry = (
-        own.after(RETURN_AVERAGES, news, row.traded, step),
-        _blended(due[0], surprise, active),
-    )
+    own = own.after(RETURN_AVERAGES, news, row.traded, step)
+    entry = blended(near[0], surprise, active)
     if measures is None or row.realized is None or row.measured is None:
-        return (own, None), (entry, None)
+        return (own, None), [entry]
     # These averages are of the realized volatility and of its logarithm.
     sd, surprise = jnp.sqrt(row.realized), asset.rise - panel.rise / (panel.measured + 1)
     news = {"level": sd, "realized": jnp.log(sd)}
     measures = measures.after(REALIZED_AVERAGES, news, row.measured, step)
-    return (own, measures), (entry, _blended(due[1], surprise, asset.measured > 0))
+    return (own, measures), [entry, blended(near[1], surprise, asset.measured > 0)]

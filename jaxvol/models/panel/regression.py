@@ -1,5 +1,6 @@
 """One window and one horizon of the panel model, as a problem for the solver."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,18 +17,17 @@ from jaxvol.core.own_loss import one_number
 from jaxvol.core.params import Params
 from jaxvol.core.sandwich import sandwich, standard_errors
 from jaxvol.core.windows import Inputs
-from jaxvol.models.panel.features import Features, Weights, prior_weights
+from jaxvol.models.panel.features import Design, Features, Weights
 from jaxvol.models.panel.memory import Memory, Observation
+from jaxvol.models.panel.prior import REALIZED_NOISE, prior_weights, ridge
 from jaxvol.models.panel.tails import histogram
 from jaxvol.solvers.minimize import Loss, Options, minimize_unbounded
 from jaxvol.solvers.problem import Evaluation
 from jaxvol.solvers.status import Status, first_status
 
-# The ridge, in units of summed QLIKE: a part that steadies a narrow panel, and a part for each
-# asset, as assets that move together are worth far fewer than their number.
-_RIDGE, _RIDGE_OWN, _RIDGE_MARKET = 400.0, 2.0, 4.0
-# A realized variance is far less noisy than a squared return, and gets this share of it.
-_REALIZED_NOISE = 0.25
+# An asset counts for less once the variance of its outcome over its forecast exceeds this. The
+# estimate of that variance starts from a usual value, which is worth so many days.
+_NOISY, _USUAL_NOISE, _NOISE_DAYS = 8.0, 5.0, 100
 # It keeps the weights identified without shrinkage: one asset is its own market.
 _LEAST_RIDGE = 1e-3
 
@@ -39,19 +39,18 @@ class Regression:
     """
 
     def __init__(
-        self, y: Array, inputs: Inputs, horizon: Array | int, of_realized: bool, loss: Loss = None
+        self, y: Array, inputs: Inputs, horizon: Array | int, design: Design, loss: Loss = None
     ) -> None:
-        self.horizon, self.of_realized, self.loss = horizon, of_realized, loss
-        self.with_realized = "realized" in inputs
-        order = jnp.argsort(~jnp.any(inputs["mask"], axis=1), stable=True)
+        self.horizon, self.design, self.loss = horizon, design, loss
+        self.order = order = jnp.argsort(~jnp.any(inputs["mask"], axis=1), stable=True)
         rows = (y, inputs["mask"], inputs.get("realized"), inputs.get("sample_weight"))
         y, mask, realized, weight = jax.tree.map(lambda x: x[order], rows)
 
         def step(memory: Memory, row: Any) -> tuple[Memory, Any]:
-            moved, observation = memory.after(*row)
-            return moved, (Features.of(memory, horizon, of_realized), observation)
+            moved, observation = memory.after(*row, design.version)
+            return moved, (Features.of(memory, horizon, design), observation)
 
-        first = Memory.empty(y[0], self.with_realized)
+        first = Memory.empty(y[0], design.with_realized)
         found: Any = lax.scan(step, first, (y, mask, realized))
         self.memory: Memory = found[0]
         self.features: Features = found[1][0]
@@ -62,15 +61,32 @@ class Regression:
 
         seen, inside = self.seen, np.arange(len(y), dtype=np.int32) <= len(y) - horizon
         proxy, known = (
-            (seen.realized, seen.measured) if of_realized else (seen.returns**2, seen.traded)
+            (seen.realized, seen.measured) if design.of_realized else (seen.returns**2, seen.traded)
         )
         self.counted = ahead(known) & self.features.ready & inside[:, None]
         self.ratio = jnp.where(self.counted, ahead(proxy) / self.features.level, 1)
         self.cells = jnp.maximum(jnp.sum(self.counted, dtype=y.dtype), 1)
         self.days = jnp.sum(jnp.any(self.counted, axis=1), dtype=y.dtype)
+        self.width = self.cells / jnp.maximum(self.days, 1)
         self.weight = None if weight is None else jnp.where(self.counted, ahead(weight), 0)
         self.unit = 1.0 if self.weight is None else jnp.sum(self.weight) / self.cells
         """The mean weight, by which the loss is divided so that tolerances keep their meaning."""
+
+    def steadied(self) -> "Regression":
+        """With less weight on noisy assets, so that a bad price or a broken peg steers no other."""
+        errors = self.ratio * jnp.exp(-jnp.clip(self.features.log_ratio(self.prior), -6, 7)) - 1
+        scale = REALIZED_NOISE if self.design.of_realized else 1.0
+        days = jnp.sum(self._weighted(jnp.ones_like(errors)), axis=0) / self.unit + _NOISE_DAYS
+        squares = jnp.sum(self._weighted(errors**2), axis=0) / (self.unit * scale)
+        trust = jnp.minimum(_NOISY * days / (squares + _USUAL_NOISE * _NOISE_DAYS), 1)[None]
+        steadied = copy.copy(self)
+        steadied.factor = self.factor  # What the assets lose, the ridge gains.
+        steadied.weight = trust if self.weight is None else trust * self.weight
+        return steadied
+
+    def variances(self, weights: Weights) -> Array:
+        """The forecast of each row that has an observation, at the horizon 1."""
+        return self.features.variance(weights, self.design)[jnp.argsort(self.order)]
 
     # The loss.
 
@@ -92,6 +108,7 @@ class Regression:
         half, right, double = (self._function(variance, k * variance) for k in (0.5, 1.0, 2.0))
         return jnp.abs(half + double - 2 * right)
 
+    @functools.cached_property
     def factor(self) -> Array | float:
         """It gives any loss the curvature of a likelihood, so the ridge means the same in each."""
         if self._function is None:
@@ -126,24 +143,19 @@ class Regression:
         z = self.seen.returns * lax.rsqrt(features.level * jnp.exp(features.log_ratio(weights)))
         return histogram(z, features.ready & self.seen.traded)
 
-    @property
+    @functools.cached_property
     def prior(self) -> Weights:
-        return prior_weights(self.with_realized, self.horizon).astype(self.ratio.dtype)
+        return prior_weights(self.design, self.horizon, self.width).astype(self.ratio.dtype)
 
-    def _extra(self, shrinkage: Array | float, options: Options, factor: Array | float) -> Callable:
+    def _extra(self, shrinkage: Array | float, options: Options) -> Callable:
         """The ridge and the user's penalty, as a function of the weights."""
-        own, prior = self.features.own.shape[1], self.prior
-        places = np.arange(len(prior))
-        each = np.where(places < own, _RIDGE_OWN, _RIDGE_MARKET).astype(prior.dtype)
-        ridge = _RIDGE + each * self.cells / jnp.maximum(self.days, 1)
-        ridge *= shrinkage * jnp.sqrt(jnp.asarray(self.horizon, prior.dtype))
-        ridge *= _REALIZED_NOISE if self.of_realized else 1.0
-        ridge = jnp.where(places < len(prior) - 1, ridge, 0) + _LEAST_RIDGE
+        prior, factor = self.prior, self.factor
+        pull = shrinkage * ridge(self.design, self.horizon, self.width) + _LEAST_RIDGE
         # By default the loss is the likelihood, which is half of QLIKE.
         scale = 2 * factor if self.loss in (None, "likelihood") else factor
 
         def extra(weights: Weights) -> Array:
-            total = jnp.sum(ridge * (weights - prior) ** 2) / 4
+            total = jnp.sum(pull * (weights - prior) ** 2) / 4
             if options.penalty is None:
                 return total
             return total + scale * options.penalty(Params(weights=weights))
@@ -179,8 +191,7 @@ class Regression:
         Averages at neighbouring half-lives are nearly collinear, so the search runs in coordinates
         in which the curvature at the start is the identity. Optax's optimisers need that too.
         """
-        factor = self.factor()
-        extra = self._extra(shrinkage, options, factor)
+        factor, extra = self.factor, self._extra(shrinkage, options)
         start = lax.stop_gradient(jnp.where(jnp.isnan(warm), self.prior, warm))
         log_ratio = self.features.log_ratio(start)
         expected = 2 * self._weighted(self._rise(self.features.level * jnp.exp(log_ratio)))
@@ -205,8 +216,7 @@ class Regression:
 
     def std_errors(self, weights: Weights, shrinkage: Array | float, options: Options) -> Weights:
         """Assets move together, so the scores are summed within each date first."""
-        factor = self.factor()
-        extra = self._extra(shrinkage, options, factor)
+        factor, extra = self.factor, self._extra(shrinkage, options)
         log_ratio, (own, market, *_) = self.features.log_ratio(weights), self.features
         hessian = factor * self._gram(self._bend(log_ratio)) + jax.hessian(extra)(weights)
         slope = factor * jax.grad(lambda x: jnp.sum(self.terms(x)))(log_ratio)

@@ -1,6 +1,7 @@
 """One log-linear model of the variance for all the assets of a panel."""
 
 import math
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -25,7 +26,8 @@ from jaxvol.core.request import Request
 from jaxvol.core.simulation import run_forward
 from jaxvol.core.windows import Inputs
 from jaxvol.errors import InputError
-from jaxvol.models.panel.features import Features, Weights, feature_names
+from jaxvol.models.panel import learned
+from jaxvol.models.panel.features import Design, Features, Weights
 from jaxvol.models.panel.memory import FIRST_DAYS, Memory
 from jaxvol.models.panel.regression import Regression
 from jaxvol.models.panel.tails import tail_of
@@ -33,8 +35,9 @@ from jaxvol.solvers.minimize import Loss, Options
 from jaxvol.solvers.status import Status, first_status, has_estimate
 
 _PROXIES = ("auto", "returns", "realized")
-# Most windows hold no crisis, so out of sample the fitted weights forecast distant days too low.
-# Their log variance is raised by up to this much, half of it after this many days.
+_VERSIONS = (1, 2)
+# Most windows hold no crisis, so the free intercept of version 1 forecasts distant days too low.
+# It raises their log variance by up to this much, half of it after this many days.
 _ALLOWANCE, _ALLOWANCE_DAYS = 0.12, 8
 
 
@@ -58,8 +61,10 @@ class PanelVol(AnyWidth, Direct, Model):
 
     The level is the asset's slow average of squared returns. x holds averages of its absolute and
     signed returns relative to that level, the means of those over the panel, and its own large
-    moves of whole quarters ago. The weights minimise QLIKE, with a ridge, for each horizon apart.
-    The idea is that of Bollerslev, Hood, Huss and Pedersen (2018).
+    moves of whole quarters ago. The idea is that of Bollerslev, Hood, Huss and Pedersen (2018).
+
+    The weights minimise QLIKE for each horizon apart, with a ridge towards weights that were
+    learned from daily data up to 2021. A backtest on those years is not wholly out of sample.
 
     An asset has a forecast from its sixth return on, even if it lists after the fit. Value at
     risk takes its tail from the standardised residuals of all the assets.
@@ -69,8 +74,10 @@ class PanelVol(AnyWidth, Direct, Model):
             otherwise the variance of the returns. "returns" is always the latter, with `realized=`
             among the features: right for ranges, which leave out the night. "realized" is always
             the former, and needs no returns.
-        shrinkage: Multiplies the ridge that pulls the weights towards fixed, round values. It
-            matters most for a few assets or a short window. 0 switches it off.
+        shrinkage: Multiplies the ridge. It matters most for distant days, a few assets or a short
+            window. 0 switches it off, and gives noisy assets the same weight as the rest.
+        version: 1 is the earlier estimator, which has fewer features and nothing learned in
+            advance. Fits and runs that were saved without a version have that one.
 
     >>> import jaxvol as jv
     >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=251))
@@ -80,6 +87,7 @@ class PanelVol(AnyWidth, Direct, Model):
 
     proxy: str = eqx.field(static=True)
     shrinkage: float = eqx.field(static=True)
+    version: int = eqx.field(static=True, default=2)
 
     joint: ClassVar[bool] = True
     iterative: ClassVar[bool] = True
@@ -88,8 +96,10 @@ class PanelVol(AnyWidth, Direct, Model):
     hidden: ClassVar[tuple[str, ...]] = ("left_out", "residual_shares")
     _by_asset: ClassVar[tuple[str, ...]] = ("left_out",)
     presample_rows: ClassVar[int] = FIRST_DAYS
+    _earlier: ClassVar[Mapping[str, Any]] = {"version": 1}
 
-    def __init__(self, proxy: str = "auto", shrinkage: float = 1.0) -> None:
+    def __init__(self, proxy: str = "auto", shrinkage: float = 1.0, version: int = 2) -> None:
+        self.version = int(one_of("version", version, _VERSIONS))
         self.proxy = one_of("proxy", proxy, _PROXIES)
         if not isinstance(shrinkage, Real) or not 0 <= float(shrinkage) < math.inf:
             raise InputError(f"shrinkage must be a number of at least 0; got {shrinkage!r}")
@@ -99,6 +109,14 @@ class PanelVol(AnyWidth, Direct, Model):
     def requires(self) -> tuple[str, ...]:
         return ("realized",) if self.proxy == "realized" else ("returns",)
 
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return ("variance", "mean", "cumulative_variance")
+
+    @property
+    def _learned_until(self) -> int | None:
+        return learned.UNTIL if self.version > 1 and self.proxy != "realized" else None
+
     def accepts(self, loss: Loss) -> tuple[str, ...]:
         is_likelihood(loss)
         return ("realized", "sample_weight")
@@ -107,16 +125,27 @@ class PanelVol(AnyWidth, Direct, Model):
         return True
 
     def lane_bytes(self, rows: int, assets: int) -> int:
-        return 8 * 48 * rows * assets
+        return 8 * 52 * rows * assets
 
-    def _of_realized(self, given: bool) -> bool:
-        """Whether the realized variance is forecast, if it is or is not `given`."""
-        return given and self.proxy != "returns"
+    def _design(self, with_realized: bool, params: Params | None = None) -> Design:
+        """The number of any weights tells which version they belong to."""
+        own = Design(self.version, with_realized, with_realized and self.proxy != "returns")
+        if params is None:
+            return own
+        shape = np.shape(_weights(params, min(fitted_horizons(params), default=1)))
+        for design in (own._replace(version=version) for version in _VERSIONS):
+            if shape[-1:] == (len(design.names),):
+                return design
+        raise InputError(
+            f"PanelVol {'with' if with_realized else 'without'} realized variances has "
+            f"{len(own.names)} weights, and {len(own._replace(version=1).names)} weights in "
+            f"version 1; got the shape {shape}"
+        )
 
     # On the host.
 
     def tabulate(self, params: Params, panel: Panel) -> tuple[Table, Table]:
-        names = feature_names("realized" in panel.series)
+        names = self._design("realized" in panel.series, params).names
         common: Table = {}
         for horizon in fitted_horizons(params):
             field = weights_name(horizon)
@@ -128,7 +157,7 @@ class PanelVol(AnyWidth, Direct, Model):
         codes = params.left_out
         if len(codes) > 1:  # An asset that lists later is forecast without a new fit.
             codes = np.where((codes == Status.TOO_SHORT) & (codes[-1:] == 0), 0, codes)
-        return status_notices("no forecast", codes, panel)
+        return status_notices("no forecast", codes, panel) + _spacing_notices(panel.dates)
 
     def tail(self, params: Params, level: float) -> tuple[np.ndarray, np.ndarray]:
         return tail_of(np.asarray(params.residual_shares), level)
@@ -146,42 +175,50 @@ class PanelVol(AnyWidth, Direct, Model):
     def begin(self, params: Params, y: Array, inputs: Inputs) -> Memory:
         return Memory.empty(y[0], "realized" in inputs)
 
-    def _weights(self, params: Params, horizon: int, with_realized: bool, dtype: Any) -> Weights:
-        if weights_name(horizon) not in params:
-            raise InputError(
-                f"PanelVol fits each horizon apart, and has {fitted_horizons(params)}; pass "
-                f"horizons= to include {horizon}"
-            )
-        weights = jnp.asarray(params[weights_name(horizon)], dtype)
-        if weights.shape != (count := len(feature_names(with_realized)),):
-            raise InputError(
-                f"PanelVol {'with' if with_realized else 'without'} realized variances has {count} "
-                f"weights; got the shape {weights.shape}"
-            )
-        return weights
+    def _features(self, params: Params, state: Memory) -> tuple[Features, Design]:
+        design = self._design(state.realized is not None, params)
+        return Features.of(state, 1, design), design
 
-    def variance_at(self, params: Params, state: Memory, horizon: int) -> Array:
-        """Each asset's variance `horizon` rows after the `state`; NaN if it is too new."""
-        given = state.realized is not None
-        weights = self._weights(params, horizon, given, state.last.dtype)
-        of_realized = self._of_realized(given)
-        variance = Features.of(state, horizon, of_realized).variance(weights, of_realized)
-        allowance = (
-            0 if of_realized else _ALLOWANCE * (1 - 0.5 ** ((horizon - 1) / _ALLOWANCE_DAYS))
-        )
-        return variance * math.exp(allowance)
+    def expected(self, params: Params, state: Memory) -> tuple[Array, Array]:
+        """Each asset's variance on the next row, and the share of it that is not earnings news.
 
-    def without_echo(self, params: Params, state: Memory, horizon: int) -> Array:
-        """The share of `variance_at` that is not the stock's own earnings news."""
-        given = state.realized is not None
-        weights = self._weights(params, horizon, given, state.last.dtype)
-        return Features.of(state, horizon, self._of_realized(given)).without_echo(weights, given)
+        The variance is NaN if the asset is too new.
+        """
+        features, design = self._features(params, state)
+        weights = jnp.asarray(_weights(params, 1), state.last.dtype)
+        return features.variance(weights, design), features.without_echo(weights, design)
+
+    def expected_on(
+        self, params: Params, state: Memory, days: Sequence[int]
+    ) -> tuple[Array, Array]:
+        """The same for several days ahead. Between fitted horizons the weights are interpolated."""
+        if tuple(days) == (1,):
+            return jax.tree.map(lambda x: x[None], self.expected(params, state))
+        (features, design), dtype = self._features(params, state), state.last.dtype
+        fitted = sorted(fitted_horizons(params))
+        shares = [np.interp(np.log(days), np.log(fitted), x) for x in np.eye(len(fitted))]
+        known = jnp.stack([jnp.asarray(_weights(params, h), dtype) for h in fitted])
+
+        def on(day: Array, weights: Weights) -> tuple[Array, Array]:
+            moved = features.at(state, day, design)
+            return moved.variance(weights, design), moved.without_echo(weights, design)
+
+        ahead = np.array(days, np.int32)
+        variance, shared = jax.vmap(on)(ahead, np.array(shares, dtype).T @ known)
+        if design.version == 1 and not design.of_realized:
+            allowance = _ALLOWANCE * (1 - 0.5 ** ((ahead - 1) / _ALLOWANCE_DAYS))
+            variance *= np.exp(allowance).astype(dtype)[:, None]
+        return variance, shared
+
+    def after(self, params: Params, state: Memory, y: Array, row: Inputs) -> Memory:
+        """The state after one more row."""
+        version = self._design(state.realized is not None, params).version
+        return state.after(y, row["mask"], row.get("realized"), version)[0]
 
     def advance(
         self, params: Params, state: Memory, y: Array, row: Inputs
     ) -> tuple[Memory, dict[str, Array]]:
-        moved = state.after(y, row["mask"], row.get("realized"))[0]
-        return moved, _with_mean(self.variance_at(params, state, 1))
+        return self.after(params, state, y, row), _with_mean(self.expected(params, state)[0])
 
     def advance_if_observed(
         self, params: Params, state: Memory, y: Array, row: Inputs
@@ -191,29 +228,45 @@ class PanelVol(AnyWidth, Direct, Model):
     def forecast(
         self, params: Params, state: Memory, request: Request, ahead: Inputs
     ) -> dict[str, Array]:
-        return _with_mean(jnp.stack([self.variance_at(params, state, h) for h in request.horizons]))
+        variance = self.expected_on(params, state, checked_horizons(params, request))[0]
+        return _with_mean(variance) | self.summed(params, state, request)
+
+    def summed(self, params: Params, state: Memory, request: Request) -> dict[str, Array]:
+        """The cumulative variance, if it is among the request's targets."""
+        if "cumulative_variance" not in request.targets:
+            return {}
+        daily = self.expected_on(params, state, range(1, max(request.horizons) + 1))[0]
+        days = np.arange(len(daily)) < np.array(request.horizons)[:, None]
+        return {"cumulative_variance": days.astype(daily.dtype) @ daily}
 
     # Estimation.
 
-    def _regression(self, y: Array, inputs: Inputs, horizon: Array | int, loss: Loss) -> Regression:
-        return Regression(y, inputs, horizon, self._of_realized("realized" in inputs), loss)
+    def _for_fitting(self, regression: Regression) -> Regression:
+        is_steadied = regression.design.version > 1 and self.shrinkage > 0
+        return regression.steadied() if is_steadied else regression
 
     def cold_start(self, y: Array, inputs: Inputs) -> Weights:
-        return jnp.full(len(feature_names("realized" in inputs)), jnp.nan, y.dtype)
+        return jnp.full(len(self._design("realized" in inputs).names), jnp.nan, y.dtype)
 
     def estimate(
         self, y: Array, inputs: Inputs, options: Options, warm: PyTree = None
     ) -> tuple[Solution, PyTree]:
         """Horizon 1 is always fitted, because fitted values are one-step forecasts."""
-        cold = self.cold_start(y, inputs)
-        first = self._regression(y, inputs, 1, options.loss)
-        weights, status, steps = first.solve(
+        return self.estimate_with_variances(y, inputs, options, warm)[:2]
+
+    def estimate_with_variances(
+        self, y: Array, inputs: Inputs, options: Options, warm: PyTree
+    ) -> tuple[Solution, PyTree, Array]:
+        """`estimate`, and the window's fitted variances without a second pass through it."""
+        cold, design = self.cold_start(y, inputs), self._design("realized" in inputs)
+        first = Regression(y, inputs, 1, design, options.loss)
+        weights, status, steps = self._for_fitting(first).solve(
             self.shrinkage, options, cold if warm is None else warm
         )
         fields = {"weights": weights}
 
         def solve_at(horizon: Array) -> tuple[Weights, Array, Array]:
-            regression = self._regression(y, inputs, horizon, options.loss)
+            regression = self._for_fitting(Regression(y, inputs, horizon, design, options.loss))
             return regression.solve(self.shrinkage, options, cold)
 
         if later := sorted(set(options.horizons) - {1}):
@@ -230,20 +283,19 @@ class PanelVol(AnyWidth, Direct, Model):
             otherwise=status,
         )
         params = Params(**fields, residual_shares=shares, left_out=left_out.astype(y.dtype))
-        loglik = jnp.full((), jnp.nan, y.dtype) if first.of_realized else first.loglik(weights)
+        loglik = jnp.full((), jnp.nan, y.dtype) if design.of_realized else first.loglik(weights)
         warm = jnp.where(has_estimate(status), weights, cold)
-        return Solution(params, status, loglik, steps), warm
+        return Solution(params, status, loglik, steps), warm, first.variances(weights)
 
     def std_errors(
         self, params: Params, y: Array, inputs: Inputs, options: Options
     ) -> dict[str, Params]:
         """Only the sandwich, by date: the other kinds would take the assets to be independent."""
-        errors = {
-            weights_name(h): self._regression(y, inputs, h, options.loss).std_errors(
-                params[weights_name(h)], self.shrinkage, options
-            )
-            for h in fitted_horizons(params)
-        }
+        design, errors = self._design("realized" in inputs, params), {}
+        for horizon in fitted_horizons(params):
+            regression = self._for_fitting(Regression(y, inputs, horizon, design, options.loss))
+            name = weights_name(horizon)
+            errors[name] = regression.std_errors(params[name], self.shrinkage, options)
         return {"robust": Params(**errors)}
 
     # For users of the core.
@@ -254,8 +306,9 @@ class PanelVol(AnyWidth, Direct, Model):
         """The mean one-step loss of an observation, without the ridge."""
         self.accepts(loss)
         y, inputs, _ = self.window(y, inputs)
-        regression = self._regression(y, inputs, 1, for_fitting(loss))
-        weights = self._weights(params, 1, "realized" in inputs, y.dtype)
+        design = self._design("realized" in inputs, params)
+        regression = Regression(y, inputs, 1, design, for_fitting(loss))
+        weights = jnp.asarray(_weights(params, 1), y.dtype)
         if is_likelihood(loss):
             return -regression.loglik(weights) / (regression.cells * regression.unit)
         return regression.mean_loss(weights)
@@ -294,11 +347,39 @@ class PanelVol(AnyWidth, Direct, Model):
 
     def _follow(self, params: Params, state: Memory, shocks: Array) -> Array:
         return run_forward(
-            lambda state, _: {"variance": self.variance_at(params, state, 1)},
-            lambda state, y, *_: state.after(y, ~jnp.isnan(y), None)[0],
+            lambda state, _: {"variance": self.expected(params, state)[0]},
+            lambda state, y, *_: self.after(params, state, y, {"mask": ~jnp.isnan(y)}),
             state,
             shocks,
         )[0]
+
+
+def _weights(params: Params, horizon: int) -> Weights:
+    if weights_name(horizon) not in params:
+        raise InputError(
+            f"PanelVol fits each horizon apart, and has {fitted_horizons(params)}; pass "
+            f"horizons= to include {horizon}"
+        )
+    return params[weights_name(horizon)]
+
+
+def checked_horizons(params: Params, request: Request) -> tuple[int, ...]:
+    for horizon in request.horizons:
+        _weights(params, horizon)
+    return request.horizons
+
+
+def _spacing_notices(dates: np.ndarray) -> list[str]:
+    if dates.dtype.kind != "M" or len(dates) < 2:
+        return []
+    days = np.median(np.diff(dates) / np.timedelta64(1, "D"))
+    if 0.9 < days < 4:
+        return []
+    spacing = f"{days:.0f} days" if days > 1 else f"{1440 * days:.3g} minutes"
+    return [
+        f"the rows are about {spacing} apart, but the panel models are made for daily rows: their "
+        "half-lives, starting weights and quarter of 63 rows all assume them; compare with jv.GJR()"
+    ]
 
 
 def _with_mean(variance: Array) -> dict[str, Array]:
@@ -311,11 +392,9 @@ def _is_invalid(variance: Array) -> Array:
 
 def _without_forecast(regression: Regression, mask: Array) -> Array:
     """For each asset, 0 or the `Status` code that says why it has no forecast after the window."""
-    memory = regression.memory
-    own = memory.realized if regression.of_realized and memory.realized else memory.returns
-    is_constant = (jnp.sum(mask, axis=0, dtype=np.int32) > FIRST_DAYS) & (
-        not regression.of_realized
-    )
+    memory, of_realized = regression.memory, regression.design.of_realized
+    own = memory.realized if of_realized and memory.realized else memory.returns
+    is_constant = (jnp.sum(mask, axis=0, dtype=np.int32) > FIRST_DAYS) & (not of_realized)
     return first_status(
         (own.is_ready, Status.CONVERGED), (is_constant, Status.CONSTANT), otherwise=Status.TOO_SHORT
     )
