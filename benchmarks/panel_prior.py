@@ -91,14 +91,14 @@ def learn(panels: list[pd.DataFrame], horizon: int) -> np.ndarray:
 
 
 def smoothed(weights: np.ndarray) -> np.ndarray:
-    """The values at the knots of the nearest line that is straight in log horizon between them."""
+    """The nearest line that is straight in log horizon between the knots, at those knots."""
     shares = [np.interp(np.log(HORIZONS), np.log(KNOTS), x) for x in np.eye(len(KNOTS))]
     return np.tensordot(np.linalg.pinv(np.transpose(shares)), weights, 1)
 
 
 def source(weights: np.ndarray, until: int) -> str:
     lines = [
-        '"""The weights from which `PanelVol` starts. `benchmarks.panel_prior` writes this file."""',
+        '"""The starting weights of `PanelVol`, as `benchmarks.panel_prior` writes them."""',
         f"\nUNTIL = {until}\nHORIZONS = {KNOTS}",
     ]
     for label, table in zip(("WIDE", "ALONE"), weights.transpose(1, 2, 0), strict=True):

@@ -100,7 +100,8 @@ def _summed(
         params, state, dataclasses.replace(request, horizons=days, targets=targets), ahead
     )
     covariance = daily.get("cumulative_covariance", jnp.cumsum(daily["covariance"], axis=0))
-    if "cumulative_variance" in daily:  # Under an ARMA mean a shock also reaches later returns.
+    if "cumulative_variance" in daily and not model.direct:
+        # Under an ARMA mean a shock also reaches later returns.
         scale = jnp.sqrt(daily["cumulative_variance"] / jnp.diagonal(covariance, 0, 1, 2))
         covariance = covariance * (scale[:, :, None] * scale[:, None])
     mean = jnp.cumsum(daily.get("mean", 0 * daily["variance"]), axis=0)

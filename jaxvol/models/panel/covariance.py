@@ -56,6 +56,7 @@ class PanelCovariance(Direct, Model):
     factors of T, which can be tracked faster than the rest. The two speeds are chosen on days that
     the target has not seen. Variance that is due to the quarterly echo is left out of covariances.
     Portfolios that hardly move, such as one share class against another, keep their own variance.
+    To that end a fund whose members are in the panel has, in the matrix, the variance they imply.
 
     The matrix is positive definite with more assets than days, late listings and duplicates. With
     `realized=`, those variances are features of the margins. The fit reports no log-likelihood,
@@ -164,7 +165,7 @@ class PanelCovariance(Direct, Model):
         correlation = jnp.where(on_diagonal(len(shared)), 1, correlation * outer(shared))
         known = ~jnp.isnan(variance)
         sd = jnp.sqrt(jnp.where(known, variance, 1))
-        correlation = state.hedges.kept(correlation, sd)
+        correlation, sd = state.hedges.kept(correlation, sd)
         covariance = correlation * outer(sd)
         found = {"variance": variance, "covariance": covariance, "correlation": correlation}
         return reported(found, known)

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +20,6 @@ from jaxvol.models.panel.memory import (
     Memory,
     usual_size,
 )
-from jaxvol.models.panel.quarter import echo
 
 Weights = Float[Array, " features"]
 
@@ -88,7 +86,7 @@ class Features(NamedTuple):
             functools.partial(_of_asset, design),
             memory.returns,
             memory.realized,
-            [quarter.around(horizon) for quarter in memory.quarters],
+            [quarter.echo(horizon) for quarter in memory.quarters],
         )
         sums = jnp.sum(shares, axis=1)
         means = sums[1:] / jnp.where(sums[0] > 0, sums[0], 1)
@@ -104,8 +102,8 @@ class Features(NamedTuple):
     def at(self, memory: Memory, horizon: Array | int, design: Design) -> "Features":
         """One row's features for another horizon. Only the echoes differ."""
         own = self.own
-        around = [quarter.around(horizon) for quarter in memory.quarters]
-        for name, values in jax.vmap(_echoes, -1)(around).items():
+        echoes = [quarter.echo(horizon) for quarter in memory.quarters]
+        for name, values in _echoes(echoes).items():
             own = jnp.where(np.array(design.own)[:, None] == name, values[None], own)
         return self._replace(own=own)
 
@@ -136,7 +134,7 @@ class Features(NamedTuple):
 
 
 def _of_asset(
-    design: Design, returns: Averages, realized: Averages | None, around: list[Array]
+    design: Design, returns: Averages, realized: Averages | None, echoes: list[Array]
 ) -> tuple[Array, Array, Array, Array]:
     """Its features, level and readiness; then its say in the market's features, and its part."""
     found = _of_returns(returns)
@@ -151,7 +149,7 @@ def _of_asset(
         if design.of_realized:
             target, level = realized, realized.level**2
     ready = target.is_ready
-    found |= _echoes(around)
+    found |= _echoes(echoes)
     found["gap"] = jnp.sqrt(1 + jnp.minimum(target.idle, IDLE_DAYS)) - 1
     found["youth"] = FIRST_DAYS / jnp.maximum(target.days, FIRST_DAYS)
 
@@ -188,9 +186,9 @@ def _of_returns(returns: Averages) -> dict[str, Array]:
     }
 
 
-def _echoes(around: list[Array]) -> dict[str, Array]:
-    found = {"echo": _damped(echo(around[0]))}
-    return found | {"realized_echo": 4 * echo(around[1])} if around[1:] else found
+def _echoes(echoes: list[Array]) -> dict[str, Array]:
+    found = {"echo": _damped(echoes[0])}
+    return found | {"realized_echo": 4 * echoes[1]} if echoes[1:] else found
 
 
 def _damped(surprise: Array) -> Array:

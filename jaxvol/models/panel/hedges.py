@@ -15,33 +15,36 @@ from jaxvol.models.covariance.gaps import Rows, Seen
 from jaxvol.models.covariance.matrices import (
     Matrix,
     Vector,
-    cholesky,
     definite,
+    diagonal,
+    inverted,
     on_diagonal,
     outer,
     restricted,
     to_correlation,
-    whiten,
 )
 from jaxvol.models.covariance.shrinkage import spectrum
 
 _MOST = 12
 # A hedge has under this share of the least variance that unrelated assets would show by chance.
-_TIGHT = 0.05
+_TIGHT = 0.1
+# A leg may be dropped if its weight is within this many standard errors of zero.
+_CHANCE = 4.0
 # They are sought in the last days, so many an asset, among assets that traded on most of them.
 _FEWEST_DAYS, _DAYS_FOR_EACH, _REGULAR = 250, 5, 0.9
 # Their variance is mostly that of the last weeks, and for the rest that of those days.
-_DECAY, _RECENT = 0.5 ** (1 / 20), 0.8
+_DECAY, _RECENT = 0.5 ** (1 / 20), 0.9
 # No hedge is taken to be tighter than this, so that duplicates leave the matrix well conditioned.
 _LEAST = 1e-6
-_STEPS = 8
+# Each of two share classes is half of their hedge. An asset with more is made up of the others.
+_FUND = 0.55
 
 
 class Hedges(NamedTuple):
     """The tightest portfolios of a window. Columns that are not needed are zero."""
 
     directions: Float[Array, "assets hedges"]
-    """Orthonormal weights on the returns divided by `scale`."""
+    """Nearly orthonormal weights on the returns divided by `scale`."""
     scale: Vector
     usual: Float[Array, "hedges hedges"]
     """The covariance of their returns."""
@@ -74,15 +77,10 @@ class Hedges(NamedTuple):
         x *= lax.rsqrt(jnp.maximum(jnp.sum(x * x, axis=1) / (4 * assets), 1))[:, None]
         squares = jnp.sum(x * x, axis=0)
         size = jnp.sqrt(jnp.where(squares > 0, squares / days, 1))
-        values, vectors = spectrum(restricted(x.T @ x / (days * outer(size)), squares > 0))
-        values, vectors = values[:_MOST], vectors[:, :_MOST]
-
-        # Marchenko and Pastur's lower edge. With nearly as many assets as days it says nothing.
-        ratio = jnp.minimum(assets / days, 0.8)
-        is_tight = (values < _TIGHT * (1 - jnp.sqrt(ratio)) ** 2) & (ratio < 0.8)
-        directions = jnp.where(is_tight[None] & regular[:, None], vectors, 0)
-        # A portfolio that was chosen for its small variance has more on other days.
-        usual = jnp.diag(jnp.where(is_tight, jnp.maximum(values, 0) / (1 - ratio) ** 2, 0))
+        correlation = restricted(x.T @ x / (days * outer(size)), squares > 0)
+        directions, variances = _tightest(correlation, days, assets / days)
+        usual = jnp.diag(variances)
+        directions = jnp.where(regular[:, None], directions, 0)
         return cls(directions, scale * size, usual, jnp.zeros_like(usual))
 
     def after(self, y: Rows, seen: Seen) -> "Hedges":
@@ -95,41 +93,45 @@ class Hedges(NamedTuple):
         news = (moves.T * weights[None]) @ moves - jnp.sum(weights) * (self.usual + self.excess)
         return self._replace(excess=self.excess + news)
 
-    def kept(self, correlation: Matrix, sd: Vector) -> Matrix:
-        """Nearby correlations that, with these deviations, give the hedges their own variance."""
+    def kept(self, correlation: Matrix, sd: Vector) -> tuple[Matrix, Vector]:
+        """The correlations and deviations with which the hedges have their own variance."""
         is_used = jnp.any(self.directions != 0, axis=0)
-        return when(jnp.any(is_used), lambda: self._kept(correlation, sd, is_used), correlation)
+        return when(
+            jnp.any(is_used), lambda: self._kept(correlation, sd, is_used), (correlation, sd)
+        )
 
-    def _kept(self, correlation: Matrix, sd: Vector, is_used: Array) -> Matrix:
-        """Take what the hedges are expected to move out of their legs, and put their own move in.
-
-        That changes the legs' variances, so a few steps find the `stretch` of each asset beforehand
-        that leaves them all as they were.
-        """
-        legs = self.directions * (sd / self.scale)[:, None]
-        # Small legs give as much as large ones. Were a fund alone to give, its variance could never
-        # be matched by a change in the correlations of its members.
-        give = legs * lax.rsqrt(jnp.sum(self.directions**2, axis=1) + 1e-3)[:, None]
-        factor = cholesky(restricted(legs.T @ give, is_used))
-        root = whiten(factor, jnp.eye(len(is_used), dtype=sd.dtype))
-        shares = give @ root.T @ root
+    def _kept(self, correlation: Matrix, sd: Vector, is_used: Array) -> tuple[Matrix, Vector]:
+        """Take the hedges' implied moves out of their main legs, and put their own moves in."""
+        legs, part = self.directions * (sd / self.scale)[:, None], jnp.sum(self.directions**2, 1)
+        give = legs * part[:, None]
+        shares = give @ inverted(restricted(legs.T @ give, is_used))[0]
         own = self.usual + _RECENT * self.excess + _LEAST * on_diagonal(len(is_used))
+        with_legs = correlation @ legs
+        half = shares @ (shares @ (legs.T @ with_legs + own) / 2 - with_legs).T
+        moved = correlation + half + half.T
+        # A fund takes the variance that its members imply. Its own forecast may be more than they
+        # could reach even with correlations of 1, as it was in March 2020.
+        sd = jnp.where(part > _FUND, sd * jnp.sqrt(diagonal(moved)), sd)
+        return definite(to_correlation(moved)), sd
 
-        def change(stretch: Vector) -> Array:
-            """The matrix moves by shares @ this.T, and by the transpose of that."""
-            with_legs = stretch[:, None] * (correlation @ (stretch[:, None] * legs))
-            return shares @ (legs.T @ with_legs + own) / 2 - with_legs
 
-        def step(carry: tuple[Vector, Vector, Array], _: None) -> tuple[tuple, None]:
-            stretch = carry[0]
-            moved = change(stretch)
-            variance = stretch**2 + 2 * jnp.sum(shares * moved, axis=1)
-            return (stretch * lax.rsqrt(jnp.clip(variance, 0.5, 2)), stretch, moved), None
-
-        ones = jnp.ones_like(sd)
-        _, stretch, moved = lax.scan(step, (ones, ones, jnp.zeros_like(legs)), length=_STEPS)[0]
-        half = shares @ moved.T
-        return definite(to_correlation(correlation * outer(stretch) + half + half.T))
+def _tightest(correlation: Matrix, days: Array, ratio: Array) -> tuple[Array, Array]:
+    """The hedges' weights, and the variance to expect of each. `ratio` is of assets to days."""
+    values, vectors = spectrum(correlation)
+    # Marchenko and Pastur's lower edge. With nearly as many assets as days it says nothing.
+    values, ratio = jnp.maximum(values, 0), jnp.minimum(ratio, 0.8)
+    is_tight = (values < _TIGHT * (1 - jnp.sqrt(ratio)) ** 2) & (ratio < 0.8)
+    errors = vectors**2 @ jnp.where(is_tight, 0, 1 / jnp.maximum(values, _LEAST)) / days
+    values, full, is_tight = values[:_MOST], vectors[:, :_MOST], is_tight[:_MOST]
+    plain = jnp.where(full**2 > _CHANCE**2 * errors[:, None] * values[None], full, 0)
+    # A portfolio that was chosen for its small variance has more on other days. Without the legs
+    # that chance gave it, it may have less.
+    of_full, of_plain = values / (1 - ratio) ** 2, jnp.sum(plain * (correlation @ plain), axis=0)
+    is_plain = of_plain < of_full * jnp.sum(plain**2, axis=0)
+    return (
+        jnp.where(is_tight[None], jnp.where(is_plain[None], plain, full), 0),
+        jnp.where(is_tight, jnp.where(is_plain, of_plain, of_full), 0),
+    )
 
 
 def _ages(counts: Float[Array, " rows"]) -> Array:

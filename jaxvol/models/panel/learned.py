@@ -1,4 +1,4 @@
-"""The weights from which `PanelVol` starts. `benchmarks.panel_prior` writes this file."""
+"""The starting weights of `PanelVol`, as `benchmarks.panel_prior` writes them."""
 
 UNTIL = 2021
 HORIZONS = (1, 4, 16, 64)

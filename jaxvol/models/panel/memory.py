@@ -126,7 +126,7 @@ class Memory(NamedTuple):
         averages, entries = along_last_axis(
             lambda *own: _moved(version, _Shares(*sums), *own),
             *averages,
-            [quarter.near for quarter in self.quarters],
+            [quarter.due for quarter in self.quarters],
             observation,
             shares,
         )
@@ -214,7 +214,7 @@ def _moved(
     panel: _Shares,
     own: Averages,
     measures: Averages | None,
-    near: list[Array],
+    due: list[Array],
     row: Observation,
     shares: Array,
 ) -> tuple[tuple[Averages, Averages | None], list[Array]]:
@@ -243,11 +243,11 @@ def _moved(
         "tie": jnp.stack([shock * others, shock * shock, others * others]),
     }
     own = own.after(RETURN_AVERAGES, news, row.traded, step)
-    entry = blended(near[0], surprise, active)
+    entry = blended(due[0], surprise, active)
     if measures is None or row.realized is None or row.measured is None:
         return (own, None), [entry]
     # These averages are of the realized volatility and of its logarithm.
     sd, surprise = jnp.sqrt(row.realized), asset.rise - panel.rise / (panel.measured + 1)
     news = {"level": sd, "realized": jnp.log(sd)}
     measures = measures.after(REALIZED_AVERAGES, news, row.measured, step)
-    return (own, measures), [entry, blended(near[1], surprise, asset.measured > 0)]
+    return (own, measures), [entry, blended(due[1], surprise, asset.measured > 0)]

@@ -27,20 +27,22 @@ class Quarter(NamedTuple):
     ring: Float[Array, "slots assets"]
     place: Int[Array, " assets"]
     """The slot of the coming day."""
-    near: Float[Array, "offsets assets"]
-    """The entries around a quarter before the coming day."""
+    due: Float[Array, " assets"]
+    """The entry of a quarter before the coming day."""
+    tomorrow: Float[Array, " assets"]
+    """`echo(1)`."""
 
     @classmethod
     def empty(cls, like: Float[Array, " assets"]) -> "Quarter":
-        ring, near = (jnp.zeros((rows, len(like)), like.dtype) for rows in (_SLOTS, len(_OFFSETS)))
-        return cls(ring, jnp.zeros(len(like), np.int32), near)
+        ring, zeros = jnp.zeros((_SLOTS, len(like)), like.dtype), jnp.zeros_like(like)
+        return cls(ring, jnp.zeros(len(like), np.int32), zeros, zeros)
 
-    def around(self, horizon: Array | int) -> Float[Array, "offsets assets"]:
-        """The entries around whole quarters before the day that is `horizon` ahead."""
+    def echo(self, horizon: Array | int) -> Float[Array, " assets"]:
+        """The surprises around whole quarters before the day that is `horizon` ahead."""
         if isinstance(horizon, int) and horizon == 1:
-            return self.near
+            return self.tomorrow
         back = QUARTER - (horizon - 1) % QUARTER + _OFFSETS
-        return self._back(jnp.where(back < 1, back + QUARTER, back))
+        return _spread(self._back(jnp.where(back < 1, back + QUARTER, back)))
 
     def _back(self, days: Array | np.ndarray) -> Array:
         slots = self.place[None] - days[:, None]
@@ -52,8 +54,9 @@ class Quarter(NamedTuple):
             entry, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
         )
         place = lax.rem(self.place + counts.astype(np.int32), np.int32(_SLOTS))
-        moved = Quarter(ring.reshape(self.ring.shape), place, self.near)
-        return moved._replace(near=moved._back(QUARTER + _OFFSETS))
+        moved = self._replace(ring=ring.reshape(self.ring.shape), place=place)
+        near = moved._back(QUARTER + _OFFSETS)
+        return moved._replace(due=near[_SPREAD], tomorrow=_spread(near))
 
 
 def _entries(ring: Array, slots: Array) -> Any:
@@ -63,12 +66,11 @@ def _entries(ring: Array, slots: Array) -> Any:
     ]
 
 
-def echo(around: Float[Array, " offsets"]) -> Array:
-    """For one asset: a report may come a few days early or late."""
-    return jnp.sum(around * _WEIGHTS.astype(around.dtype))
+def _spread(near: Float[Array, "offsets assets"]) -> Array:
+    """A report may come a few days early or late."""
+    return sum((float(x) * near[k] for k, x in enumerate(_WEIGHTS)), jnp.zeros_like(near[0]))
 
 
-def blended(near: Float[Array, " offsets"], surprise: Array, seen: Array) -> Array:
-    """One asset's entry for this day."""
-    due = near[_SPREAD]
+def blended(due: Array, surprise: Array, seen: Array) -> Array:
+    """The entry of a `Quarter` for this day."""
     return jnp.where(seen, _FADE * due + (1 - _FADE) * surprise, due)

@@ -29,7 +29,7 @@ from jaxvol.solvers.status import Status, first_status
 # estimate of that variance starts from a usual value, which is worth so many days.
 _NOISY, _USUAL_NOISE, _NOISE_DAYS = 8.0, 5.0, 100
 # It keeps the weights identified without shrinkage: one asset is its own market.
-_LEAST_RIDGE = 1e-3
+_LEAST_RIDGE = 1e-4
 
 
 class Regression:

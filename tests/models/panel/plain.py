@@ -1,6 +1,15 @@
 """The panel model's features as a plain loop over days and assets, for data without halts."""
 
+import collections
+
 import numpy as np
+
+POOLED = ["size_4", "size_16", "size_64", "sign_2", "sign_10"]
+_BOTH = ["specific", "surprise_1", "surprise_8", "echo", "gap", "youth"]
+OWN = {
+    1: ["size_1", *POOLED, *_BOTH],
+    2: [*POOLED[:3], "size_250", "trimmed_10", "downside_10", "sign_10", "leverage", "lag", *_BOTH],
+}
 
 
 def average(values, half_life):
@@ -14,50 +23,81 @@ def damped(surprise):
     return 0.75 * (np.sqrt(1 + 4 * surprise) - 1)
 
 
-def design(y, horizon=1):
-    """The features (rows, assets, 19) and the level that are known before each row."""
+def design(y, horizon=1, version=2):
+    """The features (rows, assets, 22 or 19) and the level that are known before each row."""
     rows, assets = y.shape
-    x, specific, surprises = ([[] for _ in range(assets)] for _ in range(3))
-    quarterly, idle, common = np.zeros((rows, assets)), np.zeros(assets), np.zeros(2)
-    features, levels = np.full((rows, assets, 19), np.nan), np.full((rows, assets), np.nan)
+    past = [collections.defaultdict(list) for _ in range(assets)]
+    quarterly, idle, common = [[] for _ in range(assets)], np.zeros(assets), np.zeros(2)
+    features = np.full((rows, assets, len(OWN[version]) + 7), np.nan)
+    levels = np.full((rows, assets), np.nan)
     for t in range(rows):
-        ready, own, usual = [i for i in range(assets) if len(x[i]) >= 5], {}, {}
+        ready, own, usual, say = [i for i in range(assets) if len(past[i]["x"]) >= 5], {}, {}, {}
         for i in ready:
-            levels[t, i] = average(np.square(x[i]), 250)
-            sd = np.sqrt(levels[t, i])
-            sizes = np.array([average(np.abs(x[i]), life) for life in (1, 4, 16, 64)])
-            usual[i] = sizes[2] + 0.05 * sd
-            around = [(t + horizon - 64 + k, (4 - abs(k)) / 16) for k in range(-3, 4)]
-            own[i] = [
-                *np.log((1.3 * sizes / sd + 0.1) / 1.1),
-                *(average(x[i], life) / usual[i] for life in (2, 10)),
-                np.log((average(specific[i], 2) + 0.1) / (average(specific[i], 250) + 0.1)),
-                *(damped(average(surprises[i], life)) for life in (1, 8)),
-                damped(sum(weight * quarterly[s, i] for s, weight in around if s >= 0)),
-                np.sqrt(1 + min(idle[i], 5)) - 1,
-                5 / len(x[i]),
-            ]
+            levels[t, i], usual[i], own[i] = own_features(past[i])
+            today = len(quarterly[i])
+            around = [(today + horizon - 64 + k, (4 - abs(k)) / 16) for k in range(-3, 4)]
+            own[i]["echo"] = damped(sum(w * quarterly[i][s] for s, w in around if s >= 0))
+            own[i]["gap"] = np.sqrt(1 + min(idle[i], 5)) - 1
+            tails = average(np.abs(past[i]["x"]), 250) / np.sqrt(levels[t, i]) / 0.7
+            say[i] = (idle[i] < 5) * (min(tails, 1) ** 4 if version == 2 else 1)
         for i in ready:
-            market = np.mean([own[j][1:6] for j in ready if idle[j] < 5], axis=0)
+            pooled = [[own[j][name] for name in POOLED] for j in ready]
+            market = np.average(pooled, axis=0, weights=list(say.values()))
+            own[i]["lag"] = own[i]["tie"] * (market[0] - own[i]["size_4"])
             together = common[0] / common[1] if common[1] else 0.5
-            features[t, i] = [*own[i], *market, np.log((together + 0.1) / 0.6), 1]
+            mine = [own[i][name] for name in OWN[version]]
+            features[t, i] = [*mine, *market, np.log((together + 0.1) / 0.6), 1]
 
-        active = [i for i in ready if not np.isnan(y[t, i])]
+        seen = np.flatnonzero(~np.isnan(y[t]))
+        active = [i for i in ready if i in seen]
         moves = {i: np.clip(y[t, i] / np.sqrt(levels[t, i]), -10, 10) for i in active}
-        shocks = {i: min(abs(y[t, i]) / usual[i], 10) for i in active}
-        ordinary = 0.2 + 0.8 * (sum(shocks.values()) + 3) / (len(active) + 3)
+        shocks = {i: np.clip(y[t, i] / usual[i], -10, 10) for i in active}
+        ordinary = 0.2 + 0.8 * (sum(map(abs, shocks.values())) + 3) / (len(active) + 3)
+        absent = sum(i not in active and idle[i] < 5 for i in ready)
         if active:
             mean = np.mean(list(moves.values()))
-            share = len(active) / sum(i in active or idle[i] < 5 for i in ready)
             news = np.array([abs(mean), np.mean(np.abs(list(moves.values())))])
-            common += (1 - 0.5**0.5) * share * (news - common)
-        quarterly[t] = quarterly[t - 63] if t >= 63 else 0
-        idle += 1
-        for i in np.flatnonzero(~np.isnan(y[t])):
-            x[i].append(y[t, i])
-            specific[i].append(abs(moves[i] - mean) if i in active else 0)
-            surprises[i].append(max(shocks[i] / ordinary - 2, 0) if i in active else 0)
-            idle[i] = 0
+            common += (1 - 0.5**0.5) * len(active) / (len(active) + absent) * (news - common)
+        idle += len(seen) / (len(seen) + absent) if version == 2 else 1
+        for i in seen if version == 2 else range(assets):
+            quarterly[i].append(quarterly[i][-63] if len(quarterly[i]) >= 63 else 0)
+        for i in seen:
+            news = dict.fromkeys(("specific", "surprise", "leverage", "shock", "others"), 0)
+            news |= {"x": y[t, i], "trimmed": abs(y[t, i])}
             if i in active:
-                quarterly[t, i] = 0.8 * quarterly[t, i] + 0.2 * surprises[i][-1]
+                news |= {
+                    "trimmed": min(abs(y[t, i]), 3 * usual[i]),
+                    "specific": abs(moves[i] - mean),
+                    "surprise": max(abs(shocks[i]) / ordinary - 2, 0),
+                    "leverage": own[i]["sign_10"] * (min(abs(shocks[i]), 4) - 0.9),
+                    "shock": shocks[i],
+                    "others": np.mean([shocks[j] for j in active if j != i] or [0]),
+                }
+                quarterly[i][-1] = 0.8 * quarterly[i][-1] + 0.2 * news["surprise"]
+            for name, value in news.items():
+                past[i][name].append(value)
+            idle[i] = 0
     return features, levels
+
+
+def own_features(past):
+    x, shock, others = (np.array(past[name]) for name in ("x", "shock", "others"))
+    level = average(x**2, 250)
+    sd, usual = np.sqrt(level), average(abs(x), 16) + 0.05 * np.sqrt(level)
+    sizes = {f"size_{life}": average(abs(x), life) for life in (1, 4, 16, 64, 250)}
+    sizes["trimmed_10"] = average(past["trimmed"], 10)
+    found = {name: np.log((1.3 * size / sd + 0.1) / 1.1) for name, size in sizes.items()}
+    found |= {f"sign_{life}": average(x, life) / usual for life in (2, 10)}
+    found |= {f"surprise_{life}": damped(average(past["surprise"], life)) for life in (1, 8)}
+    downside = average(np.where(x < 0, 1.6, 0.4) * x**2, 10)
+    response = average(past["leverage"], 500) * len(x) / (len(x) + 250)
+    fast, slow = (average(past["specific"], life) + 0.1 for life in (2, 250))
+    squares = average(shock**2, 120) * average(others**2, 120)
+    found |= {
+        "downside_10": np.log(0.8 * downside / level + 0.2) / 2,
+        "leverage": 10 * response * found["sign_10"],
+        "specific": np.log(fast / slow),
+        "tie": average(shock * others, 120) / np.sqrt(squares + 1e-6),
+        "youth": 5 / len(x),
+    }
+    return level, usual, found

@@ -5,16 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.models.panel.features import prior_weights
+from jaxvol.models.panel.features import Design
+from jaxvol.models.panel.prior import prior_weights
 from tests.cases import market
 from tests.models.covariance.plain import correlation, matrices, qlike
 from tests.models.panel.plain import design
 
 MODEL = jv.PanelCovariance()
 RETURNS = market(4, 262)["returns"].iloc[:250]
-PARAMS = jv.Params(
-    weights=np.asarray(prior_weights(False, 1), float), dcc_alpha=0.02, dcc_beta=0.95
-)
+WEIGHTS = np.asarray(prior_weights(Design(2, False), 1, 4), float)
+ECHO = Design(2, False).names.index("echo")
+PARAMS = jv.Params(weights=WEIGHTS, dcc_alpha=0.02, dcc_beta=0.95)
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")]
 
@@ -25,10 +26,10 @@ def test_the_recursion_equals_a_plain_loop(x64):
     values, vectors = np.linalg.eigh(target)
     odds = 0.4 / 0.6 * np.maximum(values, 1)
     through = vectors * np.sqrt(odds / (1 + odds)) @ vectors.T
-    average, echo = target, design(y)[0][..., 9]
+    average, echo = target, design(y)[0][..., ECHO]
     for t in range(5, len(y)):
         expected = correlation(target + through @ (average - target) @ through)
-        shared = np.exp(-PARAMS.weights[9] * echo[t] / 2)
+        shared = np.exp(-PARAMS.weights[ECHO] * echo[t] / 2)
         expected = expected * np.outer(shared, shared) + np.diag(1 - shared**2)
         assert_allclose(paths["correlation"][t], expected, atol=1e-7)
         z = np.clip(y[t] / np.sqrt(paths["variance"][t]), -5, 5)
@@ -57,13 +58,35 @@ def test_a_wide_and_ragged_panel():
 def test_the_short_cut_through_the_window_agrees_with_the_filter(x64):
     y = RETURNS.to_numpy().copy()
     y[:220, 0] = y[240:243, 1] = y[100] = np.nan
+    y[:, 3] = y[:, 2] + 0.01 * y[::-1, 3]
 
     @jax.jit
     def both(y):
         quick = MODEL.condition(PARAMS, *MODEL.window(y, None)[:2])
-        return quick.excess, MODEL.filter(PARAMS, y).state.excess
+        states = quick, MODEL.filter(PARAMS, y).state
+        return [(state.excess, state.hedges.excess) for state in states]
 
-    assert_allclose(*both(y), atol=1e-10)
+    for quick, slow in zip(*both(y), strict=True):
+        assert np.any(quick != 0)
+        assert_allclose(quick, slow, atol=1e-10)
+
+
+@pytest.mark.parametrize("is_fund", [False, True], ids=["share classes", "fund"])
+def test_a_hedge_keeps_its_own_variance(is_fund):
+    """Even on the eve of one leg's earnings, after a gap in it, and over several days."""
+    draws = np.random.default_rng(1)
+    y = draws.standard_normal((500, 1)) + draws.standard_normal((500, 12))
+    y[500 - 63 :: -63, 0] = 9 * draws.choice([-1, 1], 7)
+    weights = np.r_[np.full(11, 1 / 11) if is_fund else np.eye(11)[0], -1]
+    y[:, -1] = y[:, :-1] @ weights[:-1] + 0.06 * draws.standard_normal(500)
+    y[300, 0] = np.nan
+    forecast = jv.fit(MODEL, y, horizons=(1, 2)).forecast()
+    first, summed = matrices(forecast.covariance)[0], matrices(forecast.cumulative_covariance)[1]
+    assert 0.7 < np.sqrt(weights @ first @ weights) / 0.06 < 1.5
+    assert 0.7 < np.sqrt(weights @ summed @ weights / 2) / 0.06 < 1.5
+    assert np.linalg.eigvalsh(first)[0] > 1e-3
+    own = slice(-1 if is_fund else None)
+    assert_allclose(np.diag(first)[own], forecast.variance.iloc[0, own], rtol=1e-9)
 
 
 def test_speeds_are_recovered_from_a_simulation(x64):

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.models.panel.features import feature_names, prior_weights
+from jaxvol.core.request import Request
+from jaxvol.models.panel.features import Design
+from jaxvol.models.panel.prior import prior_weights
 from jaxvol.models.panel.tails import histogram, tail_of
 from tests.cases import market
 from tests.models.panel import plain
@@ -19,7 +22,8 @@ from tests.models.panel import plain
 DATA = market(4, 262)
 RETURNS = DATA["returns"].iloc[:250]
 MODEL = jv.PanelVol()
-PRIOR = jv.Params(weights=np.asarray(prior_weights(False, 1), float))
+NAMES = Design(2, False).names
+PRIOR = jv.Params(weights=np.asarray(prior_weights(Design(2, False), 1, 4), float))
 HORIZONS = (1, 3)
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
@@ -37,16 +41,62 @@ def ragged():
 
 
 @functools.cache
-def plain_design(horizon):
-    return plain.design(ragged().to_numpy(), horizon)
+def plain_design(horizon, version=2):
+    return plain.design(ragged().to_numpy(), horizon, version)
 
 
-def test_the_filter_equals_a_plain_loop(x64):
-    weights = PRIOR.weights + np.random.default_rng(0).normal(0, 0.05, 19)
-    (features, levels), y = plain_design(1), ragged().to_numpy()
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_filter_equals_a_plain_loop(x64, version):
+    """The default model also takes the weights of version 1, and knows them by their number."""
+    design = Design(version, False)
+    weights = np.random.default_rng(0).normal(prior_weights(design, 1, 4), 0.05)
+    (features, levels), y = plain_design(1, version), ragged().to_numpy()
     expected = np.where(np.isnan(y), np.nan, levels * np.exp(features @ weights))
-    assert np.nanmax(features[..., feature_names(False).index("echo")]) > 0
-    assert_allclose(variances(jv.Params(weights=weights), y), expected, rtol=1e-9)
+    assert np.nanmax(features[..., design.names.index("echo")]) > 0
+    # The first few forecasts rest on so little that they may meet the bounds.
+    expected[:12] = expected[60:72, 0] = np.nan
+    found = np.where(np.isnan(expected), np.nan, variances(jv.Params(weights=weights), y))
+    assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_sum_of_days_interpolates_the_weights_between_fitted_horizons(x64):
+    first, fourth = (np.asarray(prior_weights(Design(2, False), h, 4)) for h in (1, 4))
+    params = jv.Params(**{"weights": first, "weights@4": fourth})
+    request = Request((1, 4), ("variance", "cumulative_variance"))
+    state = jax.jit(lambda y: MODEL.filter(params, y).state)(ragged().to_numpy()[:-1])
+    found = jax.jit(lambda state: MODEL.forecast(params, state, request, {}))(state)
+    daily = []
+    for day in (1, 2, 3, 4):
+        features, levels = plain_design(day)
+        weights = first + np.log(day) / np.log(4) * (fourth - first)
+        daily.append(levels[-1] * np.exp(features[-1] @ weights))
+    assert_allclose(found["variance"], np.array(daily)[[0, 3]], rtol=1e-9)
+    assert_allclose(found["cumulative_variance"], np.cumsum(daily, axis=0)[[0, 3]], rtol=1e-9)
+
+
+def test_weekends_of_another_asset_leave_the_quarter_alone(x64):
+    y = np.random.default_rng(0).standard_normal((250, 4))
+    y[np.arange(250) % 7 > 4, 1:] = np.nan
+    own_days = np.flatnonzero(~np.isnan(y[:, 1]))
+    y[own_days[40], 1] = 12
+    echo = jv.Params(weights=1.0 * (np.array(NAMES) == "echo"))
+    ratio = (variances(echo, y) / variances(jv.Params(weights=np.zeros(22)), y))[own_days, 1]
+    assert np.nanargmax(ratio) == 40 + 63
+
+
+def test_a_bad_price_hardly_moves_the_other_assets():
+    clean = RETURNS / RETURNS.std()
+    bad = clean.copy()
+    bad.iloc[[150, 151], 0] = 460, -460
+    ratio = (jv.fit(MODEL, bad).variance / jv.fit(MODEL, clean).variance).iloc[:, 1:]
+    assert np.abs(np.log(ratio.iloc[20:150])).max(axis=None) < 0.1
+    assert np.abs(np.log(ratio.iloc[170:])).mean(axis=None) < 0.1
+
+
+@pytest.mark.parametrize(("step", "said"), [("W", "7 days"), ("30min", "30 minutes")])
+def test_rows_that_are_not_days_draw_a_notice(step, said):
+    with pytest.warns(jv.JaxvolWarning, match=f"about {said} apart"):
+        jv.fit(MODEL, RETURNS.set_axis(pd.date_range("2015-01-05", periods=250, freq=step)))
 
 
 @given(st.integers(0, 1000), st.sampled_from(["crash", "bad price", "halt", "stale", "alone"]))
@@ -65,7 +115,7 @@ def test_no_forecast_is_wild(seed, trouble):
         y[:, 1:] = np.nan
     with jax.enable_x64(True):
         ordinary = variances(PRIOR, y)[25:, 0]
-        absurd = variances(jv.Params(weights=draws.normal(0, 50, 19)), y)[25:, 0]
+        absurd = variances(jv.Params(weights=draws.normal(0, 50, 22)), y)[25:, 0]
     assert np.all((ordinary > 0.02) & (ordinary < 5e4))
     assert np.all((absurd > 1e-4) & (absurd < 1e7))
 
@@ -84,7 +134,8 @@ def test_the_tail_is_that_of_the_residuals(x64):
         (lambda: jv.PanelVol("range"), "proxy must be one of"),
         (lambda: jv.PanelCovariance(shrinkage=-1), "shrinkage"),
         (lambda: jv.fit(jv.PanelVol("realized"), RETURNS), "needs realized="),
-        (lambda: MODEL.filter(jv.Params(weights=[1.0]), RETURNS.to_numpy()), "19 weights"),
+        (lambda: MODEL.filter(jv.Params(weights=[1.0]), RETURNS.to_numpy()), "22 weights"),
+        (lambda: jv.PanelVol(version=3), "version must be one of"),
         (lambda: MODEL.accepts("mae"), "loss must be"),
     ],
 )
@@ -108,20 +159,20 @@ def test_each_horizon_is_a_weighted_gamma_regression():
             sm.families.Gamma(sm.families.links.Log()),
             var_weights=weight[date + horizon - 1],
         )
-        ours = fit.common[[name + suffix for name in feature_names(False)]].to_numpy()
+        ours = fit.common[[name + suffix for name in NAMES]].to_numpy()
         best = peer.fit(ours, method="newton").params
         assert np.abs(x @ (ours - best)).max() < 0.01
 
 
 @pytest.mark.slow
 def test_weights_and_their_errors_are_recovered_from_a_simulation(x64):
-    weights = PRIOR.weights * 0.6 - 0.08 * (np.arange(19) == 18)
+    weights = PRIOR.weights * 0.6 - 0.08 * (np.array(NAMES) == "intercept")
     truth, model = jv.Params(weights=weights, left_out=np.zeros(30)), jv.PanelVol(shrinkage=0)
     fit = jv.fit(model, np.asarray(model.simulate(truth, jax.random.key(0), 2000)))
     # Nothing is missing, and the youth of a simulation has passed before its first row.
     errors = fit.std_errors(common=True).drop(["gap", "youth"])
     misses = ((fit.common - weights) / errors).dropna()
-    assert len(misses) == 17 and errors["size_4"] < 0.2
+    assert len(misses) == 20 and errors["size_4"] < 0.2
     assert misses.abs().max() < 4 and misses.std() > 0.4
     breached = (fit.std_residuals < fit.model.tail(fit._solution.params, 0.01)[0][0]).stack()
     assert_allclose(breached.mean(), 0.01, atol=0.001)
@@ -149,14 +200,17 @@ def test_a_listing_after_the_fit_and_a_panel_of_one():
 def test_the_proxy_says_what_is_forecast():
     realized = 9 * DATA["realized"].iloc[:250]
     for proxy, outcome in (("auto", realized), ("returns", RETURNS**2)):
-        fit = jv.fit(jv.PanelVol(proxy), RETURNS, realized=realized)
+        assert jv.fit(jv.PanelVol(proxy), RETURNS, realized=realized).common["realized_8"] > 0
+        # Only a free intercept matches the mean.
+        fit = jv.fit(jv.PanelVol(proxy, shrinkage=0), RETURNS, realized=realized)
         assert_allclose((outcome / fit.variance).stack().mean(), 1, atol=0.01)
-        assert fit.common["realized_8"] > 0
 
 
 @pytest.mark.slow
 def test_it_beats_gjr_on_the_dow_stocks(real):
     returns = jv.log_returns(real("dow29_adjclose")).iloc[-2000:]
     models = {"panel": MODEL, "gjr-t": jv.GJR(dist="t")}
-    scores = jv.backtest(models, returns, window=1000, refit_every=250).scores("qlike")
-    assert (scores["panel"] < scores["gjr-t"]).mean() > 0.85
+    run = jv.backtest(models, returns, window=1000, refit_every=250, horizons=(1, 20))
+    for horizon, target in ((1, "variance"), (20, "variance"), (20, "cumulative_variance")):
+        scores = run.scores("qlike", horizon, target=target)
+        assert (scores["panel"] < scores["gjr-t"]).mean() > 0.85
