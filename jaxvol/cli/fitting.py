@@ -63,7 +63,9 @@ class Fitting:
         saved = jv.load(update, device=device)
         if not isinstance(saved, jv.Fit):
             raise InputError(f"{update} holds a backtest; `jaxvol backtest --out` extends that")
-        if model is not None and saved.model != self.model:
+        from jaxvol.store.specification import earlier_version
+
+        if model is not None and saved.model not in (self.model, earlier_version(self.model)):
             raise InputError(f"{update} holds a fit of {saved.model!r}, which is not {model}")
         self.model, self._saved = saved.model, saved
 

@@ -27,12 +27,7 @@ def encode(value: Any) -> Any:
         value, Model | jaxvol.networks.Network
     )
     if dataclasses.is_dataclass(value) and not (isinstance(value, type) or is_part):
-        # A subclass's own constructor may not know of a field that its base has gained.
-        arguments = inspect.signature(type(value).__init__).parameters
-        takes_any = any(x.kind is x.VAR_KEYWORD for x in arguments.values())
-        known = [
-            f for f in dataclasses.fields(value) if f.init and (takes_any or f.name in arguments)
-        ]
+        known = [f for f in dataclasses.fields(value) if f.init and _takes(type(value), f.name)]
         fields = {f.name: encode(getattr(value, f.name)) for f in known}
         return {
             "class" if _is_own(type(value)) else "user_class": type(value).__name__,
@@ -63,7 +58,25 @@ def decode(value: Any) -> Any:
         return float(value["float"])
     if any(kind in value for kind in arrays_in_models.KINDS):
         return arrays_in_models.decode(value, decode)
-    return _find_class(value)(**{name: decode(field) for name, field in value["fields"].items()})
+    kind, fields = _find_class(value), {name: decode(x) for name, x in value["fields"].items()}
+    if issubclass(kind, Model):
+        fields = {name: x for name, x in kind._earlier.items() if _takes(kind, name)} | fields
+    return kind(**fields)
+
+
+def earlier_version(model: Model) -> Model:
+    """The model that the same arguments gave before it gained its latest fields."""
+    if not model._earlier:
+        return model
+    record = encode(model)
+    fields = {name: x for name, x in record["fields"].items() if name not in model._earlier}
+    return decode(record | {"fields": fields})
+
+
+def _takes(kind: type[Any], field: str) -> bool:
+    """A subclass's own constructor may not know of a field that its base has gained."""
+    arguments = inspect.signature(kind.__init__).parameters
+    return field in arguments or any(x.kind is x.VAR_KEYWORD for x in arguments.values())
 
 
 def _is_own(kind: type) -> bool:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 
 from jaxvol.api.backtest.covariance_scores import scoring_tasks
+from jaxvol.api.backtest.earlier_versions import as_begun
 from jaxvol.api.backtest.rolled import Rolled
 from jaxvol.api.lane_warnings import warn_about_lanes
 from jaxvol.core.model import Model
@@ -26,6 +27,7 @@ def run_models(
 
     The study that is returned has the data that the folder `out` settled on.
     """
+    models = as_begun(models, out, earlier is not None)
     with contextlib.ExitStack() as stack:
         folder = None
         if out is not None:
