@@ -137,6 +137,7 @@ def run_and_show(
 ) -> None:
     """`record` holds the options of the report, which `jaxvol report` will use again."""
     from jaxvol.report.assembly import TITLE, write_report
+    from jaxvol.report.text import merged
     from jaxvol.report.validation import validate
     from jaxvol.store.run_outputs import REPORT, write_outputs
 
@@ -158,7 +159,7 @@ def run_and_show(
     for target, loss in run.usual_losses().items():
         for horizon in run.horizons:
             heading = f"{loss.upper()} of the {target} forecast at horizon {horizon}, best first"
-            shared.show(run.ranking(loss, horizon, target=target), heading)
+            shared.show(merged(run.ranking(loss, horizon, target=target)), heading)
     typer.echo(
         "\npvalue: Diebold-Mariano against the best. in_set: in the 90% model confidence set."
     )

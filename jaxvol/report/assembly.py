@@ -78,7 +78,8 @@ def gather(
         charted = next((list(x.tracks) for x in comparisons if x.tracks), [])
 
     validation = validation or validate(run, level, positions)
-    leaders = [name for x in comparisons if x.target == "variance" for name in x.ranking.index]
+    ranked = [(x, k) for x in comparisons if x.target == "variance" for k in x.ranking.index]
+    leaders = [name for x, first in ranked for name in (first, *x.same_as(first))]
     order = [name for name in dict.fromkeys([*leaders, *run.models]) if name in validation.assets]
     validation = dataclasses.replace(
         validation,
@@ -104,8 +105,20 @@ def gather(
         validation=validation,
         estimations={name: _estimation(run, name, observed) for name in run.models},
         status_counts=counts,
+        learned=_learned(run, comparisons),
         notes=list(dict.fromkeys([*notes, *validation.notes])),
     )
+
+
+def _learned(run: Run, comparisons: list[Comparison]) -> dict[int, list[str]]:
+    firsts = [x.daily.index[0] for x in comparisons if len(x.daily)]
+    # Rows without dates may be of any year.
+    start = min((getattr(first, "year", 0) for first in firsts), default=0)
+    found: dict[int, list[str]] = {}
+    for name, model in run.models.items():
+        if (year := model._learned_until) is not None and start <= year:
+            found.setdefault(year, []).append(name)
+    return found
 
 
 def _named_assets(run: Run, assets: Any) -> list[Any] | None:
@@ -155,7 +168,7 @@ def _compare(
     except InputError as error:
         ranking = run.summary(loss, horizon, **options)
         notes.append(f"The ranking at horizon {horizon} is untested: {error}.")
-    losses = run.losses(loss, horizon, **options)
+    ranking, losses = text.without_repeats(ranking), run.losses(loss, horizon, **options)
     daily = pd.DataFrame({name: table.mean(axis=1) for name, table in losses.items()}).dropna()
     if target == "covariance":
         return Comparison(target, loss, horizon, ranking, scores, daily)

@@ -35,6 +35,10 @@ class Comparison:
     average: "Track | None" = None
     tracks: dict[Any, "Track"] = field(default_factory=dict)
 
+    def same_as(self, name: str) -> list[str]:
+        """The models with the same forecasts as this one, whose row stands for them."""
+        return self.ranking.attrs.get("same", {}).get(name, [])
+
 
 @dataclass(frozen=True, eq=False)
 class Track:
@@ -134,4 +138,6 @@ class Report:
     validation: Validation
     estimations: dict[str, FitHistory]
     status_counts: pd.DataFrame
+    learned: dict[int, list[str]]
+    """The models that learned from outside data of the years scored, by the last such year."""
     notes: list[str]

@@ -41,6 +41,17 @@ def money_for(total: float) -> Callable[[float], str]:
     return lambda value: f"{value:z,.{decimals}f}"
 
 
+def without_repeats(ranking: pd.DataFrame) -> pd.DataFrame:
+    """One row for the models of a ranking that have the same forecasts: that of the first."""
+    return ranking.drop([name for others in ranking.attrs["same"].values() for name in others])
+
+
+def merged(ranking: pd.DataFrame) -> pd.DataFrame:
+    """The same, with the row labelled 'garch = dcc'."""
+    names = {k: " = ".join([k, *others]) for k, others in ranking.attrs["same"].items()}
+    return without_repeats(ranking).rename(index=names)
+
+
 def specification(model: object, most: int = 400) -> str:
     """A model's constructor on one line."""
     line = " ".join(repr(model).split()).replace("( ", "(").replace(" )", ")")

@@ -39,6 +39,8 @@ def on_accuracy(comparison: Comparison) -> Verdict:
     name, score = listed([best]), number(ranking["mean"].iloc[0])
     if len(ranking) == 1:
         headline = f"{name} is the only model scored, so there is nothing to compare."
+        if comparison.same_as(best):
+            headline = "All models have the same forecasts, so there is nothing to compare."
         return Verdict(topic(comparison), headline, f"Its mean {loss} is {score}.")
 
     second = ranking.iloc[1]
@@ -71,6 +73,9 @@ def on_accuracy(comparison: Comparison) -> Verdict:
         )
         detail += f" The 90% model confidence set holds {listed(kept)}"
         detail += f" and rules out {listed(dropped)}." if len(dropped) else "."
+    for first in ranking.index:
+        if others := comparison.same_as(first):
+            detail += f" {listed([first, *others])} have the same forecasts, and count as one."
     if periods < FEWEST_PERIODS:
         detail += f" With only {counted(periods, 'target date')}, the tests are a rough guide."
     return Verdict(topic(comparison), headline, detail)

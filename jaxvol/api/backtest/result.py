@@ -267,7 +267,10 @@ class Backtest(Shown):
     def summary(
         self, loss: Loss = "qlike", horizon: int = 1, **keywords: Unpack[Keywords]
     ) -> pd.DataFrame:
-        """One row a model, best first: its scores summarised across assets."""
+        """One row a model, best first: its scores summarised across assets.
+
+        Models with the same forecasts count once in `share_best`, and have equal rows.
+        """
         return self._board.summary(Scoring.of(loss, horizon, keywords))
 
     def usual_losses(self) -> dict[str, str]:
@@ -289,6 +292,9 @@ class Backtest(Shown):
         Beside the mean and median score over assets and the share of assets won are `pvalue`, of
         the Diebold-Mariano test against the best model, and `in_set`, whether the model is in the
         90% model confidence set. Those two need ten target dates for each step of the horizon.
+
+        Models with the same forecasts, as "garch" and "dcc" are for variances, count once and have
+        equal rows. `attrs["same"]` maps the first of each such group to the others.
 
         >>> import jaxvol as jv
         >>> returns = jv.log_returns(jv.data.simulated_prices(assets=4, days=301))
@@ -314,7 +320,7 @@ class Backtest(Shown):
         Args:
             size: The significance level at which an asset's win or loss counts as significant.
         """
-        losses = self._board.losses(Scoring.of(loss, horizon, keywords))
+        losses = self._board.losses_to_test(Scoring.of(loss, horizon, keywords))
         return evaluation.compare(losses, benchmark, horizon=horizon, lags=lags, size=size)
 
     @takes_scoring
@@ -344,7 +350,7 @@ class Backtest(Shown):
         """
         keywords = {"models": [name, benchmark], "target": target, "floor": floor, "level": level}
         keywords |= {"method": method, "tail": tail, "window": window}
-        losses = self._board.losses(Scoring.of(loss, horizon, keywords))
+        losses = self._board.losses_to_test(Scoring.of(loss, horizon, keywords))
         return evaluation.diebold_mariano(
             losses[name],
             losses[benchmark],
@@ -402,7 +408,7 @@ class Backtest(Shown):
             horizon: How many observations ahead; one of the run's `horizons`.
         """
         return evaluation.model_confidence_set(
-            self._board.losses(Scoring.of(loss, horizon, keywords)),
+            self._board.losses_to_test(Scoring.of(loss, horizon, keywords)),
             size=size,
             statistic=statistic,
             bootstrap=bootstrap,

@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 from jaxvol import evaluation
@@ -13,6 +14,7 @@ from jaxvol.api.backtest.covariance_scores import daily_losses
 from jaxvol.api.backtest.outcomes import FLOOR, floor_of, outcomes
 from jaxvol.api.backtest.risk_forecasts import risk_forecasts
 from jaxvol.api.backtest.rolled import Rolled
+from jaxvol.api.backtest.same_forecasts import stand_ins
 from jaxvol.checks import Function, one_of
 from jaxvol.core.derived import STANDARD_TARGETS, offered_targets
 from jaxvol.docstrings import explained
@@ -192,8 +194,25 @@ class Scoreboard:
         forecasts, outcome, options = self._to_score(scoring)
         return evaluation.scores(forecasts, outcome, loss, horizon=horizon, **options)
 
+    @_kept
+    def stand_ins(self, scoring: Scoring) -> dict[str, str]:
+        return stand_ins(self.scores(scoring), functools.cache(lambda: self.losses(scoring)))
+
+    def losses_to_test(self, scoring: Scoring) -> dict[str, pd.DataFrame]:
+        """Models with the same forecasts share one table, so no test takes rounding for a lead."""
+        losses = self.losses(scoring)
+        scores = pd.DataFrame({name: table.mean() for name, table in losses.items()})
+        return {name: losses[x] for name, x in stand_ins(scores, lambda: losses).items()}
+
     def summary(self, scoring: Scoring) -> pd.DataFrame:
-        return evaluation.summarize(self.scores(scoring)).sort_values("mean")
+        scores, stand_in = self.scores(scoring), self.stand_ins(scoring)
+        once = evaluation.summarize(scores[list(dict.fromkeys(stand_in.values()))])
+        once = once.sort_values("mean")
+        groups = {first: [k for k, x in stand_in.items() if x == first] for first in once.index}
+        names = [name for group in groups.values() for name in group]
+        table = once.loc[[stand_in[name] for name in names]].set_axis(names)
+        table.attrs["same"] = {first: group[1:] for first, group in groups.items() if group[1:]}
+        return table
 
     @_kept
     def ranking(self, scoring: Scoring) -> pd.DataFrame:
@@ -206,10 +225,14 @@ class Scoreboard:
             scoring = scoring._replace(models=[x for x in offering if x not in empty] or None)
         table, horizon = self.summary(scoring)[["mean", "median", "share_best"]], scoring.horizon
         if len(table) > 1:
-            losses = self.losses(scoring)
+            losses, stand_in = self.losses(scoring), self.stand_ins(scoring)
             if losses[table.index[0]].notna().any(axis=1).sum() >= _FEWEST_DAYS_TO_TEST * horizon:
-                tests = evaluation.compare(losses, table.index[0], horizon=horizon)
-                table["pvalue"] = tests["pvalue"]
-                best = evaluation.model_confidence_set(losses, horizon=horizon)
-                table["in_set"] = best["included"]
+                once = {name: losses[name] for name in stand_in.values()}
+                pvalues, included = pd.Series(np.nan, list(once)), pd.Series(True, list(once))
+                if len(once) > 1:
+                    pvalues = evaluation.compare(once, table.index[0], horizon=horizon)["pvalue"]
+                    included = evaluation.model_confidence_set(once, horizon=horizon)["included"]
+                firsts = table.index.map(stand_in)
+                table["pvalue"] = pvalues.reindex(firsts).to_numpy()
+                table["in_set"] = included.reindex(firsts).to_numpy()
         return table
