@@ -160,6 +160,7 @@ def run_and_show(
     """`record` holds the options of the report, which `jaxvol report` will use again."""
     from jaxvol.api.backtest.reported_book import held_book
     from jaxvol.report.assembly import TITLE, write_report
+    from jaxvol.report.text import merged
     from jaxvol.report.validation import validate
     from jaxvol.store.recorded_book import record_of
     from jaxvol.store.run_outputs import REPORT, write_outputs
@@ -188,7 +189,7 @@ def run_and_show(
     for target, loss in run.usual_losses().items():
         for horizon in run.horizons:
             heading = f"{loss.upper()} of the {target} forecast at horizon {horizon}, best first"
-            shared.show(run.ranking(loss, horizon, target=target), heading)
+            shared.show(merged(run.ranking(loss, horizon, target=target)), heading)
     typer.echo(
         "\npvalue: Diebold-Mariano against the best. in_set: in the 90% model confidence set."
     )
