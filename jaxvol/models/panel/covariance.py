@@ -210,7 +210,10 @@ class PanelCovariance(Direct, Model):
 
         horizons, places = np.unique(checked_horizons(params, request), return_inverse=True)
         steps = np.diff(horizons, prepend=1).astype(np.int32)
-        most, margins = int(steps.max()), self.margins.expected_on(params, state.margins, horizons)
+        most, margins = (
+            int(steps.max()),
+            self.margins.expected_on(params, state.margins, horizons.tolist()),
+        )
         found = lax.scan(on, state.excess, (steps, *margins))[1]
         if tuple(horizons) != request.horizons:
             found = {name: x[places] for name, x in found.items()}

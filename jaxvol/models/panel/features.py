@@ -156,8 +156,8 @@ def _of_asset(
     say = (ready & (target.idle < IDLE_DAYS)).astype(level.dtype)
     if design.version > 1:
         # A level that rests on a few huge returns, as after a bad price, distorts the features.
-        size = returns.values["size"][-1] / (_ORDINARY_SIZE * jnp.sqrt(returns.level))
-        say *= jnp.where(returns.is_ready, jnp.minimum(size, 1) ** 4, 1)
+        usual = returns.values["size"][-1] / (_ORDINARY_SIZE * jnp.sqrt(returns.level))
+        say *= jnp.where(returns.is_ready, jnp.minimum(usual, 1) ** 4, 1)
     shares = jnp.stack([say, *(jnp.where(say > 0, say * found[x], 0) for x in design.pooled)])
     return jnp.stack([found[x] for x in design.own]), jnp.where(ready, level, 1), ready, shares
 

@@ -18,7 +18,6 @@ from jaxvol.models.covariance.matrices import (
     definite,
     diagonal,
     inverted,
-    on_diagonal,
     outer,
     restricted,
     to_correlation,
@@ -105,7 +104,7 @@ class Hedges(NamedTuple):
         legs, part = self.directions * (sd / self.scale)[:, None], jnp.sum(self.directions**2, 1)
         give = legs * part[:, None]
         shares = give @ inverted(restricted(legs.T @ give, is_used))[0]
-        own = self.usual + _RECENT * self.excess + _LEAST * on_diagonal(len(is_used))
+        own = self.usual + _RECENT * self.excess + _LEAST * jnp.eye(len(is_used), dtype=sd.dtype)
         with_legs = correlation @ legs
         half = shares @ (shares @ (legs.T @ with_legs + own) / 2 - with_legs).T
         moved = correlation + half + half.T

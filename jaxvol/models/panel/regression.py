@@ -47,7 +47,7 @@ class Regression:
         y, mask, realized, weight = jax.tree.map(lambda x: x[order], rows)
 
         def step(memory: Memory, row: Any) -> tuple[Memory, Any]:
-            moved, observation = memory.after(*row, design.version)
+            moved, observation = memory.after(row[0], row[1], row[2], design.version)
             return moved, (Features.of(memory, horizon, design), observation)
 
         first = Memory.empty(y[0], design.with_realized)

@@ -204,7 +204,7 @@ class PanelVol(AnyWidth, Direct, Model):
             return moved.variance(weights, design), moved.without_echo(weights, design)
 
         ahead = np.array(days, np.int32)
-        variance, shared = jax.vmap(on)(ahead, np.array(shares, dtype).T @ known)
+        variance, shared = jax.vmap(on)(jnp.asarray(ahead), np.array(shares, dtype).T @ known)
         if design.version == 1 and not design.of_realized:
             allowance = _ALLOWANCE * (1 - 0.5 ** ((ahead - 1) / _ALLOWANCE_DAYS))
             variance *= np.exp(allowance).astype(dtype)[:, None]
