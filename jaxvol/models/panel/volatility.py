@@ -25,7 +25,7 @@ from jaxvol.core.params import Params
 from jaxvol.core.request import Request
 from jaxvol.core.simulation import run_forward
 from jaxvol.core.windows import Inputs
-from jaxvol.errors import InputError
+from jaxvol.errors import InputError, name_some
 from jaxvol.models.panel import learned
 from jaxvol.models.panel.features import Design, Features, Weights
 from jaxvol.models.panel.memory import FIRST_DAYS, Memory
@@ -157,7 +157,8 @@ class PanelVol(AnyWidth, Direct, Model):
         codes = params.left_out
         if len(codes) > 1:  # An asset that lists later is forecast without a new fit.
             codes = np.where((codes == Status.TOO_SHORT) & (codes[-1:] == 0), 0, codes)
-        return status_notices("no forecast", codes, panel) + _spacing_notices(panel.dates)
+        found = status_notices("no forecast", codes, panel) + _spacing_notices(panel.dates)
+        return found + _constant_notices(panel)
 
     def tail(self, params: Params, level: float) -> tuple[np.ndarray, np.ndarray]:
         return tail_of(np.asarray(params.residual_shares), level)
@@ -367,6 +368,16 @@ def checked_horizons(params: Params, request: Request) -> tuple[int, ...]:
     for horizon in request.horizons:
         _weights(params, horizon)
     return request.horizons
+
+
+def _constant_notices(panel: Panel) -> list[str]:
+    """Equal returns count as a halt, but equal realized variances would be taken as they are."""
+    if (realized := panel.series.get("realized")) is None:
+        return []
+    is_constant = np.fmax.reduce(realized) == np.fmin.reduce(realized)
+    places = np.flatnonzero(is_constant & (np.sum(realized > 0, axis=0) > FIRST_DAYS))
+    names = name_some(panel.assets[i] for i in places)
+    return [f"the realized variance is constant: {names}"] if len(places) else []
 
 
 def _spacing_notices(dates: np.ndarray) -> list[str]:
