@@ -74,7 +74,7 @@ def coverage(options: argparse.Namespace, days: int) -> None:
             old = _released(name, options.seed, options.books, options.keep, options.release)
         for book, values in risk_books.books(returns.columns, options.books, options.seed).items():
             kind, number = str(book).split()
-            if days > 1 and kind != "long":
+            if kind not in (options.kind or (risk_books.KINDS if days == 1 else ["long"])):
                 continue
             # Each book's periods begin on another day, so that they are not all the same periods.
             held = _dated(returns, values, WINDOW - 1 + int(number) % days)
@@ -88,6 +88,11 @@ def coverage(options: argparse.Namespace, days: int) -> None:
                 before = old[book].reindex(found.index)
                 row["release"] = (profit < -before).sum()
                 row["loss"] = _quantile_loss(profit, at_risk) / _quantile_loss(profit, before)
+                # The release's backtest leaves out the markets that will be shut on the day, which
+                # no nightly figure does. On the other dates the two know the same.
+                own = profit[returns.notna().all(axis=1).reindex(found.index)]
+                losses = (_quantile_loss(own, x[own.index]) for x in (at_risk, before))
+                row["all open"] = next(losses) / next(losses)
             rows.append(row)
         print(_rates(pd.DataFrame(rows).query("panel == @name")), file=sys.stderr, flush=True)
     each = pd.DataFrame(rows)
@@ -105,9 +110,12 @@ def _rates(rows: pd.DataFrame) -> str:
     sums = groups.sum()
     found = sums[["periods"]].assign(breached=sums["breaches"] / sums["periods"])
     if "loss" in rows:
-        found = found.assign(release=sums["release"] / sums["periods"], loss=groups["loss"].mean())
-    formats = {"breached": "{:.2%}".format, "release": "{:.2%}".format, "loss": "{:.3f}".format}
-    return found.sort_index(level=0, sort_remaining=False).to_string(formatters=formats)
+        found = found.assign(release=sums["release"] / sums["periods"])
+        found = found.join(groups[["loss", "all open"]].mean())
+    formats = {"breached": "{:.2%}".format, "release": "{:.2%}".format}
+    return found.sort_index(level=0, sort_remaining=False).to_string(
+        formatters=formats, float_format="{:.3f}".format
+    )
 
 
 def seeds(name: str, first: int) -> None:
@@ -224,6 +232,7 @@ def main() -> None:
     parser.add_argument("--model", default="panel")
     parser.add_argument("--panel", action="append", choices=risk_books.PANELS)
     parser.add_argument("--days", action="append", type=int, help="default: 1 and 10")
+    parser.add_argument("--kind", action="append", choices=risk_books.KINDS)
     parser.add_argument("--books", type=int, default=8, help="of each kind")
     parser.add_argument("--seed", type=int, default=2026, help="of the books, and the first of 12")
     parser.add_argument(
