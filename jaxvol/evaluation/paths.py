@@ -4,9 +4,9 @@ import numpy as np
 
 RUN = 5
 """A path is made of runs of so many consecutive dates, which keeps one market's lag on another."""
-CANDIDATES = 10
+CANDIDATES = 20
 """How many paths are drawn and roughly valued for each one that is kept."""
-_SHARE_IN_TAIL = 0.6
+_SHARE_IN_TAIL = 0.75
 
 
 def drawn_dates(dates: int, paths: int, days: int, seed: int) -> np.ndarray:
