@@ -35,7 +35,7 @@ class Holdings:
         self.cash = np.zeros(len(self.held), bool)
         faults = self._faults(self.held)
         self.modelled = ~np.any([*faults.values()], axis=0)
-        for k in np.flatnonzero(~self.modelled):
+        for k in np.flatnonzero(~self.modelled).tolist():
             own = market.returns[:, self.held[k]]
             self.cash[k] = wary and np.sum(own == 0) >= max(
                 np.isfinite(own).sum(), FEWEST_RESIDUALS
