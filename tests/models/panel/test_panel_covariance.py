@@ -73,13 +73,13 @@ def test_the_short_cut_through_the_window_agrees_with_the_filter(x64):
 
 @pytest.mark.parametrize("is_fund", [False, True], ids=["share classes", "fund"])
 def test_a_hedge_keeps_its_own_variance(is_fund):
-    """Even on the eve of one leg's earnings, after a gap in it, and over several days."""
+    """Even on the eve of one leg's earnings, after a holiday of both, and over several days."""
     draws = np.random.default_rng(1)
     y = draws.standard_normal((500, 1)) + draws.standard_normal((500, 12))
     y[500 - 63 :: -63, 0] = 9 * draws.choice([-1, 1], 7)
     weights = np.r_[np.full(11, 1 / 11) if is_fund else np.eye(11)[0], -1]
     y[:, -1] = y[:, :-1] @ weights[:-1] + 0.06 * draws.standard_normal(500)
-    y[300, 0] = np.nan
+    y[300, [0, -1]] = np.nan
     forecast = jv.fit(MODEL, y, horizons=(1, 2)).forecast()
     first, summed = matrices(forecast.covariance)[0], matrices(forecast.cumulative_covariance)[1]
     assert 0.7 < np.sqrt(weights @ first @ weights) / 0.06 < 1.5
