@@ -66,7 +66,7 @@ def book_risk(run: Rolled, positions: Any, settings: Settings, exclude: Any) -> 
                 filled.update(data.assets[book.held[book.modelled][book.history.filled > 0]])
     if not counts:
         raise InputError(
-            f"the positions leave {run.name} no period of {days} days after a full window; its "
+            f"the positions leave {run.name} no {days}-day period after a full window; its "
             f"forecasts run from {row_name(data.index[run.first_target_rows.min()])[3:]} to "
             f"{row_name(data.index[-1])[3:]}"
         )

@@ -69,7 +69,7 @@ class RollingBook:
         self._places, self._active = places[kept], active[kept]
         if not kept.any():
             raise InputError(
-                f"the held assets leave {run.name} no period of {horizon} days after a full window"
+                f"the held assets leave {run.name} no {horizon}-day period after a full window"
             )
         self._firsts = self._rows[self._places]
         self.index = run.study.data.index[self._rows[self._places + horizon - 1]]

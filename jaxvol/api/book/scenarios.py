@@ -81,7 +81,7 @@ class Book(Holdings):
             f"{printable(self.market.assets[columns[k]])} ({counts[k]:,} of {len(rows):,})"
             for k in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         ]
-        said = "dates on which an asset has no return were filled from its closest relatives"
+        said = "dates on which an asset has no return were filled from its relatives or its proxy"
         return [f"{said}: {name_some(places)}"] if places else []
 
     @functools.cached_property
