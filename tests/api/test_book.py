@@ -287,7 +287,7 @@ def test_a_dated_book_stands_from_its_close_to_the_next(run):
     assert profits[DATES[320]] == pytest.approx(np.expm1(RETURNS[HELD][311:321].sum()) @ BOOK)
     for bad, message in [
         (books.assign(XYZ=[0, 1, 0, 0]), f"XYZ, first on {DATES[315].date()}"),
-        (books.shift(900, "D"), "no period"),
+        (books.shift(900, "D"), "no 1-day period"),
         (books.reset_index(drop=True), "a row for each date"),
     ]:
         with pytest.raises(jv.InputError, match=message):
