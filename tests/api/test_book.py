@@ -310,3 +310,22 @@ def test_a_backtest_never_looks_ahead_and_can_exclude(run):
     clean = run.book_risk("m", BOOK)
     assert_allclose(found["profit"][32:], clean["profit"][32:])
     assert (found["value_at_risk"] / clean["value_at_risk"] - 1).abs().mean() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::jaxvol.errors.JaxvolWarning")
+def test_a_run_of_jumps_does_not_explode_a_short():
+    returns = RETURNS.copy()
+    returns.iloc[100:105, 0] = 0.02 * 3.0 ** np.arange(5) / 2
+    model = jv.GARCH(fixed={"omega": 1e-5, "alpha[1]": 0.6, "beta[1]": 0.3})
+    risk = jv.risk(jv.fit(model, returns), {"S01": -1e6}, 10, filter="assets", paths=2000)
+    furthest = returns["S01"].rolling(10).sum().abs().max()
+    assert np.log1p(risk.scenario_returns(10)["S01"].max()) == pytest.approx(furthest)
+
+
+def test_a_book_that_is_split_between_two_calendars_says_so():
+    returns = RETURNS.copy()
+    returns.iloc[::4, 0] = np.nan
+    fit = jv.fit(jv.GARCH(), returns)
+    with pytest.warns(jv.JaxvolWarning, match="different dates.* 18[78] of the last 250"):
+        jv.risk(fit, {"S01": 1.01e6, "S02": 1e6}, 1)
+    assert not jv.risk(fit, {"S01": 1e5, "S02": 1e6}, 1).notes

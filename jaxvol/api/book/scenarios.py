@@ -15,6 +15,9 @@ from jaxvol.evaluation import book_filter, scenarios
 from jaxvol.evaluation import paths as drawing
 from jaxvol.evaluation.scenarios import FEWEST_RESIDUALS, LARGEST_FEEDBACK
 
+# In standard deviations of the days' sum, at today's volatility.
+_FURTHEST_PATH = 10
+
 
 class Outcomes(NamedTuple):
     """The scenarios of one horizon."""
@@ -230,7 +233,17 @@ class Book(Holdings):
             for k, h in enumerate(horizons):
                 if day == h or (cumulative and day < h):
                     found[paths, k] += excess[dates[paths]]
+        for k, h in enumerate(horizons):
+            self._rein_in(found[:, k], h)
         return found
+
+    def _rein_in(self, moves: np.ndarray, days: int) -> None:
+        """In place. A run of large shocks can multiply a path's volatility far beyond any seen."""
+        limits = _FURTHEST_PATH * np.sqrt(days * self.market.variance[self.sources[self.modelled]])
+        for j in np.flatnonzero(np.abs(moves).max(axis=0) > limits):
+            past = np.log1p(np.maximum(self.history.returns[:, j], -1 + 1e-12))
+            seen = np.abs(np.convolve(past, np.ones(days))).max()
+            np.clip(moves[:, j], -max(limits[j], seen), max(limits[j], seen), out=moves[:, j])
 
     def _shocks_of_all(self) -> np.ndarray:
         """Assets that are not held only move the others' volatility, so a rough fill will do."""

@@ -23,6 +23,7 @@ from jaxvol.evaluation.sampling_error import without_date
 from jaxvol.evaluation.scenarios import tail
 
 UNGROUPED = "(no group)"
+_RECENT_DATES = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Evening:
         notes = [*book.notes]
         if own.method == "historical":
             settings |= {"filter": own.filter, "book_weight": book.book_weight}
-            notes += book.about_filling()
+            notes += [*book.about_filling(), *self._about_calendars(book)]
         notes += [*self._about_arguments(book), *self._about_last_prices(book)]
         thin = own.about_tails(min(len(x.gains) for x in outcomes.values()))
         notes += thin or self._about_one_date(book, outcomes)
@@ -80,6 +81,19 @@ class Evening:
         if (idle := idle & book.modelled).any():
             notes.append(f"the scenarios needed no proxy for {market.names(book.held[idle])}")
         return notes
+
+    def _about_calendars(self, book: Book) -> list[str]:
+        """Where about half of the book trades on many dates, a small trade can change the dates."""
+        recent = self.market.simple_returns[-_RECENT_DATES:, book.sources[book.modelled]]
+        traded, sizes = np.isfinite(recent), np.abs(book.values[book.modelled])
+        share = traded @ sizes / np.maximum(np.maximum.accumulate(traded) @ sizes, 1e-300)
+        if np.mean(np.abs(share - 0.5) < 1 / 6) <= 0.1:
+            return []
+        return [
+            "large parts of the book trade on different dates. A day here is a date on which over "
+            f"half of it trades, {np.sum(share > 0.5 + 1e-9)} of the last {len(share)}; a trade "
+            "that tips that balance changes the figures by a step"
+        ]
 
     def _about_last_prices(self, book: Book) -> list[str]:
         as_of = self._forecast.as_of
@@ -102,10 +116,13 @@ class Evening:
             if rest := without_date(x.losses, replays, *levels):
                 asset = book.held[x.gains[replays].sum(axis=0).argmin()]
                 falls = 1 - np.divide(rest, tail(x.losses, *levels))
-                changes.append(
-                    f"the {h}-day value at risk is {falls[0]:.0%} lower and the expected "
-                    f"shortfall {falls[1]:.0%} lower"
-                )
+                changes += [
+                    f"the {h}-day {name} is {fall:.0%} lower"
+                    for name, fall in zip(
+                        ("value at risk", "expected shortfall"), falls, strict=True
+                    )
+                    if fall >= 0.01
+                ]
         if not changes:
             return []
         return [
