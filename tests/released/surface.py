@@ -7,6 +7,7 @@ import enum
 import importlib
 import inspect
 import json
+import types
 
 import typer
 
@@ -34,8 +35,8 @@ def signature(function):
 
 
 def is_ours(value):
-    """An enumeration's signature is Python's, and changes with its version."""
-    return callable(value) and not isinstance(value, enum.EnumType)
+    """The signature of an enumeration or a type alias is Python's, which may change."""
+    return callable(value) and not isinstance(value, enum.EnumType | types.GenericAlias)
 
 
 def surface():

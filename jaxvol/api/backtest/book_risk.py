@@ -32,7 +32,7 @@ def book_risk(run: Rolled, positions: Any, settings: Settings, exclude: Any) -> 
     if "returns" not in run.study.data.given:
         raise InputError("a book's risk needs returns=, which was not given")
     books, in_force, notes = dated_values(positions, run.study.data)
-    ever_held = books.any(axis=0)
+    ever_held = np.asarray(books.any(axis=0))
     check_held(run.study.data, ever_held)
     (days,) = settings.horizons
     if days > 1 and settings.method == "historical" and settings.filter != "book":
@@ -88,7 +88,7 @@ def _periods(
     """
     traded = np.isfinite(run.study.data.panel.returns)
     own = run.first_target_rows
-    if not run.lanes.joint and (is_held := books.any(axis=0)[run.lanes.unit]).any():
+    if not run.lanes.joint and (is_held := np.asarray(books.any(axis=0))[run.lanes.unit]).any():
         own = own[is_held]
     start = max(int(own.min()), int(np.searchsorted(in_force, 0)) + 1)
     first, values, waiting = start, books[in_force[min(start, len(traded)) - 1]], days
