@@ -12,7 +12,7 @@ SUITES = {
     "panel": "PanelVol and PanelCovariance: forecasts, portfolios and cost",
     "pooled": "pooled fits, a shared network, and the coverage of their standard errors",
     "risk": "a book's breach rates, the nightly job and extending a run",
-    "versions": "this checkout beside commit 8b50152",
+    "versions": "this checkout beside commit 3b2115f",
     "gpu_plan": "what an A100 would launch; it needs JAX's CUDA plugin, and no GPU",
     "accuracy": "optima beside arch's on every Dow and S&P stock",
     "sweep": "every univariate model on whole panels: no wild forecast goes unnamed",
